@@ -1,0 +1,20 @@
+"""Policy mirror descent with lookahead (Protopapas and Barakat, NeurIPS 2024)."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from deep_hpmd.api import load, train
+    from deep_hpmd.design import optimal_design
+    from deep_hpmd.models.tabular import TabularMDP
+
+__all__ = ["TabularMDP", "load", "optimal_design", "train"]
+
+# Imported on first use, so that the command line can answer without loading torch.
+_HOMES = {"TabularMDP": "models.tabular", "load": "api", "optimal_design": "design", "train": "api"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'deep_hpmd' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"deep_hpmd.{_HOMES[name]}"), name)

@@ -1,0 +1,1 @@
+"""Settings: their schema, and how presets and overrides resolve."""

@@ -1,0 +1,163 @@
+"""Every setting, with its type, default, range and meaning.
+
+The defaults are the general ones of `method=deep`. The presets in `configs/` change them.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+def setting(default: Any, doc: str, **allowed: Any) -> Any:
+    """A field. `allowed` may hold `choices`, and the limits `least`, `most`, `above` and `below`."""
+    return field(default=default, metadata={"doc": doc, **allowed})
+
+
+def section(factory: Any, doc: str) -> Any:
+    return field(default_factory=factory, metadata={"doc": doc})
+
+
+@dataclass
+class Env:
+    name: str | None = setting(None, "A preset from configs/env; `env=NAME` sets it.")
+    id: str | None = setting(None, "A Gymnasium id, `module:Id-v0`, or an .npz file with a tabular MDP.")
+    kwargs: dict[str, Any] = section(dict, "Arguments for `gymnasium.make`.")
+    wrappers: list[Any] = section(list, "Wrappers, innermost first: names, or `{name: ..., argument: ...}`.")
+
+
+@dataclass
+class Mirror:
+    name: str = setting("kl", "The mirror map.", choices=("kl", "euclidean"))
+
+
+@dataclass
+class Stepsize:
+    name: str = setting(
+        "constant", "The rule for eta_k.", choices=("adaptive", "shared", "constant", "geometric", "greedy")
+    )
+    eta: float = setting(0.3, "`constant`, `geometric`: the step size.", above=0)
+    growth: float = setting(1.1, "`geometric`: the factor on eta at each iteration.", above=0)
+    normalize: bool = setting(True, "`constant`, `geometric`: divide eta by the spread of the advantages.")
+    per_state: bool = setting(False, "`adaptive`, `shared`: a step size for each state, not one for all.")
+
+
+@dataclass
+class Model:
+    name: str = setting("learned", "What lookahead plans in.", choices=("learned", "simulator"))
+    encoder: str = setting(
+        "auto", "`auto` is `conv` for images, else `mlp`.", choices=("auto", "mlp", "conv", "identity")
+    )
+    latents: int | None = setting(None, "Learned features in a state; null sizes them from the space.", least=1)
+    outcomes: int = setting(8, "Chance outcomes of a step; 1 is a deterministic model.", least=1)
+    width: int = setting(128, "Units in each of the two hidden layers.", least=1)
+    unroll: int = setting(3, "Steps unrolled along replayed actions in training.", least=1)
+    updates: int = setting(25, "Gradient steps in an iteration.", least=1)
+    batch: int = setting(128, "Sequences in a gradient step.", least=1)
+    rate: float = setting(2e-3, "Adam's learning rate.", above=0)
+
+
+@dataclass
+class Replay:
+    capacity: int = setting(100_000, "Steps kept.", least=1)
+    warmup: int = setting(100, "Steps gathered in the first iteration, if more than `gather`.", least=0)
+    gather: int = setting(25, "Steps gathered in an iteration.", least=1)
+    explore: float = setting(0.0, "The share of steps that act with pi_0, not pi_k.", least=0, most=1)
+
+
+@dataclass
+class Sampler:
+    name: str = setting("replay", "Where Q_h is estimated.", choices=("all", "design", "replay"))
+    states: int = setting(512, "`replay`: states drawn in an iteration.", least=1)
+    actions: int = setting(8, "Continuous actions tried at each of those states.", least=2)
+    pool: int = setting(2048, "`design`: the most states that it chooses from.", least=1)
+    tolerance: float = setting(0.01, "`design`: leverages are at most (1 + tolerance) d.", above=0)
+
+
+@dataclass
+class Lookahead:
+    name: str = setting("beam", "The estimator of Q_h.", choices=("exact", "monte_carlo", "beam", "mcts"))
+    samples: int = setting(4, "Next states drawn from a simulator for each action: the paper's M.", least=1)
+    width: int = setting(4, "`beam`: nodes expanded at each depth, for each pair.", least=1)
+    simulations: int = setting(16, "`mcts`: nodes expanded for each pair.", least=1)
+    actions: int = setting(3, "Continuous actions tried at a node below the root.", least=1)
+
+
+@dataclass
+class Leaf:
+    name: str = setting("network", "The estimator of V^pi.", choices=("solve", "rollouts", "fitted", "network"))
+    rollouts: int = setting(16, "`rollouts`, `fitted`: rollouts from a state: the paper's M_0.", least=1)
+    horizon: int | None = setting(25, "Steps in a rollout, the paper's H; null makes gamma^H 0.001.", least=1)
+    trace: float = setting(0.95, "`network`: lambda of its value targets.", least=0, most=1)
+    states: int = setting(256, "`network`: states that its rollouts start from in an iteration.", least=1)
+    width: int = setting(128, "`network`: units in each of the two hidden layers.", least=1)
+    updates: int = setting(15, "`network`: gradient steps in an iteration.", least=1)
+    rate: float = setting(2e-3, "`network`: Adam's learning rate.", above=0)
+
+
+@dataclass
+class Critic:
+    name: str = setting("neural", "What is fitted to the estimates.", choices=("table", "linear", "neural"))
+    width: int = setting(64, "`neural`: units in each of the two hidden layers.", least=1)
+    updates: int = setting(20, "`neural`: gradient steps in an iteration.", least=1)
+    batch: int = setting(128, "`neural`: states in a gradient step.", least=1)
+    rate: float = setting(3e-3, "`neural`: Adam's learning rate.", above=0)
+
+
+@dataclass
+class Features:
+    name: str = setting(
+        "auto",
+        "`auto` is the environment's own, else `one_hot` for numbered states, else `polynomial`.",
+        choices=("auto", "env", "one_hot", "polynomial", "fourier", "rbf", "array", "function"),
+    )
+    order: int = setting(3, "The polynomial's degree, the top frequency, or centres on an axis - 1.", least=1)
+
+
+@dataclass
+class Policy:
+    name: str = setting("on_demand", "How pi_k is held.", choices=("on_demand", "table", "distilled"))
+    beta: float = setting(0.85, "Logits fade by this factor at each step; 1 is the paper's.", above=0, most=1)
+    window: int | None = setting(16, "`on_demand`: the latest critics to use; null uses all.", least=1)
+    min_std: float = setting(0.25, "Continuous actions: the least spread, in half-ranges.", above=0, most=1)
+
+
+@dataclass
+class Evaluation:
+    every: int = setting(500, "Steps (offline: iterations) between evaluations; 0 is only at the end.", least=0)
+    episodes: int = setting(10, "Episodes, seeded from 10000; 0 turns evaluation off.", least=0)
+    max_steps: int = setting(5000, "Where an episode is cut if the environment has no time limit.", least=1)
+    theory: bool = setting(True, "Measure the gap and its bound, where V* can be computed.")
+
+
+@dataclass
+class Checkpoint:
+    seconds: float = setting(30.0, "Time between checkpoints.", least=0)
+    keep: int | None = setting(None, "The latest critics to keep on disk; null keeps all.", least=1)
+
+
+@dataclass
+class Config:
+    method: str = setting(
+        "deep", "A preset of parts.", choices=("deep", "linear", "mcts", "monte_carlo", "exact")
+    )
+    h: int = setting(3, "The depth of the lookahead; 1 is plain PMD.", least=1)
+    gamma: float = setting(0.99, "The discount.", above=0, below=1)
+    seed: int = setting(0, "The one seed behind all randomness.", least=0, below=2**63)
+    steps: int | None = setting(20_000, "The budget of `deep` and `mcts`: real environment steps.", least=0)
+    iterations: int | None = setting(None, "The budget of the other methods.", least=0)
+    run_dir: str | None = setting(None, "Where the run is written; null is a new folder under runs/.")
+    device: str = setting("auto", "`auto`, `cpu`, `cuda`, ...")
+    threads: int = setting(1, "Torch threads.", least=1, most=1024)
+    progress: bool = setting(True, "Show a progress bar.")
+    env: Env = section(Env, "The task.")
+    mirror: Mirror = section(Mirror, "The mirror map.")
+    stepsize: Stepsize = section(Stepsize, "The step size.")
+    model: Model = section(Model, "The model. All but `name` concern `learned`.")
+    replay: Replay = section(Replay, "Experience, for `deep` and `mcts`.")
+    sampler: Sampler = section(Sampler, "The state-actions that get targets.")
+    lookahead: Lookahead = section(Lookahead, "The search.")
+    leaf: Leaf = section(Leaf, "The value at the leaves of the search.")
+    critic: Critic = section(Critic, "The critic.")
+    features: Features = section(Features, "The features of a linear critic.")
+    policy: Policy = section(Policy, "The policy.")
+    evaluation: Evaluation = section(Evaluation, "Measurements, which never feed the learner.")
+    checkpoint: Checkpoint = section(Checkpoint, "What is saved.")

@@ -1,0 +1,1 @@
+"""Function classes that are fitted to the estimates of Q_h."""

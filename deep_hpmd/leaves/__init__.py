@@ -1,0 +1,1 @@
+"""Estimators of V^pi at the leaves of a lookahead."""

@@ -1,0 +1,1 @@
+"""Transition tables, simulators and the learned model, behind one interface."""

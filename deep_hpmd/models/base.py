@@ -1,0 +1,55 @@
+"""The one batched interface under every lookahead."""
+
+from typing import NamedTuple, Protocol, runtime_checkable
+
+import torch
+from torch import Tensor
+
+
+class Transition(NamedTuple):
+    states: Tensor  # [B, ...]; only the model that made them knows what they mean
+    rewards: Tensor  # [B], in the reward's own units
+    discounts: Tensor  # [B], the chance that the episode goes on: 0 at termination. Gamma is not in it.
+
+
+class Model(Protocol):
+    calls: int  # samples drawn from a true simulator so far
+    deterministic: bool  # whether one sample of a step says all there is to know
+
+    def step(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> Transition:
+        """One fresh sample for each of states [B, ...] and actions [B] or [B, n]."""
+
+    def legal(self, states: Tensor) -> Tensor | None:
+        """The legal actions [B, A], or None if all always are."""
+
+
+class Simulator(Model, Protocol):
+    """A true model, whose states have observations. It computes in float64."""
+
+    def observe(self, states: Tensor) -> Tensor:
+        """Observation rows [B, D]."""
+
+    def pool(self, size: int, generator: torch.Generator) -> Tensor:
+        """At most `size` states to choose a design from. They stay valid for the whole run."""
+
+
+@runtime_checkable
+class FiniteMDP(Simulator, Protocol):
+    """A simulator whose states are the numbers below `n_states` (int64 [B]), with known expectations.
+
+    Its pool is every state, in order, whenever `size` allows.
+    """
+
+    n_states: int
+    n_actions: int
+    reward_range: tuple[float, float]  # of the mean rewards, with 0 included where episodes end
+    initial: Tensor  # [S], the distribution of the first state
+
+    def backup(self, values: Tensor, gamma: float) -> Tensor:
+        """r + gamma P V [S, A] from V [S]: the paper's operator J. Nothing is added after termination."""
+
+    def evaluate(self, policy: Tensor, gamma: float) -> Tensor:
+        """V^pi [S] from probabilities [S, A], by a linear solve."""
+
+    def to(self, device: torch.device) -> "FiniteMDP":
+        """The same MDP on `device`, with a count of calls of its own that starts at 0."""

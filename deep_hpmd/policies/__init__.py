@@ -1,0 +1,1 @@
+"""Ways to hold pi_k."""

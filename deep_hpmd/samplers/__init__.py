@@ -1,0 +1,1 @@
+"""Where Q_h is estimated: all pairs, a design, or replay."""

@@ -1,0 +1,37 @@
+"""What the parts know about a task: the layout of its observations and actions."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+
+
+@dataclass(frozen=True)
+class Spec:
+    """An observation is one row of D numbers: the image if there is one, then the other columns.
+
+    A discrete action is an index from 0. A continuous action is a vector in [-1, 1].
+    """
+
+    categories: tuple[int, ...]  # for each other column: n if it holds an index below n, 0 if a quantity
+    low: tuple[float, ...]  # bounds of the other columns, infinite where the space gives none
+    high: tuple[float, ...]
+    actions: int  # how many discrete actions, or dimensions of a continuous one
+    continuous: bool = False
+    masked: bool = False  # whether the environment says which actions are legal
+    image: tuple[int, int, int] | None = None  # channels, height, width
+    countable: bool = False  # whether every column holds whole numbers, so that observations recur
+    fits_bytes: bool = False  # whether every column holds whole numbers from 0 to 255
+
+    @property
+    def pixels(self) -> int:
+        return math.prod(self.image) if self.image else 0
+
+    @property
+    def width(self) -> int:
+        return self.pixels + len(self.categories)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """float64 keeps small changes in a column with a large offset; images would only pay for it."""
+        return torch.float32 if self.image else torch.float64
