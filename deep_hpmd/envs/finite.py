@@ -1,0 +1,159 @@
+"""Finite MDPs as Gymnasium environments, and back. Importing this module registers the built-in ones."""
+
+import inspect
+import zipfile
+import zlib
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import gymnasium
+import numpy as np
+import torch
+from gymnasium import wrappers
+from gymnasium.spaces import Discrete
+from torch import Tensor
+
+from deep_hpmd.envs import grids
+from deep_hpmd.errors import UserError, check_size
+from deep_hpmd.models.base import FiniteMDP
+from deep_hpmd.models.tabular import TabularMDP
+
+PASSIVE_WRAPPERS = (
+    wrappers.TimeLimit,
+    wrappers.OrderEnforcing,
+    wrappers.PassiveEnvChecker,
+    wrappers.RecordEpisodeStatistics,
+)
+
+
+class FiniteEnv(gymnasium.Env):
+    """Plays `mdp`. Observations are state numbers; `coordinates` [S, n] places them in the unit cube."""
+
+    def __init__(self, mdp: FiniteMDP, coordinates: Tensor | None = None) -> None:
+        self.mdp = mdp.to(torch.device("cpu"))
+        self.coordinates = coordinates
+        self.observation_space = Discrete(mdp.n_states)
+        self.action_space = Discrete(mdp.n_actions)
+        self._masked = self.mdp.legal(torch.tensor([0])) is not None
+        self._state = 0
+
+    def reset(self, *, seed: int | None = None, options: dict | None = None) -> tuple[int, dict[str, Any]]:
+        super().reset(seed=seed)
+        self._state = int(self._starts.searchsorted(self.np_random.random() * self._starts[-1], side="right"))
+        return self._state, self._info()
+
+    def step(self, action: Any) -> tuple[int, float, bool, bool, dict[str, Any]]:
+        if not 0 <= action < self.mdp.n_actions or action != int(action):
+            raise UserError(f"{action} is not an action. Give a whole number below {self.mdp.n_actions}.")
+        self._state, reward, terminated = self._sample(int(action))
+        return self._state, reward, terminated, False, self._info()
+
+    def get_state(self) -> int:
+        return self._state
+
+    def set_state(self, state: int) -> None:
+        self._state = int(state)
+
+    @cached_property
+    def _starts(self) -> np.ndarray:
+        return self.mdp.initial.numpy().cumsum()
+
+    def _sample(self, action: int) -> tuple[int, float, bool]:
+        if isinstance(self.mdp, TabularMDP):
+            return self.mdp.sample(self._state, action, self.np_random)
+        generator = torch.Generator().manual_seed(int(self.np_random.integers(2**63)))
+        state, reward, discount = self.mdp.step(
+            torch.tensor([self._state]), torch.tensor([action]), generator
+        )
+        return int(state), float(reward), self.np_random.random() >= float(discount)
+
+    def _info(self) -> dict[str, Any]:
+        legal = self.mdp.legal(torch.tensor([self._state])) if self._masked else None
+        return {} if legal is None else {"action_mask": legal[0].numpy().astype(np.int8)}
+
+
+def finite_mdp(env: gymnasium.Env) -> FiniteMDP | None:
+    """The MDP that `env` plays, with states and actions counted from 0, or None if no table surely says."""
+    while isinstance(env, gymnasium.Wrapper):
+        if type(env) not in PASSIVE_WRAPPERS:
+            return None
+        env = env.env
+    return env.mdp if isinstance(env, FiniteEnv) else _toy_text(env)
+
+
+def _toy_text(env: Any) -> TabularMDP | None:
+    """The MDP of a table `P[s][a]` that lists (probability, next state, reward, terminated)."""
+    spaces, table = (env.observation_space, env.action_space), getattr(env, "P", None)
+    if not isinstance(table, Mapping | Sequence) or not all(isinstance(space, Discrete) for space in spaces):
+        return None
+    mask = getattr(env, "action_mask", None)
+    # Taxi's fickle passenger is not in its table, nor are masks that are known for the current state only.
+    if getattr(env, "fickle_passenger", False) or (hasattr(env, "action_masks") and not callable(mask)):
+        return None
+    states, actions = (range(space.start, space.start + space.n) for space in spaces)
+    try:
+        outcomes = [
+            (i * len(actions) + j, chance, target - states.start, reward, terminated)
+            for i, state in enumerate(states)
+            for j, action in enumerate(actions)
+            for chance, target, reward, terminated in table[state][action]
+        ]
+        legal = [mask(state) for state in states] if callable(mask) else None
+    except (LookupError, TypeError, ValueError):  # the same names, with another meaning
+        return None
+    return TabularMDP._from_outcomes(
+        (len(states), len(actions)),
+        *np.array(outcomes, dtype=float).reshape(-1, 5).T,
+        initial=getattr(env, "initial_state_distrib", None),
+        legal=legal,
+    )
+
+
+def load_npz(path: str | Path) -> TabularMDP:
+    """The MDP of the arrays `transitions` [S, A, S], `rewards` [S, A], and optionally `initial` and `legal`."""
+    remedy = "Write it with numpy.savez(path, transitions=P, rewards=R), where both are arrays of numbers."
+    try:
+        with zipfile.ZipFile(path) as archive:
+            members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
+            if (
+                not {"transitions", "rewards"}
+                <= set(members)
+                <= {"transitions", "rewards", "initial", "legal"}
+            ):
+                raise UserError(f"it holds the arrays {sorted(members)}. {remedy}")
+            arrays = {}
+            for name, member in members.items():
+                check_size(name, member.file_size // 8, "Use fewer states, or a sparse TabularMDP in Python.")
+                with archive.open(member) as file:
+                    arrays[name] = np.lib.format.read_array(file, allow_pickle=False)
+        return TabularMDP(**arrays)
+    except UserError as error:
+        raise UserError(f"{path}: {error}") from None
+    except OSError as error:
+        raise UserError(f"{path} cannot be read: {error.strerror}. Give the path of an .npz file.") from None
+    except (ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
+        raise UserError(f"{path} is not a usable .npz file ({error}).\n{remedy}") from None
+
+
+def built_in(task: str, render_mode: str | None = None, **kwargs: Any) -> FiniteEnv:
+    """The environment of the function `task` in `grids`."""
+    build = getattr(grids, task)
+    known = inspect.signature(build).parameters
+    if unknown := sorted(set(kwargs) - set(known)):
+        raise UserError(f"{task} has no argument {unknown[0]!r}. Choose from {', '.join(known)}.")
+    if render_mode is not None:
+        raise UserError(f"{task} cannot be rendered. Leave out render_mode, or the video.")
+    return FiniteEnv(*build(**kwargs))
+
+
+for _name, _task, _limit in (
+    ("DeepSea", "deep_sea", None),
+    ("Catch", "catch", None),
+    ("Gridworld", "gridworld", 500),
+    ("LinearMDP", "linear_mdp", 100),
+):
+    gymnasium.register(
+        f"deep_hpmd/{_name}-v0", f"{__name__}:built_in", max_episode_steps=_limit, kwargs={"task": _task}
+    )
