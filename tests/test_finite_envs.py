@@ -12,6 +12,7 @@ from scipy import sparse
 from deep_hpmd import TabularMDP
 from deep_hpmd.envs.finite import FiniteEnv, finite_mdp, load_npz
 from deep_hpmd.errors import UserError
+from deep_hpmd.models.low_rank import LinearMDP
 
 
 def make(name, **kwargs):
@@ -127,6 +128,19 @@ def test_stochastic_deep_sea_slips_and_is_noisy_in_the_bottom_corners():
     assert targets[:, 0].mean().item() == pytest.approx(4.75, abs=0.03)
     assert rewards.std(0).tolist() == pytest.approx([0] * 12 + [1, 0, 0, 1], abs=0.05)
     assert 0 < right.sum() < 16
+
+
+@pytest.mark.parametrize("batched_only", [False, True])
+def test_single_steps_of_the_linear_mdp_match_its_expectations(batched_only, monkeypatch):
+    if batched_only:
+        monkeypatch.delattr(LinearMDP, "sample")
+    env, values = FiniteEnv(LinearMDP(states=14, dim=4, misspecification=0.3)), torch.arange(14).double()
+    env.reset(seed=0)
+    for state, action in [(1, 0), (6, 3), (12, 2)]:
+        steps = [env.set_state(state) or env.step(action)[:3] for _ in range(600)]
+        target, reward, ended = np.mean(steps, axis=0)
+        assert reward == pytest.approx(env.mdp.backup(values, 0.0)[state, action].item()) and not ended
+        assert reward + target == pytest.approx(env.mdp.backup(values, 1.0)[state, action].item(), abs=0.4)
 
 
 def test_gridworld_slips_to_any_move():

@@ -61,7 +61,7 @@ class FiniteEnv(gymnasium.Env):
         return self.mdp.initial.numpy().cumsum()
 
     def _sample(self, action: int) -> tuple[int, float, bool]:
-        if isinstance(self.mdp, TabularMDP):
+        if hasattr(self.mdp, "sample"):
             return self.mdp.sample(self._state, action, self.np_random)
         generator = torch.Generator().manual_seed(int(self.np_random.integers(2**63)))
         state, reward, discount = self.mdp.step(
@@ -112,7 +112,7 @@ def _toy_text(env: Any) -> TabularMDP | None:
 
 
 def load_npz(path: str | Path) -> TabularMDP:
-    """The MDP of the arrays `transitions` [S, A, S], `rewards` [S, A], and optionally `initial` and `legal`."""
+    """The MDP of the arrays `transitions` [S, A, S], `rewards` [S, A] and, if there, `initial`, `legal`."""
     remedy = "Write it with numpy.savez(path, transitions=P, rewards=R), where both are arrays of numbers."
     try:
         with zipfile.ZipFile(path) as archive:

@@ -1,9 +1,9 @@
 """A linear MDP whose steps and features cost the same at any number of states."""
 
 import copy
-import math
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +12,7 @@ from deep_hpmd.models.base import Transition
 from deep_hpmd.models.tabular import spread_states
 
 SHARPNESS = 3.0  # an action aimed straight at a move makes it 98 times in 100
+TURNS = (1, -3)  # of the dial along a rung, for the chances that psi shows and for the hidden ones
 LURE = 0.3  # the reward of the bottom rung; the top one pays 1
 
 
@@ -35,16 +36,13 @@ class LinearMDP:
         self.n_states, self.n_actions, self.dim = states, actions, dim
         self.misspecification = misspecification
         self.reward_range = (0.0, 1.0)
+        self.initial = torch.tensor(1 / states, dtype=torch.float64).expand(states)
         self.calls = 0
         rungs, generator = torch.arange(dim), torch.Generator().manual_seed(seed)
         self._edges = (torch.arange(dim + 1) * states + dim - 1) // dim  # [d + 1], where rungs begin
         self._arrivals = (rungs[:, None] + torch.tensor([-1, 0, 1])).clamp(0, dim - 1)  # [d, 3]
         self._w = torch.linspace(LURE, 0, dim, dtype=torch.float64).index_fill(0, rungs[-1], 1.0)
         self._phases = torch.rand(2, dim, dtype=torch.float64, generator=generator)  # shown, hidden
-
-    @property
-    def initial(self) -> Tensor:
-        return self._w.new_full((1,), 1 / self.n_states).expand(self.n_states)
 
     def locate(self, states: Tensor) -> tuple[Tensor, Tensor]:
         """The rung of each state, and its position on the rung in [0, 1)."""
@@ -55,7 +53,7 @@ class LinearMDP:
         """psi [B, A, d] of states [B]."""
         rungs, positions = self.locate(states[:, None])
         actions = torch.arange(self.n_actions, device=states.device)
-        moves = self._aim(self._phases[0][rungs] + positions, actions).permute(1, 2, 0)
+        moves = self._aim(0, rungs, positions, actions).permute(1, 2, 0)
         psi = moves.new_zeros(len(states), self.n_actions, self.dim)
         return psi.scatter_add_(2, self._arrivals[rungs].expand_as(moves), moves)
 
@@ -70,7 +68,21 @@ class LinearMDP:
         offsets = (where * self._edges.diff().index_select(0, rungs)).long()
         return Transition(self._edges.index_select(0, rungs) + offsets, rewards, torch.ones_like(rewards))
 
-    def legal(self, states: Tensor) -> None:
+    def sample(self, state: int, action: int, rng: np.random.Generator) -> tuple[int, float, bool]:
+        """The next state, reward and termination of a single step, without the overhead of tensors."""
+        rung, position = divmod(state * self.dim / self.n_states, 1)
+        arrivals, edges = self._arrivals.numpy()[int(rung)], self._edges.numpy()
+        turns = self._phases.numpy()[:, int(rung)] + np.multiply(TURNS, position) + action / self.n_actions
+        weights = np.exp(SHARPNESS * np.cos(2 * np.pi * (turns[:, None] - np.arange(3) / 3)))
+        moves = (np.array([1 - self.misspecification, self.misspecification]) / weights.sum(1)) @ weights
+        arrival = arrivals[moves[:2].cumsum().searchsorted(rng.random())]
+        return (
+            int(rng.integers(*edges[arrival : arrival + 2])),
+            float(moves @ self._w.numpy()[arrivals]),
+            False,
+        )
+
+    def legal(self, states: Tensor) -> Tensor | None:
         return None
 
     def observe(self, states: Tensor) -> Tensor:
@@ -100,19 +112,19 @@ class LinearMDP:
         other.calls = 0
         return other
 
-    def _aim(self, turns: Tensor, actions: Tensor) -> Tensor:
+    def _aim(self, dial: int, rungs: Tensor, positions: Tensor, actions: Tensor) -> Tensor:
         """The chances [3, ...] of the three moves. Moves and actions are each evenly spaced on a dial."""
-        angles = 2 * math.pi * (turns + actions.double() / self.n_actions)
-        weights = torch.stack([angles - 2 * math.pi * move / 3 for move in range(3)])
-        weights.cos_().mul_(SHARPNESS).exp_()
+        turns = self._phases[dial][rungs] + TURNS[dial] * positions + actions.double() / self.n_actions
+        weights = torch.stack([turns - move / 3 for move in range(3)])
+        weights.mul_(2 * np.pi).cos_().mul_(SHARPNESS).exp_()
         return weights.div_(weights.sum(0))
 
     def _moves(self, rungs: Tensor, positions: Tensor, actions: Tensor) -> Tensor:
         """The true chances [3, ...] of going down, staying and going up."""
-        shown = self._aim(self._phases[0][rungs] + positions, actions)
+        shown = self._aim(0, rungs, positions, actions)
         if not self.misspecification:
             return shown
-        return shown.lerp_(self._aim(self._phases[1][rungs] - 3 * positions, actions), self.misspecification)
+        return shown.lerp_(self._aim(1, rungs, positions, actions), self.misspecification)
 
     @cached_property
     def _table(self) -> list[Tensor]:

@@ -15,6 +15,7 @@ from deep_hpmd.models.base import Transition
 
 ROUNDING = 1e-5  # how far from 1 probabilities may sum: enough for float32
 BITS = 31  # random bits behind a sampled outcome
+BLOCK = 32_768  # samples drawn together on a CPU: larger temporaries cost more in page faults than in work
 SMALLER = "Use fewer states, or sparse transitions of shape [S*A, S]."
 
 
@@ -42,7 +43,7 @@ class TabularMDP:
         table = sparse.coo_array(table.reshape(S * A, S).astype(np.float64, copy=False), copy=True)
         table.sum_duplicates()
         pairs = table.row
-        self._fill((S, A), pairs, table.data, table.col, rewards.ravel()[pairs], False, 0.0, initial, legal)
+        self._fill((S, A), [pairs, table.data, table.col, rewards.ravel()[pairs], False, 0.0], initial, legal)
 
     @classmethod
     def _from_outcomes(
@@ -63,11 +64,10 @@ class TabularMDP:
         The columns are broadcast together. `noise` is the deviation of Gaussian noise on the reward.
         """
         mdp = cls.__new__(cls)
-        mdp._fill(shape, pairs, chances, targets, rewards, terminated, noise, initial, legal)
+        mdp._fill(shape, [pairs, chances, targets, rewards, terminated, noise], initial, legal)
         return mdp
 
-    def _fill(self, shape: tuple[int, int], *arguments: Any) -> None:
-        *columns, initial, legal = arguments
+    def _fill(self, shape: tuple[int, int], columns: list[Any], initial: Any, legal: Any) -> None:
         S, A = self.n_states, self.n_actions = shape
         self.calls = 0
         self.initial = torch.from_numpy(_initial(initial, S))
@@ -99,21 +99,20 @@ class TabularMDP:
 
     def step(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> Transition:
         """One sample for each of states [B] and actions [B], at a cost that no row's length changes."""
-        self.calls += states.numel()
-        index = torch.add(actions, states, alpha=self.n_actions)
-        if len(self._chances) > len(self._r):
-            starts, counts, cuts, choices = self._alias
-            bits = torch.empty_like(index, dtype=torch.int32).random_(generator=generator)
-            points = starts.index_select(0, index).addcmul_(counts.index_select(0, index), bits)
-            slots = torch.bitwise_right_shift(points, BITS, out=index)
-            index = choices.index_select(0, points.ge_(cuts.index_select(0, slots)).add_(slots, alpha=2))
-        targets, rewards, discounts, *noise = self._columns
-        rewards = rewards.index_select(0, index)
-        if noise:  # normal draws are slow, and few outcomes need one
-            is_noisy, deviations = noise
-            noisy = is_noisy.index_select(0, index).nonzero()[:, 0]
-            rewards[noisy] = torch.normal(rewards[noisy], deviations[index[noisy]], generator=generator)
-        return Transition(targets.index_select(0, index), rewards, discounts.index_select(0, index))
+        self.calls += len(states)
+        out = Transition(*(column.new_empty(len(states)) for column in self._columns[:3]))
+        block = BLOCK if states.is_cpu else len(states) + 1
+        for start in range(0, len(states), block):
+            part = slice(start, start + block)
+            index = self._draw(torch.add(actions[part], states[part], alpha=self.n_actions), generator)
+            for column, result in zip(self._columns[:3], out, strict=True):
+                torch.index_select(column, 0, index, out=result[part])
+            if self._noise is not None:  # normal draws are slow, and few outcomes need one
+                is_noisy, deviations = self._columns[3:]
+                noisy = is_noisy.index_select(0, index).nonzero()[:, 0]
+                noise = torch.normal(0.0, deviations[index[noisy]], generator=generator)
+                out.rewards[part].index_add_(0, noisy, noise)
+        return out
 
     def sample(self, state: int, action: int, rng: np.random.Generator) -> tuple[int, float, bool]:
         """The next state, reward and termination of a single step, without the overhead of tensors."""
@@ -157,6 +156,16 @@ class TabularMDP:
             for cached in ("_alias", "_columns"):
                 vars(other).pop(cached, None)
         return other
+
+    def _draw(self, pairs: Tensor, generator: torch.Generator) -> Tensor:
+        """The number of a random outcome of each of pairs [B]."""
+        if len(self._chances) == len(self._r):
+            return pairs
+        starts, counts, cuts, choices = self._alias
+        bits = torch.empty_like(pairs, dtype=torch.int32).random_(generator=generator)
+        points = counts.index_select(0, pairs).mul_(bits).add_(starts.index_select(0, pairs))
+        slots = points >> BITS
+        return choices.index_select(0, points.ge_(cuts.index_select(0, slots)).add_(slots, alpha=2))
 
     @cached_property
     def _alias(self) -> list[Tensor]:
