@@ -87,7 +87,7 @@ class TabularMDP:
         chances = _checked_chances(shape, pairs, chances, targets, rewards)
 
         self._rows = np.searchsorted(pairs, np.arange(S * A + 1))
-        self._chances = chances
+        self._chances, self._widest = chances, np.diff(self._rows).max()
         self._outcomes = (targets, rewards, 1.0 - ends)
         self._noise = noise if noise.any() else None
         self._P = sparse.csr_array((chances * ~ends, targets, self._rows), shape=(S * A, S))
@@ -95,12 +95,12 @@ class TabularMDP:
         self._reach = int(np.abs(targets - pairs // A).max())
         paid = np.append(self._r, 0.0) if ends.any() else self._r
         self.reward_range = (float(paid.min()), float(paid.max()))
-        self.deterministic = len(pairs) == S * A and self._noise is None
+        self.deterministic = bool(self._widest == 1) and self._noise is None
 
     def step(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> Transition:
         """One sample for each of states [B] and actions [B], at a cost that no row's length changes."""
         self.calls += len(states)
-        out = Transition(*(column.new_empty(len(states)) for column in self._columns[:3]))
+        out = Transition(*(_empty(len(states), column) for column in self._columns[:3]))
         block = BLOCK if states.is_cpu else len(states) + 1
         for start in range(0, len(states), block):
             part = slice(start, start + block)
@@ -153,23 +153,30 @@ class TabularMDP:
         other.calls, other.initial = 0, self.initial.to(device)
         other._legal = None if self._legal is None else self._legal.to(device)
         if other.initial.device != self.initial.device:
-            for cached in ("_alias", "_columns"):
+            for cached in ("_lookups", "_columns"):
                 vars(other).pop(cached, None)
         return other
 
     def _draw(self, pairs: Tensor, generator: torch.Generator) -> Tensor:
         """The number of a random outcome of each of pairs [B]."""
-        if len(self._chances) == len(self._r):
+        if self._widest == 1:
             return pairs
-        starts, counts, cuts, choices = self._alias
         bits = torch.empty_like(pairs, dtype=torch.int32).random_(generator=generator)
+        if self._widest == 2:  # a coin is half the work of an alias table
+            starts, cuts = self._lookups
+            return starts.index_select(0, pairs).add_(bits.gt_(cuts.index_select(0, pairs)))
+        starts, counts, cuts, choices = self._lookups
         points = counts.index_select(0, pairs).mul_(bits).add_(starts.index_select(0, pairs))
         slots = points >> BITS
         return choices.index_select(0, points.ge_(cuts.index_select(0, slots)).add_(slots, alpha=2))
 
     @cached_property
-    def _alias(self) -> list[Tensor]:
-        tables = (self._rows[:-1] << BITS, np.diff(self._rows), *_alias_tables(self._chances, self._rows))
+    def _lookups(self) -> list[Tensor]:
+        starts = self._rows[:-1]
+        if self._widest == 2:
+            tables = [starts, (np.ceil(self._chances[starts] * 2.0**BITS) - 1).astype(np.int32)]
+        else:
+            tables = [starts << BITS, np.diff(self._rows), *_alias_tables(self._chances, self._rows)]
         return [torch.from_numpy(table).to(self.initial.device) for table in tables]
 
     @cached_property
@@ -184,6 +191,11 @@ def spread_states(n_states: int, size: int, generator: torch.Generator) -> Tenso
         return torch.arange(n_states, device=generator.device)
     edges = torch.arange(size + 1, device=generator.device) * n_states // size
     return edges[:-1] + torch.randint(2**62, (size,), generator=generator, device=edges.device) % edges.diff()
+
+
+def _empty(size: int, like: Tensor) -> Tensor:
+    """On a CPU it comes from NumPy, whose huge pages make large batches a third faster."""
+    return torch.from_numpy(np.empty(size, like.numpy().dtype)) if like.is_cpu else like.new_empty(size)
 
 
 def _alias_tables(chances: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
