@@ -1,0 +1,153 @@
+"""Real experience: a policy acts in the environment, and its steps go to replay."""
+
+import warnings
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import Env
+from torch import Tensor
+
+from deep_hpmd.envs.spaces import Codec
+from deep_hpmd.envs.stepping import Step, advance, start
+from deep_hpmd.errors import UserError
+from deep_hpmd.replay import Replay
+
+FIRST_SEED = 1_000_001  # smaller seeds are left to evaluation
+
+Act = Callable[[Tensor, Tensor | None], Tensor]
+
+
+def episode_seed(seed: int, episode: int) -> int:
+    draw = int(np.random.SeedSequence(seed, spawn_key=(episode,)).generate_state(1)[0])
+    return FIRST_SEED + draw % (2**31 - FIRST_SEED)
+
+
+class Collector:
+    """Steps one environment, carrying its episode on from one `gather` to the next.
+
+    An environment's state cannot be saved without pickle, so a journal of actions stands for it. The journal
+    covers the latest episode, or every episode in replay if a simulator needs their states.
+    """
+
+    def __init__(self, env: Env, codec: Codec, replay: Replay, seed: int, simulator: Any = None) -> None:
+        self.env, self.codec, self.replay, self.seed = env, codec, replay, seed
+        self.steps = self.episodes = 0
+        self._recorder = simulator if hasattr(simulator, "snapshot") else None
+        self._action = np.dtype((np.float32, (codec.spec.actions,)) if codec.spec.continuous else np.int64)
+        self._journal: deque[bytearray] = deque()  # the actions of the latest episodes
+        self._journal_start = 0  # `replay.added` when the first of them began
+        self._now: Step | None = None  # None between episodes
+        self._return = 0.0
+
+    def gather(self, act: Act, steps: int) -> list[float]:
+        """Take `steps` steps with act(observation [1, D], legal [1, A] or None). Returns finished returns."""
+        returns, device = [], self.replay.device
+        for _ in range(steps):
+            now = self._now or self._begin()
+            legal = None if now.legal is None else torch.from_numpy(now.legal[None]).to(device)
+            chosen = act(torch.from_numpy(now.row[None]).to(device), legal)
+            action = chosen.numpy(force=True)[0].astype(self._action.base)
+            self._record(now, self.replay.added)
+            try:
+                new = advance(self.env, self.codec, self.codec.decode(action))
+            except UserError as error:
+                raise UserError(f"At environment step {self.steps + 1}: {error}") from error
+            self.replay.add(
+                now.row, action, new.reward, new.row, new.terminated, new.last, now.legal, new.legal
+            )
+            self._journal[-1] += action.tobytes()
+            self.steps += 1
+            self._return += new.reward
+            self._now = None if new.last else new
+            if new.last:
+                returns.append(self._return)
+        return returns
+
+    def states(self, indices: Tensor) -> Tensor:
+        """The simulator's states before the steps in replay's rows `indices` [B]."""
+        observations, legal = self.replay.observations[indices], self.replay.legal
+        if self._recorder is None:
+            return observations[:, 0].long()
+        return self._recorder.pack(indices, observations, None if legal is None else legal[indices])
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "steps": self.steps,
+            "episodes": self.episodes,
+            "return": self._return,
+            "in_episode": self._now is not None,
+            "journal_start": self._journal_start,
+            "lengths": torch.tensor([self._length(actions) for actions in self._journal], dtype=torch.int64),
+            "actions": torch.from_numpy(np.frombuffer(b"".join(self._journal), self._action).copy()),
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Call this after replay is loaded."""
+        self.steps, self.episodes, self._return = state["steps"], state["episodes"], state["return"]
+        episodes = state["actions"].split(state["lengths"].tolist()) if len(state["lengths"]) else ()
+        self._journal = deque(bytearray(actions.numpy(force=True).tobytes()) for actions in episodes)
+        self._journal_start, self._now = state["journal_start"], None
+        if not (state["in_episode"] or self._recorder) or self._retrace():
+            return
+        outcome = "a new episode starts"
+        if self._recorder:
+            self.replay.clear()
+            outcome += f" and replay is emptied, as {type(self._recorder).__name__} has lost its states"
+        self.replay.last[self.replay.newest(1)] = True
+        self._journal.clear()
+        self._journal_start, self._now = self.replay.added, None
+        warnings.warn(
+            f"The environment did not repeat its steps from the same seed and actions, so {outcome}. "
+            "The run will differ from one that was not interrupted.",
+            stacklevel=2,
+        )
+
+    def _begin(self) -> Step:
+        needed = self.replay.added - (self.replay.size if self._recorder else 0)
+        while self._journal and self._journal_start + self._length(self._journal[0]) <= needed:
+            self._journal_start += self._length(self._journal.popleft())
+        if not self._journal:
+            self._journal_start = self.replay.added
+        try:
+            self._now = start(self.env, self.codec, episode_seed(self.seed, self.episodes))
+        except UserError as error:
+            raise UserError(f"At the reset before environment step {self.steps + 1}: {error}") from error
+        self._journal.append(bytearray())
+        self.episodes += 1
+        self._return = 0.0
+        return self._now
+
+    def _retrace(self) -> bool:
+        """Play the journal again. Returns whether every step came out as replay has it."""
+        replay, number = self.replay, self._journal_start
+        for episode, actions in enumerate(self._journal, self.episodes - len(self._journal)):
+            now = start(self.env, self.codec, episode_seed(self.seed, episode))
+            for action in np.frombuffer(bytes(actions), self._action):
+                kept, row = number >= replay.added - replay.size, number % replay.capacity
+                if now.last or (kept and not _same(now.row, replay.observations[row])):
+                    return False
+                if kept:
+                    self._record(now, number)
+                now = advance(self.env, self.codec, self.codec.decode(action))
+                ending = (replay.rewards[row].item(), replay.last[row].item())
+                if kept and not (
+                    _same(now.row, replay.next_observations[row]) and ending == (now.reward, now.last)
+                ):
+                    return False
+                number += 1
+            self._now = None if now.last else now
+        return True
+
+    def _record(self, now: Step, number: int) -> None:
+        if self._recorder:
+            self._recorder.snapshot(self.env, now.row, now.legal, slot=number % self.replay.capacity)
+
+    def _length(self, actions: bytearray) -> int:
+        return len(actions) // self._action.itemsize
+
+
+def _same(row: np.ndarray, stored: Tensor) -> bool:
+    return np.array_equal(row, stored.numpy(force=True))

@@ -1,0 +1,222 @@
+"""From whatever names a task to environments that follow Gymnasium's interface."""
+
+import copy
+import importlib
+import os
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium import Env, Wrapper
+from gymnasium.utils import EzPickle
+
+from deep_hpmd.envs.finite import FiniteEnv, load_npz
+from deep_hpmd.envs.spaces import Codec
+from deep_hpmd.errors import UserError
+from deep_hpmd.models.base import FiniteMDP
+
+OLD_GYM = "Port it to Gymnasium (https://gymnasium.farama.org/introduction/migration_guide/)."
+
+
+class CannotCopy(UserError):
+    """A second environment was asked for, and the user gave one instance that cannot be copied."""
+
+
+def env_factory(
+    source: Any, kwargs: Mapping[str, Any] | None = None, wrappers: Sequence[Any] = ()
+) -> Callable[[], Env]:
+    """A function that gives an independent environment at each call.
+
+    `source` is an id, an .npz path, an environment, a function that makes one, or a tabular MDP.
+    """
+    folder = os.getcwd()
+    create = _creator(source, dict(kwargs or {}), folder)
+    wraps = [_wrapper(entry, folder) for entry in wrappers]
+    given: list[Env] = []
+
+    def make() -> Env:
+        env = _require_env(create())
+        if any(env.unwrapped is other for other in given):
+            env = _copy(env)
+        given.append(env.unwrapped)
+        for wrap in wraps:
+            env = wrap(env)
+        return env
+
+    return make
+
+
+def probe(env: Env) -> Codec:
+    """The codec for `env`. It resets the environment, and takes no step."""
+    for name in ("observation_space", "action_space"):
+        if not isinstance(getattr(env, name, None), gymnasium.Space):
+            raise UserError(f"The environment has no Gymnasium `{name}`. Set it in `__init__`.")
+    codec = Codec(env.observation_space, env.action_space, masked=False)
+    _, info = reset(env, seed=0)
+    if read_mask(env, info) is None:
+        return codec
+    return Codec(env.observation_space, env.action_space, masked=True)
+
+
+def reset(env: Env, seed: int) -> tuple[Any, dict[str, Any]]:
+    """`env.reset`, refusing the old gym interface."""
+    try:
+        result = env.reset(seed=seed)
+    except TypeError as error:
+        if "reset() got an unexpected keyword" not in str(error):
+            raise
+        raise UserError(f"The environment's `reset` must take `seed` and `options`. {OLD_GYM}") from error
+    if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict)):
+        raise UserError(f"The environment's `reset` must return (observation, info). {OLD_GYM}")
+    return result
+
+
+def read_mask(env: Env, info: Mapping[str, Any]) -> Any:
+    """The environment's own mask for its present state, or None."""
+    if (mask := info.get("action_mask")) is not None:
+        return mask
+    for layer in layers(env):
+        if (masks := getattr(layer, "action_masks", None)) is not None:
+            return masks() if callable(masks) else masks
+    return None
+
+
+def has_time_limit(env: Env) -> bool:
+    return any(isinstance(layer, gymnasium.wrappers.TimeLimit) for layer in layers(env))
+
+
+def layers(env: Env) -> list[Env]:
+    """The wrappers, outermost first, and then the environment itself."""
+    return [env, *layers(env.env)] if isinstance(env, Wrapper) else [env]
+
+
+def _creator(source: Any, kwargs: dict[str, Any], folder: str) -> Callable[[], Any]:
+    if isinstance(source, str | os.PathLike):
+        name = os.fspath(source)
+        if not name.lower().endswith(".npz"):
+            return partial(_make, name, kwargs, folder)
+        source = load_npz(name)
+    if callable(source) and not isinstance(source, Env):
+        return partial(_call, getattr(source, "__name__", "The environment's function"), source, kwargs)
+    if kwargs:
+        raise UserError("env.kwargs apply only to an id or a function. Leave them out, or use env.wrappers.")
+    return partial(FiniteEnv, source) if isinstance(source, FiniteMDP) else lambda: source
+
+
+def _require_env(env: Any) -> Env:
+    if isinstance(env, Env):
+        return env
+    if hasattr(env, "num_envs"):
+        raise UserError("A vector environment was given. Pass a single one, or a function that makes one.")
+    if hasattr(env, "step"):
+        raise UserError(f"{type(env).__name__} is not a gymnasium.Env; it may be for the old gym. {OLD_GYM}")
+    raise UserError(
+        f"A {type(env).__name__} is not an environment. "
+        "Pass a Gymnasium id, an environment, a function that returns one, or a TabularMDP."
+    )
+
+
+def _make(name: str, kwargs: dict[str, Any], folder: str) -> Env:
+    home, _, env_id = name.rpartition(":")
+    if home:
+        module = _import(home, folder)
+        if env_id not in gymnasium.registry and hasattr(module, "register_envs"):
+            module.register_envs()
+    try:
+        with _importable(folder):
+            # Every observation is checked at the boundary, with messages that name the remedy.
+            return _call(name, partial(gymnasium.make, env_id, disable_env_checker=True), kwargs)
+    except (gymnasium.error.DependencyNotInstalled, ImportError) as error:
+        raise UserError(
+            f"{name} needs a package that is missing: {_line(error)}\nInstall it first."
+        ) from error
+    except gymnasium.error.Error as error:
+        raise UserError(
+            f"Cannot make {name}: {_line(error)}\nUse a current id, or `my_module:MyEnv-v0` for your own."
+        ) from error
+    except TypeError as error:
+        if "gymnasium.Env" not in str(error):
+            raise
+        raise UserError(f"{name} is not a gymnasium.Env; it may be for the old gym. {OLD_GYM}") from error
+
+
+def _call(name: str, function: Callable[..., Any], kwargs: dict[str, Any]) -> Any:
+    """`function(**kwargs)`, refusing bad arguments. Other faults keep their traceback."""
+    try:
+        return function(**copy.deepcopy(kwargs))
+    except UserError:
+        raise
+    except (TypeError, ValueError, LookupError, AssertionError) as error:
+        if not kwargs and "required" not in str(error):
+            raise
+        reason = _line(error).partition(" was raised from the environment creator")[0]
+        raise UserError(
+            f"{name} refused the arguments {kwargs}: {reason}\nCorrect them in env.kwargs or env.wrappers."
+        ) from error
+
+
+def _wrapper(entry: Any, folder: str) -> Callable[[Env], Env]:
+    arguments = dict(entry) if isinstance(entry, Mapping) else {"name": entry}
+    found = name = arguments.pop("name", None)
+    if isinstance(name, str):
+        home, _, attribute = name.rpartition(":")
+        found = getattr(_import(home, folder) if home else gymnasium.wrappers, attribute, None)
+    if not (isinstance(found, type) and issubclass(found, Wrapper)):
+        raise UserError(
+            f"env.wrappers: {entry!r} names no gymnasium.Wrapper. "
+            "Write a name from gymnasium.wrappers, `module:Name`, or `{name: ..., argument: ...}`."
+        )
+    return lambda env: _call(found.__name__, partial(found, env), arguments)
+
+
+def _import(name: str, folder: str) -> Any:
+    importlib.invalidate_caches()
+    try:
+        with _importable(folder):
+            return importlib.import_module(name)
+    except ImportError as error:
+        raise UserError(
+            f"Cannot import {name}: {_line(error)}\nInstall what is missing, or run from the module's folder."
+        ) from error
+
+
+@contextmanager
+def _importable(folder: str) -> Iterator[None]:
+    sys.path.append(folder)
+    try:
+        yield
+    finally:
+        del sys.path[len(sys.path) - 1 - sys.path[::-1].index(folder)]
+
+
+def _copy(env: Env) -> Env:
+    # An environment's own copying code may raise anything.
+    with suppress(Exception):
+        twin = copy.deepcopy(env)
+        if all(map(_independent, layers(env), layers(twin))):
+            return twin
+    with suppress(Exception):
+        twin = gymnasium.make(env.spec)  # type: ignore[arg-type]
+        alike = (twin.observation_space, twin.action_space) == (env.observation_space, env.action_space)
+        if alike and twin.unwrapped is not env.unwrapped:
+            return twin
+    raise CannotCopy(
+        f"{type(env.unwrapped).__name__} cannot be copied, and evaluation and model=simulator need copies. "
+        "Pass a function that makes a new environment at each call."
+    )
+
+
+def _independent(layer: Env, twin: Env) -> bool:
+    if isinstance(layer, EzPickle):  # built anew by its constructor, so it shares only constants
+        return layer is not twin
+    mutable = list | dict | set | np.ndarray | np.random.Generator
+    shared = (value for name, value in vars(layer).items() if value is vars(twin).get(name))
+    return layer is not twin and not any(isinstance(value, mutable) for value in shared)
+
+
+def _line(error: Exception) -> str:
+    return " ".join(str(error).split()) or type(error).__name__
