@@ -1,0 +1,72 @@
+"""The command line's `key=value` arguments as Hydra overrides."""
+
+import itertools
+import os
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override, Quote, QuotedString
+from hydra.errors import HydraException
+
+from deep_hpmd.config.values import FIELDS
+from deep_hpmd.errors import UserError
+
+SWEEP_DIR = "hydra.sweep.dir"
+_TEXT = ("run_dir", "resume", "config", "env.name", "env.id", SWEEP_DIR)  # never numbers, lists or functions
+
+
+def to_override(argument: str, sweep: bool) -> Override:
+    """Hydra starts from an empty layer, so settings are added with `++`. `resolve` refuses unknown ones."""
+    key, equals, value = argument.partition("=")
+    if not equals or key.startswith("-"):
+        raise UserError(f"`{argument}` is not a setting. Write key=value, such as h=3, or ask for --help.")
+    if key == ("run_dir" if sweep else "hydra.run.dir"):
+        key = SWEEP_DIR if sweep else "run_dir"
+    prefix = ""
+    if not re.match(r"[+~]*hydra[./]", key):
+        head, dot, rest = key.lstrip("+").partition(".")
+        prefix, key = "++", head.lower() + dot + rest
+        if f"{key}.name" in FIELDS and not value.startswith("{"):
+            key += ".name"  # so that `stepsize=constant` and `stepsize.eta=1` do not replace each other
+    try:
+        override = OverridesParser.create().parse_override(f"{prefix}{key}={_quoted(key, value, sweep)}")
+    except (HydraException, RecursionError):
+        raise UserError(
+            f"Cannot read `{argument[:200]}`. Close its brackets, and quote text as in \"key='text'\"."
+        ) from None
+    if override.is_sweep_override() and not sweep:
+        raise UserError(f"`{argument}` has several values. Add -m to sweep them, or write a list as [a,b].")
+    return override
+
+
+def sweep_jobs(overrides: list[Override]) -> Iterator[dict[str, Any]]:
+    """The settings of each job of a grid. Nothing if they depend on a sweeper or on interpolation."""
+    own = [override for override in overrides if not override.key_or_group.startswith("hydra")]
+    if not any(o.is_interval_sweep() or "${" in str(o.input_line) for o in own):
+        choices = [o.sweep_iterator() if o.is_sweep_override() else [o.value()] for o in own]
+        for values in itertools.product(*choices):
+            yield {o.key_or_group: _unquoted(value) for o, value in zip(own, values, strict=True)}
+
+
+def _quoted(key: str, value: str, sweep: bool) -> str:
+    """Quote paths and other text that Hydra's grammar would refuse or take apart."""
+    if value == "null" or value.startswith(("'", '"', "choice(")):
+        return value
+    if key not in _TEXT and (re.search(r"[\[{(]", value) or (value.isascii() and "=" not in value)):
+        return value
+    if key == "resume":  # the printed resume command must work for any folder
+        value = value.replace("${", r"\${")
+    pieces = value.split(",") if sweep and key != SWEEP_DIR else [value]
+    if key in _TEXT:  # a shell leaves the ~ of `hydra.sweep.dir=~/x` alone
+        pieces = [os.path.expanduser(piece) for piece in pieces]
+    return ",".join(QuotedString(piece, Quote.single).with_quotes() for piece in pieces)
+
+
+def _unquoted(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _unquoted(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_unquoted(item) for item in value]
+    return value.text if isinstance(value, QuotedString) else value

@@ -1,0 +1,159 @@
+"""From presets, files and the user's settings to one `Config`. Nothing here imports torch."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, is_dataclass
+from operator import attrgetter
+from os import PathLike
+from pathlib import Path
+
+from deep_hpmd.config.files import dump_yaml, parse_yaml, read_text
+from deep_hpmd.config.schema import Config
+from deep_hpmd.config.values import FIELDS, Tree, expand, instantiate, merge
+from deep_hpmd.errors import UserError
+
+DEFAULT_PRESET = "cartpole"
+ONLINE_METHODS = ("deep", "mcts")
+FREE_ON_RESUME = ("steps", "iterations", "progress", "threads", "device", "checkpoint")
+RUN_HEADER = "# The settings of a deep-hpmd run. Pass this file as config=FILE to repeat it.\n"
+
+
+def resolve(settings: Tree) -> Config:
+    """Schema < method preset < environment preset < its section for the method < `config` < `settings`."""
+    user = user_layer(settings)
+    name = _preset_name(user.get("env", {}))
+    preset, by_method = _preset("env", name) if name else ({}, {})
+    method = user.get("method") or preset.get("method") or Config.method
+    chosen = {"method": method, "env": {"name": name}}
+    config = instantiate(merge(_preset("method", method)[0], preset, by_method.get(method, {}), user, chosen))
+    return _with_one_budget(config, user)
+
+
+def resume_config(saved: Config, settings: Tree) -> Config:
+    """`saved` with those of `settings` that do not change what is learned. Other changes are refused."""
+    user = user_layer(settings)
+    if user.get("env", {}).get("name") is None:  # an id alone says nothing of the preset
+        user.get("env", {}).pop("name", None)
+    config = instantiate(merge(asdict(saved), user))
+    for key, field in FIELDS.items():
+        before, after = attrgetter(key)(saved), attrgetter(key)(config)
+        fixed = not is_dataclass(field.type) and key.split(".")[0] not in FREE_ON_RESUME
+        if fixed and repr(before) != repr(after):  # by repr, so that a NaN in env.kwargs equals itself
+            raise UserError(
+                f"`{key}` cannot change from {before} to {after} when a run resumes. Leave it out, "
+                "or start a new run with config=RUN/config.yaml."
+            )
+    config = _with_one_budget(config, user)
+    budget = budget_key(saved.method)
+    if getattr(config, budget) < getattr(saved, budget):
+        raise UserError(
+            f"A resumed run's budget cannot shrink. Give {budget}={getattr(saved, budget)} or more."
+        )
+    return config
+
+
+def user_layer(settings: Tree) -> Tree:
+    """The user's `config` file under their other settings, checked. `resume` is the caller's concern."""
+    given = _with_task(expand({k: v for k, v in settings.items() if k not in ("config", "resume")}))
+    path = settings.get("config")
+    if path is None:
+        return given
+    if not isinstance(path, str | PathLike):
+        raise UserError(f"`config` cannot be a {type(path).__name__}. Give the path of a YAML file.")
+    with _reading(path) as text:
+        filed = _with_task(expand(parse_yaml(text)))
+        if not filed:
+            raise UserError("It holds no settings. Add some, or leave `config` out.")
+        if text.startswith(RUN_HEADER.rstrip()):
+            _check_whole(text)
+            filed.pop("run_dir", None)  # a repeat gets its own folder
+    if "name" in given.get("env", {}):  # `env=` replaces the file's task, and its id with it
+        filed.get("env", {}).pop("id", None)
+    return merge(filed, given)
+
+
+def to_yaml(config: Config) -> str:
+    return RUN_HEADER + dump_yaml(asdict(config))
+
+
+def from_yaml(path: str | PathLike[str]) -> Config:
+    """What `to_yaml` wrote. No preset is read, so retuning one never changes a stored run."""
+    with _reading(path) as text:
+        _check_whole(text)
+        return instantiate(expand(parse_yaml(text)))
+
+
+def budget_key(method: str) -> str:
+    return "steps" if method in ONLINE_METHODS else "iterations"
+
+
+def configs_dir() -> Path:
+    """`configs/` inside an installed package, or beside it in a checkout."""
+    package = Path(__file__).resolve().parents[1]
+    return package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+
+
+def env_presets() -> list[str]:
+    return sorted(path.stem for path in (configs_dir() / "env").glob("*.yaml"))
+
+
+def _preset(group: str, name: str) -> tuple[Tree, dict[str, Tree]]:
+    """A preset's own settings, and its sections for particular methods."""
+    with _reading(configs_dir() / group / f"{name}.yaml") as text:
+        settings = parse_yaml(text)
+        sections = settings.pop("methods", None) or {}
+        return expand(settings), {
+            expand({"method": m})["method"]: expand(s or {}) for m, s in sections.items()
+        }
+
+
+def _with_task(layer: Tree) -> Tree:
+    """Decide whether the layer's `env=` is a preset's name or an id."""
+    env = layer.get("env", {})
+    name = env.get("name")
+    if name is None:
+        return layer
+    if name.lower() in env_presets():
+        return merge(layer, {"env": {"name": name.lower()}})
+    if env.get("id") not in (None, name):
+        raise UserError(
+            f"There is no preset `{name}`. Give `env.id` alone, or one of {', '.join(env_presets())}."
+        )
+    return merge(layer, {"env": {"name": None, "id": name}})
+
+
+def _preset_name(env: Tree) -> str | None:
+    if env.get("name") or "id" not in env:
+        return env.get("name") or DEFAULT_PRESET
+    if env["id"] is None:
+        return None
+    # Of presets that share an id, the one with the shortest name is the plain task.
+    names = sorted(env_presets(), key=len)
+    return next(
+        (name for name in names if _preset("env", name)[0].get("env", {}).get("id") == env["id"]), None
+    )
+
+
+def _with_one_budget(config: Config, user: Tree) -> Config:
+    used = budget_key(config.method)
+    unused = "iterations" if used == "steps" else "steps"
+    if user.get(unused) is not None:
+        raise UserError(f"method={config.method} does not use `{unused}`. Give its budget as {used}=N.")
+    if getattr(config, used) is None:
+        raise UserError(f"method={config.method} needs a budget. Give {used}=N.")
+    setattr(config, unused, None)
+    return config
+
+
+def _check_whole(text: str) -> None:
+    if not text.rstrip().endswith("\n..."):
+        raise UserError("It is truncated: the last line, `...`, is missing. Restore it from a copy.")
+
+
+@contextmanager
+def _reading(path: str | PathLike[str]) -> Iterator[str]:
+    """Yield the file's text, and put its name on any refusal."""
+    try:
+        yield read_text(Path(path).expanduser())
+    except UserError as error:
+        raise UserError(f"{path}: {error}") from None

@@ -1,0 +1,35 @@
+"""TensorBoard's view of the metrics rows."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.summary.writer.record_writer import RecordWriter
+
+EVENT_FILES = "events.out.tfevents.*.deep-hpmd"
+_TAGS = {"eval_return": "eval/return", "gap": "theory/gap", "bound": "theory/bound", "eta": "policy/eta"}
+
+
+class EventFile:
+    """Written in the caller's thread: `SummaryWriter`'s background thread would hide a full disk.
+
+    A row is dated `started` plus its `seconds`, so that a file rebuilt on resuming keeps its time axis.
+    """
+
+    def __init__(self, folder: Path, step_key: str, started: float) -> None:
+        self.path = folder / EVENT_FILES.replace("*", f"{time.time():.6f}")
+        self.step_key, self.started = step_key, started
+        self._append(Event(wall_time=started, file_version="brain.Event:2"))
+
+    def write(self, row: dict[str, Any]) -> None:
+        event = Event(wall_time=self.started + (row.get("seconds") or 0), step=row.get(self.step_key) or 0)
+        for key, value in row.items():
+            if isinstance(value, int | float):
+                tag = key if "/" in key else _TAGS.get(key, f"run/{key}")
+                event.summary.value.add(tag=tag, simple_value=float(value))
+        self._append(event)
+
+    def _append(self, event: Event) -> None:
+        with self.path.open("ab") as file:
+            RecordWriter(file).write(event.SerializeToString())

@@ -1,0 +1,67 @@
+"""Ctrl-C and SIGTERM wait for the end of the iteration, where the run can be saved."""
+
+import _thread
+import os
+import shlex
+import shutil
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+GRACE_SECONDS = 5.0
+
+
+class Interrupted(KeyboardInterrupt):
+    """A signal stopped the run in `folder`."""
+
+    def __init__(self, folder: str | os.PathLike[str] | None, signal: int) -> None:
+        self.folder, self.signal = None if folder is None else Path(folder), int(signal)
+        super().__init__(self.folder, self.signal)
+
+    @property
+    def command(self) -> str:
+        """The shell command that resumes the run."""
+        program = ["deep-hpmd"] if shutil.which("deep-hpmd") else [sys.executable, "-m", "deep_hpmd"]
+        return shlex.join([*program, "train", f"resume={self.folder or 'RUN'}"])
+
+    def __str__(self) -> str:
+        return f"Interrupted. Resume with:\n  {self.command}"
+
+
+@dataclass
+class Signals:
+    received: int | None = None
+
+
+@contextmanager
+def deferred_signals(folder: str | os.PathLike[str] | None = None) -> Iterator[Signals]:
+    """Only note the first signal. Raise `Interrupted` on a second one, or `GRACE_SECONDS` after the first."""
+    signals = Signals()
+    if threading.current_thread() is not threading.main_thread():  # only that thread may set handlers
+        yield signals
+        return
+
+    def handle(number: int, _frame: object) -> None:
+        if signals.received is not None:
+            raise Interrupted(folder, signals.received)
+        signals.received = number
+        timer = threading.Timer(GRACE_SECONDS, _signal_main_thread, [number])
+        timer.start()
+        cleanup.callback(timer.join)
+        cleanup.callback(timer.cancel)
+
+    with ExitStack() as cleanup:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            cleanup.callback(signal.signal, number, signal.signal(number, handle) or signal.SIG_DFL)
+        yield signals
+
+
+def _signal_main_thread(number: signal.Signals) -> None:
+    if sys.platform == "win32":
+        _thread.interrupt_main(number)
+    else:  # a real signal also wakes an environment that is blocked in a system call
+        signal.pthread_kill(threading.main_thread().ident or 0, number)
