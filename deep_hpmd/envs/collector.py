@@ -3,6 +3,7 @@
 import warnings
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -78,7 +79,6 @@ class Collector:
             "steps": self.steps,
             "episodes": self.episodes,
             "return": self._return,
-            "in_episode": self._now is not None,
             "journal_start": self._journal_start,
             "lengths": torch.tensor([self._length(actions) for actions in self._journal], dtype=torch.int64),
             "actions": torch.from_numpy(np.frombuffer(b"".join(self._journal), self._action).copy()),
@@ -90,12 +90,13 @@ class Collector:
         episodes = state["actions"].split(state["lengths"].tolist()) if len(state["lengths"]) else ()
         self._journal = deque(bytearray(actions.numpy(force=True).tobytes()) for actions in episodes)
         self._journal_start, self._now = state["journal_start"], None
-        if not (state["in_episode"] or self._recorder) or self._retrace():
-            return
+        with suppress(Exception):  # in another state, the environment may reject an old action in any way
+            if self._retrace():
+                return
         outcome = "a new episode starts"
         if self._recorder:
             self.replay.clear()
-            outcome += f" and replay is emptied, as {type(self._recorder).__name__} has lost its states"
+            outcome += " and replay is emptied, since the simulator's states are lost"
         self.replay.last[self.replay.newest(1)] = True
         self._journal.clear()
         self._journal_start, self._now = self.replay.added, None

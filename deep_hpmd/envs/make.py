@@ -3,6 +3,7 @@
 import copy
 import importlib
 import os
+import re
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -67,7 +68,7 @@ def reset(env: Env, seed: int) -> tuple[Any, dict[str, Any]]:
     try:
         result = env.reset(seed=seed)
     except TypeError as error:
-        if "reset() got an unexpected keyword" not in str(error):
+        if not re.search("unexpected keyword argument '(seed|options)'", str(error)):
             raise
         raise UserError(f"The environment's `reset` must take `seed` and `options`. {OLD_GYM}") from error
     if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict)):
@@ -132,7 +133,7 @@ def _make(name: str, kwargs: dict[str, Any], folder: str) -> Env:
             return _call(name, partial(gymnasium.make, env_id, disable_env_checker=True), kwargs)
     except (gymnasium.error.DependencyNotInstalled, ImportError) as error:
         raise UserError(
-            f"{name} needs a package that is missing: {_line(error)}\nInstall it first."
+            f"{name} needs a package that is missing: {_line(error)}\nInstall it, or use a newer id."
         ) from error
     except gymnasium.error.Error as error:
         raise UserError(

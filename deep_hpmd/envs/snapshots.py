@@ -106,7 +106,7 @@ class Sandbox:
 
     def peek(self) -> list[float]:
         """The next number of each generator in reach, which changes whenever a step draws from it."""
-        shared = [] if self.native else [random, np.random, torch.default_generator]
+        shared: list[Any] = [] if self.native else [random, np.random, torch.default_generator]
         return [
             torch.rand((), generator=source).item()
             if isinstance(source, torch.Generator)
@@ -132,7 +132,7 @@ class Sandbox:
                 generator.seed(bits(32))
             elif type(engine := generator.bit_generator) is np.random.PCG64:  # far quicker than a new one
                 words = {"state": bits(128), "inc": bits(128) | 1}
-                engine.state = {"bit_generator": "PCG64", "state": words, "has_uint32": 0, "uinteger": 0}  # type: ignore[assignment]
+                engine.state = {"bit_generator": "PCG64", "state": words, "has_uint32": 0, "uinteger": 0}  # type: ignore[typeddict-item]
             else:
                 engine.state = type(engine)(bits(63)).state
 

@@ -212,7 +212,7 @@ def _fields(space: Any, role: str, path: tuple[Any, ...] = ()) -> Iterator[_Fiel
         for key, part in space.spaces.items() if isinstance(space, Dict) else enumerate(space.spaces):
             yield from _fields(part, role, (*path, key))
     elif isinstance(space, Box | Discrete | MultiDiscrete | MultiBinary):
-        if math.prod(space.shape):
+        if 0 not in (space.shape or ()):
             yield _Field(space, role, path)
         elif not path:
             raise UserError(f"The {role} space {space} is empty. Give it at least one number.")

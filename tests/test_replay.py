@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import example, given
+from hypothesis import strategies as st
+
+from deep_hpmd.errors import UserError
+from deep_hpmd.replay import Replay
+from deep_hpmd.spec import Spec
+
+SPEC = Spec(categories=(0,), low=(0,), high=(99,), actions=2)
+IMAGES = Spec((), (), (), actions=2, image=(4, 84, 84), fits_bytes=True)
+
+
+def filled(capacity, ends):
+    """Step t has observation t."""
+    replay = Replay(SPEC, capacity, "cpu")
+    for t, last in enumerate(ends):
+        replay.add([t], t % 2, t / 10, [t + 1], False, last)
+    return replay
+
+
+@given(st.integers(1, 12), st.lists(st.booleans(), min_size=1, max_size=30), st.integers(1, 6))
+@example(10, [False] * 25, 3)
+def test_sequences_run_to_the_end_of_their_episode_and_no_further(capacity, ends, length):
+    replay = filled(capacity, ends)
+    rows, valid = replay.sequences(200, length, torch.Generator().manual_seed(0))
+    assert rows.min() >= 0 and rows.max() < replay.size == min(capacity, len(ends))
+    steps = replay.observations[rows, 0].long()
+    assert set(steps[0].tolist()) == set(range(len(ends) - replay.size, len(ends)))
+    for sequence, kept in zip(steps.T.tolist(), valid.T.tolist(), strict=True):
+        first = sequence[0]
+        count = min(length, [*ends[first:-1], True].index(True) + 1)
+        assert kept == [i < count for i in range(length)]
+        assert sequence[:count] == list(range(first, first + count))
+
+
+def test_newest_crosses_the_seam():
+    replay = filled(4, [False] * 6)
+    assert replay.observations[replay.newest(3), 0].tolist() == [3, 4, 5] and len(replay.newest(9)) == 4
+
+
+@pytest.mark.parametrize("steps", [0, 3, 7])
+def test_a_loaded_replay_carries_on_in_the_same_row(steps):
+    state, loaded = filled(5, [False] * steps).state_dict(), Replay(SPEC, 5, "cpu")
+    assert len(state["rewards"]) == min(steps, 5)
+    loaded.load_state_dict(state)
+    loaded.add([steps], steps % 2, steps / 10, [steps + 1], False, False)
+    torch.testing.assert_close(loaded.state_dict(), filled(5, [False] * (steps + 1)).state_dict())
+
+
+def test_another_capacity_is_refused_once_replay_has_wrapped():
+    with pytest.raises(UserError, match="capacity"):
+        Replay(SPEC, 9, "cpu").load_state_dict(filled(5, [False] * 7).state_dict())
+
+
+def test_images_are_bytes_and_a_huge_replay_is_refused():
+    replay, row = Replay(IMAGES, 2, "cpu"), np.full(IMAGES.width, 255, np.float32)
+    replay.add(row, 0, 0.0, row, True, True)
+    assert replay.observations.dtype == torch.uint8 and (replay.observations[0] == 255).all()
+    with pytest.raises(UserError, match=r"52\.6 GiB.*replay\.capacity"):
+        Replay(IMAGES, 10**6, "cpu")
