@@ -2,6 +2,7 @@
 
 MAX_TABLE_ENTRIES = 200_000_000  # numbers in one table, feature matrix or level of a search tree
 MAX_JOINT_ACTIONS = 4096
+MAX_FEATURES = 5000  # of a linear critic, whose fit is cubic in them
 MAX_CONFIG_DEPTH = 20
 
 

@@ -46,7 +46,9 @@ class Model:
     encoder: str = setting(
         "auto", "`auto` is `conv` for images, else `mlp`.", choices=("auto", "mlp", "conv", "identity")
     )
-    latents: int | None = setting(None, "Learned features in a state; null sizes them from the space.", least=1)
+    latents: int | None = setting(
+        None, "Learned features in a state; null sizes them from the space.", least=1
+    )
     outcomes: int = setting(8, "Chance outcomes of a step; 1 is a deterministic model.", least=1)
     width: int = setting(128, "Units in each of the two hidden layers.", least=1)
     unroll: int = setting(3, "Steps unrolled along replayed actions in training.", least=1)
@@ -79,16 +81,23 @@ class Lookahead:
     width: int = setting(4, "`beam`: nodes expanded at each depth, for each pair.", least=1)
     simulations: int = setting(16, "`mcts`: nodes expanded for each pair.", least=1)
     actions: int = setting(3, "Continuous actions tried at a node below the root.", least=1)
+    precision: str = setting(
+        "float32",
+        "Of the networks in the search; bfloat16 needs hardware for it.",
+        choices=("float32", "bfloat16"),
+    )
 
 
 @dataclass
 class Leaf:
-    name: str = setting("network", "The estimator of V^pi.", choices=("solve", "rollouts", "fitted", "network"))
+    name: str = setting(
+        "network", "The estimator of V^pi.", choices=("solve", "rollouts", "fitted", "network")
+    )
     rollouts: int = setting(16, "`rollouts`, `fitted`: rollouts from a state: the paper's M_0.", least=1)
     horizon: int | None = setting(25, "Steps in a rollout, the paper's H; null makes gamma^H 0.001.", least=1)
     trace: float = setting(0.95, "`network`: lambda of its value targets.", least=0, most=1)
     states: int = setting(256, "`network`: states that its rollouts start from in an iteration.", least=1)
-    width: int = setting(128, "`network`: units in each of the two hidden layers.", least=1)
+    width: int = setting(64, "`network`: units in each of the two hidden layers.", least=1)
     updates: int = setting(15, "`network`: gradient steps in an iteration.", least=1)
     rate: float = setting(2e-3, "`network`: Adam's learning rate.", above=0)
 
@@ -122,7 +131,9 @@ class Policy:
 
 @dataclass
 class Evaluation:
-    every: int = setting(500, "Steps (offline: iterations) between evaluations; 0 is only at the end.", least=0)
+    every: int = setting(
+        500, "Steps (offline: iterations) between evaluations; 0 is only at the end.", least=0
+    )
     episodes: int = setting(10, "Episodes, seeded from 10000; 0 turns evaluation off.", least=0)
     max_steps: int = setting(5000, "Where an episode is cut if the environment has no time limit.", least=1)
     theory: bool = setting(True, "Measure the gap and its bound, where V* can be computed.")

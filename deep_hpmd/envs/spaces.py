@@ -68,6 +68,15 @@ class Codec:
         batch = arrays[0].shape[:1] if arrays[0].ndim > len(self._fields[0].shape) else ()
         return torch.from_numpy(self._join(arrays, batch).reshape(-1, self.spec.width)), bool(batch)
 
+    def observations(self, rows: Tensor) -> np.ndarray:
+        """The environment's observations [B, ...] from rows [B, D]. Those of a Tuple or Dict stay flat."""
+        field, values = self._fields[0], _numpy(rows)
+        if field.path:
+            return values.copy()
+        axes = field.axes or range(len(field.shape))
+        values = (values + field.start).reshape(-1, *(field.shape[axis] for axis in axes))
+        return values.transpose(0, *(1 + np.argsort(axes))).astype(field.space.dtype)
+
     def decode(self, action: Any) -> Any:
         """The environment's action from one index, or one vector in [-1, 1]."""
         if isinstance(self.action_space, Discrete):

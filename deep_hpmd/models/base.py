@@ -12,6 +12,14 @@ class Transition(NamedTuple):
     discounts: Tensor  # [B], the chance that the episode goes on: 0 at termination. Gamma is not in it.
 
 
+class Outcomes(NamedTuple):
+    """What can follow each of B state-actions."""
+
+    states: Tensor  # [B, C, ...]
+    rewards: Tensor  # [B], the mean
+    chances: Tensor  # [B, C], of each state. What they lack of 1 is the chance of termination.
+
+
 class Model(Protocol):
     calls: int  # samples drawn from a true simulator so far
     deterministic: bool  # whether one sample of a step says all there is to know
@@ -53,3 +61,17 @@ class FiniteMDP(Simulator, Protocol):
 
     def to(self, device: torch.device) -> "FiniteMDP":
         """The same MDP on `device`, with a count of calls of its own that starts at 0."""
+
+
+def outcomes(
+    model: Model, states: Tensor, actions: Tensor, samples: int, generator: torch.Generator
+) -> Outcomes:
+    """The model's own list of outcomes if it has one, else `samples` draws, or one if that says all."""
+    if hasattr(model, "outcomes"):
+        return model.outcomes(states, actions)
+    if model.deterministic:
+        step = model.step(states, actions, generator)
+        return Outcomes(step.states[:, None], step.rewards, step.discounts[:, None])
+    step = model.step(states.repeat_interleave(samples, 0), actions.repeat_interleave(samples, 0), generator)
+    following, rewards, discounts = (x.unflatten(0, (len(states), samples)) for x in step)
+    return Outcomes(following, rewards.mean(1), discounts / samples)

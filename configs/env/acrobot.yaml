@@ -1,0 +1,3 @@
+env: {id: Acrobot-v1}
+methods:
+  deep: {steps: 5000}

@@ -1,0 +1,3 @@
+env: {id: CartPole-v1}
+methods:
+  deep: {steps: 4000}

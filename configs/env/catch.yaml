@@ -1,0 +1,1 @@
+env: {id: deep_hpmd/Catch-v0}

@@ -1,0 +1,1 @@
+env: {id: deep_hpmd/DeepSea-v0}

@@ -1,0 +1,1 @@
+env: {id: deep_hpmd/Gridworld-v0}

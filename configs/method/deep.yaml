@@ -1,0 +1,2 @@
+# Deep h-PMD: search in a learned model, a neural critic on replay. These are the schema's defaults.
+method: deep

@@ -1,0 +1,12 @@
+# h-PMD with linear features (Section 6): Algorithm 1 on a Kiefer-Wolfowitz design, and least squares.
+h: 2
+iterations: 20
+model: simulator
+sampler: design
+lookahead: {name: monte_carlo, samples: 16}
+leaf: {name: rollouts, horizon: null}
+critic: linear
+policy: {name: on_demand, beta: 1.0, window: null}
+# One step size for all states would need a maximum over all states.
+stepsize: {name: adaptive, per_state: true, eta: 1.0, normalize: false}
+evaluation: {every: 0, max_steps: 1000}

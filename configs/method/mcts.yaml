@@ -1,0 +1,12 @@
+# PMD-MCTS (the paper's appendix): tree search in a simulator, and updates only at visited states.
+h: 4
+steps: 2000
+model: simulator
+replay: {capacity: 1000, warmup: 0, gather: 50}
+sampler: {name: replay, states: 128}
+lookahead: mcts
+leaf: {name: rollouts, rollouts: 8, horizon: 100}
+critic: table
+policy: {name: table, beta: 1.0, window: null}
+stepsize: {name: constant, eta: 1.0, normalize: false}
+evaluation: {max_steps: 1000}

@@ -1,0 +1,10 @@
+# Inexact h-PMD (Section 5): Algorithm 1 on a generative model, at every pair.
+iterations: 50
+model: simulator
+sampler: all
+lookahead: {name: monte_carlo, samples: 16}
+leaf: {name: rollouts, horizon: null}
+critic: table
+policy: {name: table, beta: 1.0, window: null}
+stepsize: {name: adaptive, eta: 1.0, normalize: false}
+evaluation: {every: 0, max_steps: 1000}

@@ -1,0 +1,174 @@
+"""`train` and `load`."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+from gymnasium import Env
+from threadpoolctl import threadpool_limits
+
+from deep_hpmd.build import build_learner
+from deep_hpmd.compatibility import exemption
+from deep_hpmd.config.resolve import resolve, resume_config
+from deep_hpmd.config.schema import Config
+from deep_hpmd.envs.make import CannotCopy, env_factory
+from deep_hpmd.envs.spaces import Codec
+from deep_hpmd.errors import UserError
+from deep_hpmd.loop import Learner
+from deep_hpmd.monitor import Monitor
+from deep_hpmd.results import Run
+from deep_hpmd.runs.evaluation import Evaluator
+from deep_hpmd.runs.folder import RunFolder
+from deep_hpmd.task import Description, Task, feature_function, open_task
+from deep_hpmd.training import Training
+
+
+def train(env: Any = None, **settings: Any) -> Run:
+    """Train on `env`: a Gymnasium id or preset, an environment, a function that makes one, or a TabularMDP.
+
+    Settings are the command line's; a dict picks a part by `name` and sets its fields. `features` also takes
+    an array [S, A, d] or a function. With `resume=folder`, objects of your own are passed again.
+    """
+    source, features = _take_objects(env, settings)
+    with ExitStack() as stack:
+        folder = None
+        if (resume := settings.get("resume")) is not None:
+            folder = stack.enter_context(RunFolder.open(str(resume), write=True))
+            config = _resumed(folder, source, settings)
+        else:
+            config = resolve(_with_id(settings, None) if source is not None else settings)
+        if source is None and config.env.id is None:
+            raise UserError("No environment was given. Set env= or env.id=.")
+        make_env = env_factory(
+            config.env.id if source is None else source, config.env.kwargs, config.env.wrappers
+        )
+        environment = make_env()
+        if not isinstance(source, Env):
+            stack.callback(environment.close)
+        if (
+            source is not None
+            and folder is None
+            and environment.spec
+            and not environment.spec.additional_wrappers
+        ):
+            config = resolve(_with_id(settings, environment.spec.id))
+        stack.enter_context(_computing(config.threads))
+        task = open_task(
+            make_env, environment, config.features.name if config.critic.name == "linear" else None, features
+        )
+        if folder is not None:
+            _check_same_task(folder, task)
+        learner = build_learner(config, task, _device(config.device))
+        if close := getattr(learner.model, "close", None):
+            stack.callback(close)
+        measurements = _measurements(config, task, learner, stack)
+        folder = folder or _create(config, task.description, source is not None, stack)
+        folder.write_config(config)
+        Training(config, learner, folder, *measurements).run()
+        return Run(folder, task.description)
+
+
+def load(folder: str | os.PathLike[str], **parts: Any) -> Run:
+    """Open a run, finished or not. A feature function is not stored: pass it again as `features`."""
+    if unknown := sorted(set(parts) - {"features"}):
+        raise UserError(f"`load` takes no part `{unknown[0]}`. Only a feature function is passed again.")
+    opened = RunFolder.open(folder)
+    codec, stored = Codec.from_json(opened.task()["spaces"]), opened.config().features.name != "function"
+    return Run(
+        opened,
+        Description(
+            codec, opened.arrays(), None if stored else feature_function(parts.get("features"), codec)
+        ),
+    )
+
+
+def _take_objects(env: Any, settings: dict[str, Any]) -> tuple[Any, Any]:
+    """The environment and the features, if they are objects that no config can hold. Updates `settings`."""
+    source = features = None
+    if isinstance(env, str | os.PathLike | Mapping):
+        settings["env"] = env
+    else:
+        source = env
+    if not isinstance(settings.get("features", ""), str | Mapping | None):
+        features = settings["features"]
+        settings["features"] = "function" if callable(features) else "array"
+    return source, features
+
+
+def _with_id(settings: dict[str, Any], env_id: str | None) -> dict[str, Any]:
+    return settings | {"env": {"id": env_id}}
+
+
+def _resumed(folder: RunFolder, source: Any, settings: dict[str, Any]) -> Config:
+    if folder.task()["given_as_object"] and source is None:
+        raise UserError(
+            "This run's environment was a Python object, which is not stored. Pass it again: train(env, resume=...)."
+        )
+    if (run_dir := settings.pop("run_dir", None)) is not None and RunFolder(run_dir).path != folder.path:
+        raise UserError("A run resumes in its own folder. Leave out run_dir, or copy the folder first.")
+    config = resume_config(folder.config(), settings)
+    config.run_dir = str(folder.path)
+    return config
+
+
+def _check_same_task(folder: RunFolder, task: Task) -> None:
+    if folder.task()["spaces"] != task.description.codec.to_json():
+        raise UserError(
+            "This environment's spaces differ from the run's. Resume with the one that it trained on."
+        )
+    task.description.arrays = folder.arrays()
+
+
+def _create(config: Config, task: Description, given_as_object: bool, stack: ExitStack) -> RunFolder:
+    label = f"{config.method}_{config.env.name or config.env.id or 'custom'}"
+    folder = stack.enter_context(RunFolder.create(config.run_dir, label))
+    config.run_dir = str(folder.path)
+    folder.write_task({"spaces": task.codec.to_json(), "given_as_object": given_as_object})
+    if task.arrays:
+        folder.write_arrays(task.arrays)
+    return folder
+
+
+def _measurements(
+    config: Config, task: Task, learner: Learner, stack: ExitStack
+) -> tuple[Monitor | None, Evaluator | None, list[str]]:
+    monitor, evaluation = None, config.evaluation
+    if task.mdp and evaluation.theory:
+        mdp = task.mdp.to(learner.generator.device)
+        monitor = Monitor(mdp, config.gamma, config.h, learner.critic, learner.policy, exemption(config))
+    if not evaluation.episodes:
+        return monitor, None, []
+    try:
+        evaluator = Evaluator(
+            task.make_env, task.description.codec, evaluation.episodes, evaluation.max_steps
+        )
+    except CannotCopy as error:
+        return monitor, None, [f"The policy was not evaluated. {error}"]
+    stack.callback(evaluator.close)
+    return monitor, evaluator, []
+
+
+def _device(name: str) -> torch.device:
+    if name == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        torch.Generator(name), torch.zeros(1, dtype=torch.float64, device=name).item()
+    except (RuntimeError, AssertionError, TypeError, ImportError):
+        raise UserError(f"device={name} is not available to this build of torch. Use device=cpu.") from None
+    return torch.device(name)
+
+
+@contextmanager
+def _computing(threads: int) -> Iterator[None]:
+    """Set what torch and NumPy keep for the whole process, and put the caller's back."""
+    before, dtype = torch.get_num_threads(), torch.get_default_dtype()
+    try:
+        torch.set_num_threads(threads)
+        torch.set_default_dtype(torch.float32)
+        with threadpool_limits(threads, "blas"):
+            yield
+    finally:
+        torch.set_num_threads(before)
+        torch.set_default_dtype(dtype)

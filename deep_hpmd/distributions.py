@@ -1,0 +1,89 @@
+"""pi(.|s) for each kind of action, as functions of a row of parameters."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Categorical:
+    """Parameters are log-probabilities [B, A]; actions are indices [B]."""
+
+    actions: int
+
+    @property
+    def width(self) -> int:
+        return self.actions
+
+    def from_outputs(self, outputs: Tensor, legal: Tensor | None) -> Tensor:
+        """Parameters from a network's outputs [B, width]. Zeros give pi_0."""
+        return (outputs if legal is None else outputs.masked_fill(~legal, -math.inf)).log_softmax(-1)
+
+    def sample(self, log_pi: Tensor, generator: torch.Generator) -> Tensor:
+        return pick(log_pi.exp().cumsum(-1), generator)
+
+    def mode(self, log_pi: Tensor) -> Tensor:
+        return log_pi.argmax(-1)
+
+    def entropy(self, log_pi: Tensor) -> Tensor:
+        return torch.special.entr(log_pi.exp()).sum(-1)
+
+    def divergence(self, log_pi: Tensor, log_other: Tensor) -> Tensor:
+        """KL(pi, other) [B]. A Euclidean step can revive an action, so its cost is capped, not infinite."""
+        return (log_pi.exp() * (log_pi.clamp(min=-100) - log_other.clamp(min=-100))).sum(-1)
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """pi(a) is proportional to exp(b a - p a^2 / 2) in each dimension; actions [B, n] are clipped to [-1, 1].
+
+    Parameters are the natural ones, (b, p) [B, 2n], because those add under KL steps. pi_0 is (0, 1).
+    """
+
+    actions: int
+    min_std: float
+
+    @property
+    def width(self) -> int:
+        return 2 * self.actions
+
+    def from_outputs(self, outputs: Tensor, legal: Tensor | None) -> Tensor:
+        mean, log_precision = outputs.chunk(2, -1)
+        precision = log_precision.clamp(-5, 20).exp()
+        return torch.cat([mean * precision, precision], -1)
+
+    def moments(self, natural: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the standard deviation [B, n], before clipping."""
+        slope, precision = natural.chunk(2, -1)
+        return slope / precision, (1 / precision + self.min_std**2 * (1 - 1 / precision)).sqrt()
+
+    def sample(self, natural: Tensor, generator: torch.Generator) -> Tensor:
+        mean, std = self.moments(natural)
+        noise = torch.randn(mean.shape, generator=generator, device=mean.device)
+        return (mean + std * noise).clamp(-1, 1).float()
+
+    def mode(self, natural: Tensor) -> Tensor:
+        return self.moments(natural)[0].clamp(-1, 1).float()
+
+    def entropy(self, natural: Tensor) -> Tensor:
+        return (self.moments(natural)[1].log() + math.log(2 * math.pi * math.e) / 2).sum(-1)
+
+    def divergence(self, natural: Tensor, other: Tensor) -> Tensor:
+        """KL(pi, other) [B]. Means of pi that lie far outside the box all act alike, and count alike."""
+        (mean, std), (other_mean, other_std) = self.moments(natural), self.moments(other)
+        shift = torch.where(
+            (mean * other_mean > 0) & (other_mean.abs() > 3), other_mean.clamp(-3, 3), other_mean
+        )
+        squares = std.square() + (mean.clamp(-3, 3) - shift).square()
+        return ((other_std / std).log() + squares / (2 * other_std.square()) - 0.5).sum(-1)
+
+
+Family = Categorical | Gaussian
+
+
+def pick(cumulative: Tensor, generator: torch.Generator) -> Tensor:
+    """One index [B] for each row of cumulative probabilities [B, n]; never one of probability 0."""
+    draws = torch.rand(len(cumulative), 1, generator=generator, device=cumulative.device)
+    return (cumulative[:, :-1] <= draws * cumulative[:, -1:]).sum(-1)

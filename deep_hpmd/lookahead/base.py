@@ -1,0 +1,16 @@
+"""What the loop asks of a lookahead: Q_h = r + gamma P T^(h-1) V^pi_k."""
+
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+
+class Estimate(NamedTuple):
+    deep: Tensor  # [N], of Q_h
+    shallow: Tensor | None  # [N], of Q_1 = Q^pi, where the search comes by it at no cost
+
+
+class Lookahead(Protocol):
+    def __call__(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> Estimate:
+        """Estimates for N legal pairs: states [N, ...] and actions [N] or [N, n]."""

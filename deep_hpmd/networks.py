@@ -1,0 +1,152 @@
+"""Small networks as functions of a dict of weights.
+
+Weights with one more leading axis are M networks, evaluated together: that is how the on-demand policy runs
+its stored critics. Initial weights come from the run's generator, never from torch's global one.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from deep_hpmd.errors import UserError
+from deep_hpmd.scaling import Inputs
+
+Weights = dict[str, Tensor]
+FILTERS = 16
+
+
+def _uniform(shape: tuple[int, ...], fan_in: int, gain: float, generator: torch.Generator) -> Tensor:
+    draws = torch.rand(shape, generator=generator, device=generator.device)
+    return (2 * draws - 1) * gain / math.sqrt(max(fan_in, 1))
+
+
+class MLP:
+    """ReLU layers of the given sizes. `last` scales the last layer's initial weights."""
+
+    def __init__(self, name: str, sizes: Sequence[int], last: float = 1.0) -> None:
+        self.sizes, self.last = sizes, last
+        self.layers = [(f"{name}.{i}.weight", f"{name}.{i}.bias") for i in range(len(sizes) - 1)]
+
+    def initial(self, generator: torch.Generator) -> Weights:
+        weights = {}
+        for layer, (inputs, outputs) in zip(self.layers, itertools.pairwise(self.sizes), strict=True):
+            gain = self.last if layer == self.layers[-1] else 1.0
+            weights[layer[0]] = _uniform((inputs, outputs), inputs, gain, generator)
+            weights[layer[1]] = _uniform((1, outputs), inputs, gain, generator)
+        return weights
+
+    def hidden(self, weights: Weights, x: Tensor) -> Tensor:
+        """The last hidden layer for x [B, inputs] or [M, B, inputs]."""
+        product = torch.addmm if x.dim() == 2 else torch.baddbmm
+        for weight, bias in self.layers[:-1]:
+            x = product(weights[bias], x, weights[weight]).relu_()
+        return x
+
+    def head(self, weights: Weights, hidden: Tensor) -> Tensor:
+        weight, bias = self.layers[-1]
+        product = torch.addmm if hidden.dim() == 2 else torch.baddbmm
+        return product(weights[bias], hidden, weights[weight]).float()
+
+    def __call__(self, weights: Weights, x: Tensor) -> Tensor:
+        return self.head(weights, self.hidden(weights, x))
+
+
+class ObservationNetwork:
+    """An MLP on observation rows, behind convolutions if they hold an image.
+
+    Its weights include `scaling`, the input scaling, which is set and not trained.
+    """
+
+    def __init__(self, name: str, inputs: Inputs, sizes: Sequence[int], last: float = 1.0) -> None:
+        self.inputs, self.strides = inputs, list[int]()
+        width = inputs.width
+        if inputs.spec.image:
+            height, across = inputs.spec.image[1:]
+            while not self.strides or max(height, across) > 10:
+                stride = 2 if max(height, across) > 10 else 1
+                height, across = -(-height // stride), -(-across // stride)
+                self.strides.append(stride)
+            width += FILTERS * height * across
+        self.name, self.mlp = name, MLP(name, [width, *sizes], last)
+
+    def initial(self, generator: torch.Generator) -> Weights:
+        weights = self.mlp.initial(generator)
+        for i in range(len(self.strides)):
+            channels = self.inputs.spec.image[0] if self.inputs.spec.image and i == 0 else FILTERS
+            weights[f"{self.name}.conv{i}.weight"] = _uniform(
+                (FILTERS, channels, 3, 3), 9 * channels, 1, generator
+            )
+            weights[f"{self.name}.conv{i}.bias"] = _uniform((FILTERS,), 9 * channels, 1, generator)
+        return weights
+
+    def _convolve(self, weights: Weights, image: Tensor) -> Tensor:
+        """[M, B, C, H, W] to [M, B, features]: the M networks are the groups of one convolution."""
+        networks, x = len(image), image.transpose(0, 1).flatten(1, 2)
+        for i, stride in enumerate(self.strides):
+            kernel, bias = weights[f"{self.name}.conv{i}.weight"], weights[f"{self.name}.conv{i}.bias"]
+            kernel = kernel.reshape(-1, *kernel.shape[-3:])
+            x = functional.conv2d(x, kernel, bias.flatten(), stride, padding=1, groups=networks).relu_()
+        return x.reshape(len(x), networks, -1).transpose(0, 1).float()
+
+    def prepare(self, observations: Tensor, scaling: Tensor) -> tuple[Tensor, ...]:
+        """The scaled inputs, which many gradient steps can share."""
+        columns = self.inputs.columns(observations, scaling)
+        return (columns, self.inputs.image(observations, scaling)) if self.strides else (columns,)
+
+    def hidden(self, weights: Weights, columns: Tensor, image: Tensor | None = None) -> Tensor:
+        if image is not None:
+            seen = (
+                self._convolve(weights, image)
+                if image.dim() == 5
+                else self._convolve(weights, image[None])[0]
+            )
+            columns = torch.cat([columns, seen], -1)
+        return self.mlp.hidden(weights, columns)
+
+    def forward(self, weights: Weights, *prepared: Tensor) -> Tensor:
+        return self.mlp.head(weights, self.hidden(weights, *prepared))
+
+    def __call__(self, weights: Weights, observations: Tensor) -> Tensor:
+        """[B, outputs], or [M, B, outputs] for stacked weights."""
+        return self.forward(weights, *self.prepare(observations, weights["scaling"]))
+
+
+class Trainer:
+    """Weights with their Adam optimiser."""
+
+    def __init__(self, name: str, weights: Weights, rate: float) -> None:
+        self.name = name
+        self.weights = {key: value.requires_grad_() for key, value in weights.items()}
+        self.optimiser = torch.optim.Adam(self.weights.values(), rate, fused=True)
+
+    def step(self, loss: Tensor) -> None:
+        if not math.isfinite(loss.item()):
+            raise UserError(
+                f"The {self.name}'s loss is {loss.item()}. Lower {self.name}.rate, or look for extreme values "
+                "in the environment's observations and rewards."
+            )
+        for weight in self.weights.values():
+            weight.grad = None
+        loss.backward()
+        self.optimiser.step()
+
+    def frozen(self) -> Weights:
+        return {key: value.detach().clone() for key, value in self.weights.items()}
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"weights": self.frozen(), "moments": self.optimiser.state_dict()["state"]}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for key, weight in self.weights.items():
+            weight.detach().copy_(state["weights"][key])
+        self.optimiser.load_state_dict(self.optimiser.state_dict() | {"state": state["moments"]})
+
+
+def draw(weights: Tensor, updates: int, batch: int, generator: torch.Generator) -> Tensor:
+    """Minibatches [updates, batch] of row numbers, drawn in proportion to weights [B]."""
+    return torch.multinomial(weights, updates * batch, True, generator=generator).view(updates, batch)

@@ -1,0 +1,73 @@
+"""`policy=on_demand`: pi_k replayed from theta_0 .. theta_k-1 at the states asked for (Appendix C.1)."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from deep_hpmd.critics.base import Critic, Theta
+from deep_hpmd.mirror import KL
+from deep_hpmd.policies.base import Record
+from deep_hpmd.samplers.base import Pairs
+from deep_hpmd.update import Update
+
+_CHUNK = 2**14  # critics times states evaluated at once
+
+
+class OnDemandPolicy:
+    """Exact without a window, at a cost of O(k). With one, the steps before it are dropped."""
+
+    def __init__(self, update: Update, critic: Critic, window: int | None) -> None:
+        self.update, self.critic, self.memory = update, critic, window
+        self.recover(0, [])
+
+    def recover(self, iteration: int, records: Sequence[Record]) -> None:
+        self.iteration, self.records = iteration, list(records)
+        if not records:
+            return
+        self.log_etas = torch.stack([record["log_eta"] for record in records])
+        mix = None
+        if self.update.additive:
+            ages = torch.arange(len(records) - 1, -1, -1).to(self.log_etas)
+            faded = self.log_etas + ages * math.log(self.update.beta)
+            self.log_etas = faded.max().clamp(min=-1e300)[None]
+            mix = (faded - self.log_etas).exp()
+        self.scores = self.critic.scores(records, mix)
+
+    def __call__(self, observations: Tensor, legal: Tensor | None) -> Tensor:
+        size = max(_CHUNK // max(len(self.records), 1), 4096 if self.memory is None else 1)
+        if len(observations) > size:
+            parts = [slice(start, start + size) for start in range(0, len(observations), size)]
+            return torch.cat(
+                [self(observations[part], None if legal is None else legal[part]) for part in parts]
+            )
+        pi = self.update.initial(observations, legal)
+        if self.records:
+            steps = zip(self.scores(observations), self.log_etas, strict=True)
+            for k, (scores, log_eta) in enumerate(steps, self.iteration - len(self.records)):
+                pi = self.update.step(k, pi, scores, legal, log_eta)
+        return pi
+
+    def improve(self, theta: Theta, pairs: Pairs, generator: torch.Generator) -> Record:
+        if self.memory is None:
+            self.recover(self.iteration + 1, [*self.records, theta])
+        else:
+            theta = theta | {"window_error": self._window_error(theta["log_eta"].new_zeros(()))}
+            self.recover(self.iteration + 1, [*self.records, theta][-self.memory :])
+        return theta
+
+    def _window_error(self, zero: Tensor) -> Tensor:
+        """A bound on the distance from the next policy to the one that keeps every step.
+
+        KL: the dropped steps move a difference of logits by at most the sum of beta^age eta span.
+        Euclidean: each step contracts by beta, from a start that is at most sqrt(2) away.
+        """
+        if len(self.records) != self.memory:
+            return zero
+        faded = self.update.beta ** len(self.records)
+        if self.update.mirror is not KL:
+            return zero + math.sqrt(2) * faded
+        oldest = self.records[0]
+        dropped = oldest["log_eta"].clamp(max=300).exp() * oldest["span"]
+        return self.update.beta * self.records[-1]["window_error"] + faded * dropped

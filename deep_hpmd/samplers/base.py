@@ -1,0 +1,59 @@
+"""The state-actions that get targets, and the places that their states come from."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+
+class States(NamedTuple):
+    states: Tensor  # [B, ...], as the model knows them
+    observations: Tensor  # [B, D]
+    legal: Tensor | None  # [B, A]
+
+    def rows(self, rows: Tensor) -> "States":
+        return States(
+            self.states[rows], self.observations[rows], None if self.legal is None else self.legal[rows]
+        )
+
+
+class Pairs(NamedTuple):
+    at: States
+    actions: Tensor  # [B, A], every action in order, or [B, K, n] continuous ones
+    weights: Tensor  # [B, A] or [B, K], of the regression. A pair of weight 0 gets no target.
+
+    def listed(self) -> tuple[Tensor, Tensor]:
+        """The states [N, ...] and actions [N] or [N, n] of the pairs that need a target."""
+        rows, columns = self.weights.nonzero(as_tuple=True)
+        return self.at.states[rows], self.actions[rows, columns]
+
+    def table(self, values: Tensor) -> Tensor:
+        """[B, K] from values [N] for the listed pairs, with 0 for the others."""
+        return torch.zeros_like(self.weights).masked_scatter(self.weights > 0, values.double())
+
+    def mean(self, values: Tensor) -> Tensor:
+        """The weighted mean [B, 1] of values [B, K] at each state."""
+        return (self.weights * values).sum(-1, keepdim=True) / self.weights.sum(-1, keepdim=True)
+
+    def rms(self, values: Tensor) -> Tensor:
+        """The weighted root mean square of values [B, K]."""
+        return ((self.weights * values.square()).sum() / self.weights.sum()).sqrt()
+
+
+Source = Callable[[int, torch.Generator], States]  # draws about that many states
+
+
+class Sampler(Protocol):
+    metrics: dict[str, float]
+
+    def __call__(self, generator: torch.Generator) -> Pairs: ...
+
+
+def every_action(at: States, actions: int, weights: Tensor | None = None) -> Pairs:
+    """Each state with each of its legal actions. `weights` is [B, 1] or [B, A]."""
+    device = at.observations.device
+    ones = torch.ones(len(at.observations), actions, dtype=torch.float64, device=device)
+    weights = ones if weights is None else ones * weights
+    numbers = torch.arange(actions, device=device).expand(weights.shape)
+    return Pairs(at, numbers, weights if at.legal is None else weights * at.legal)

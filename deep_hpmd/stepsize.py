@@ -1,0 +1,37 @@
+"""The rules for eta_k, in logarithms: c_k underflows within a few hundred iterations."""
+
+import math
+from dataclasses import dataclass
+
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Adaptive:
+    """eta_k = min over greedy pi of D(pi, pi_k) / c_k (Theorem 4.1), with c_k = rate^(k+1)."""
+
+    log_rate: float
+    per_state: bool = False
+
+    def log_c(self, k: int) -> float:
+        return self.log_rate * (k + 1)
+
+    def log_eta(self, k: int, log_distances: Tensor) -> Tensor:
+        """The least step that the theorem allows at each state [B]; 0 where pi_k is greedy already."""
+        return log_distances - self.log_c(k)
+
+
+@dataclass(frozen=True)
+class Scheduled:
+    """eta_k = eta growth^k. An infinite eta is the greedy step of h-PI."""
+
+    eta: float
+    growth: float = 1.0
+    normalize: bool = False
+
+    def log_eta(self, k: int, spread: float) -> float:
+        """`spread` is the root mean square advantage. Without any there is no direction to step in."""
+        log_eta = math.log(self.eta) + k * math.log(self.growth)
+        if not self.normalize:
+            return log_eta
+        return log_eta - math.log(spread) if spread > 0 else -math.inf

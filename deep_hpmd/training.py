@@ -1,0 +1,196 @@
+"""Running the loop to the end of its budget, with its measurements, logs and checkpoints."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from deep_hpmd.config.resolve import budget_key
+from deep_hpmd.config.schema import Config
+from deep_hpmd.experience import Experience
+from deep_hpmd.loop import Iteration, Learner
+from deep_hpmd.monitor import Monitor
+from deep_hpmd.policies.base import Policy, Record
+from deep_hpmd.runs.evaluation import Evaluator
+from deep_hpmd.runs.folder import RunFolder
+from deep_hpmd.runs.interrupt import Interrupted, deferred_signals
+from deep_hpmd.state import restore, snapshot, to_device
+
+Row = dict[str, Any]
+
+
+def recover(policy: Policy, folder: RunFolder, k: int, device: torch.device) -> list[Record]:
+    """Make `policy` pi_k from the folder's critics, and return those."""
+    first = 0 if policy.memory is None else max(k - policy.memory, 0)
+    records = [to_device(folder.critic(j), device) for j in range(first, k)]
+    policy.recover(k, records)
+    return records
+
+
+@dataclass
+class Training:
+    config: Config
+    learner: Learner
+    folder: RunFolder
+    monitor: Monitor | None
+    evaluator: Evaluator | None
+    notes: list[str]
+
+    def __post_init__(self) -> None:
+        self.unit = budget_key(self.config.method)
+        self.budget: int = getattr(self.config, self.unit)
+        self.seconds = 0.0
+        self.latest: Row = {}  # the last value of everything logged
+
+    def run(self) -> None:
+        with deferred_signals(self.folder) as signals:
+            self._start()
+            saved = time.perf_counter()
+            with tqdm(
+                total=self.budget,
+                initial=self._done(),
+                unit=self.unit[:-1],
+                disable=not self.config.progress,
+                dynamic_ncols=True,
+                mininterval=0.5,
+            ) as bar:
+                while self._done() < self.budget and not signals.received:
+                    self._iterate()
+                    if time.perf_counter() - saved >= self.config.checkpoint.seconds:
+                        self._save()
+                        saved = time.perf_counter()
+                    shown = {
+                        "return": "eval_return",
+                        "training": "train/return",
+                        "gap": "gap",
+                        "bound": "bound",
+                    }
+                    bar.set_postfix(
+                        {
+                            name: f"{self.latest[key]:.4g}"
+                            for name, key in shown.items()
+                            if self.latest.get(key) is not None
+                        },
+                        refresh=False,
+                    )
+                    bar.update(self._done() - bar.n)
+            self._save()
+            if signals.received:
+                raise Interrupted(self.folder, signals.received)
+            self.folder.write_summary(self._summary())
+
+    def _done(self) -> int:
+        return self._totals()["env_steps" if self.unit == "steps" else "iteration"]
+
+    def _totals(self) -> Row:
+        gather = self.learner.gather
+        return {
+            "iteration": self.learner.policy.iteration,
+            "env_steps": gather.collector.steps if isinstance(gather, Experience) else 0,
+            "simulator_steps": self.learner.model.calls,
+            "seconds": self.seconds,
+        }
+
+    def _start(self) -> None:
+        checkpoint, learner = self.folder.checkpoint(), self.learner
+        if checkpoint is None:
+            self.folder.rewind(None)
+            self._log({"eta": None} | self._measure(None, -1))
+            self._save()
+            return
+        (tree, iteration), device = checkpoint, learner.generator.device
+        # The folder is changed only once everything in it has been read.
+        restore(learner, tree["learner"], device)
+        recover(learner.policy, self.folder, iteration, device)
+        learner.model.calls, self.seconds, self.latest = tree["calls"], tree["seconds"], tree["latest"]
+        if self.monitor:
+            restore(self.monitor, tree["monitor"], device).look()
+        self.folder.rewind(iteration)
+
+    def _iterate(self) -> None:
+        before, started = self._totals(), time.perf_counter()
+        iteration = self.learner.iterate()
+        self.folder.write_critic(before["iteration"], iteration.record)
+        elapsed = time.perf_counter() - started
+        self.seconds += elapsed
+        log_eta, steps = (
+            float(iteration.record["log_eta"]),
+            "env_steps" if self.unit == "steps" else "simulator_steps",
+        )
+        row = {
+            "eta": math.exp(log_eta) if log_eta < 700 else None,
+            "policy/log10_eta": log_eta / math.log(10) if math.isfinite(log_eta) else None,
+            "run/steps_per_second": (self._totals()[steps] - before[steps]) / elapsed,
+        }
+        done_before = before["env_steps" if self.unit == "steps" else "iteration"]
+        self._log(row | iteration.metrics | self._measure(iteration, done_before))
+
+    def _measure(self, iteration: Iteration | None, done_before: int) -> Row:
+        """What the learner must not see, and what its time does not include."""
+        row: Row = self.monitor(iteration) if self.monitor else {}
+        done, every = self._done(), self.config.evaluation.every
+        if self.evaluator and (done >= self.budget or (every and done // every > done_before // every)):
+            returns = self.evaluator(self._greedy())
+            row["eval_return"] = math.fsum(returns) / len(returns)
+        return row
+
+    def _greedy(self) -> Callable[[Tensor, Tensor | None], Tensor]:
+        policy, device, monitor = self.learner.policy, self.learner.generator.device, self.monitor
+
+        @torch.no_grad()
+        def act(observations: Tensor, legal: Tensor | None) -> Tensor:
+            if monitor:  # it has just tabulated this policy
+                return policy.update.family.mode(monitor.log_pi[observations[:, 0].long()])
+            return policy.update.family.mode(
+                policy(observations.to(device), None if legal is None else legal.to(device))
+            )
+
+        return act
+
+    def _log(self, row: Row) -> None:
+        started = time.perf_counter()
+        row = self._totals() | row
+        self.folder.log(row)
+        self.latest |= row
+        self.seconds += time.perf_counter() - started
+
+    def _save(self) -> None:
+        started, iteration = time.perf_counter(), self.learner.policy.iteration
+        tree = {
+            "learner": snapshot(self.learner),
+            "monitor": snapshot(self.monitor),
+            "calls": self.learner.model.calls,
+        }
+        self.folder.save_checkpoint(tree | {"seconds": self.seconds, "latest": self.latest}, iteration)
+        if self.config.checkpoint.keep:
+            self.folder.drop_critics(iteration - self.config.checkpoint.keep)
+        self.seconds += time.perf_counter() - started
+
+    def _summary(self) -> Row:
+        summary = {"iterations": self.latest["iteration"]}
+        summary |= {
+            key: self.latest.get(key)
+            for key in ("env_steps", "simulator_steps", "seconds", "eval_return", "gap", "bound")
+        }
+        notes = list(self.notes)
+        if certificate := self.latest.get("design/certificate"):
+            summary["certificate"] = certificate
+            listed = (
+                getattr(self.learner.model, "n_states", math.inf) <= self.config.sampler.pool
+                and self.unit == "iterations"
+            )
+            covered = (
+                "every pair"
+                if listed
+                else f"a sampled pool of {self.config.sampler.pool:,} states, and no others"
+            )
+            notes.append(
+                f"The design has {self.latest['lookahead/targets']} pairs for d = {self.latest['design/dimension']}. "
+                f"Its certificate, the largest leverage over d, is {certificate:.4f} and covers {covered}."
+            )
+        return summary | {"verdict": self.monitor.verdict() if self.monitor else None, "notes": notes}
