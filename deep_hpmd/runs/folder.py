@@ -40,6 +40,7 @@ class RunFolder:
         self.path = Path(path).expanduser().resolve()
         self._lock: FileLock | None = None
         self._events: EventFile | None = None
+        self._method: str | None = None  # parsing the config again would take longer than an iteration
         self._unsynced: set[int] = set()  # critics written since the last checkpoint
         self._oldest: int | None = None  # no critic below this one is on disk
 
@@ -89,6 +90,7 @@ class RunFolder:
 
     def write_config(self, config: Config) -> None:
         self._replace(self.path / CONFIG, to_yaml(config).encode())
+        self._method = config.method
 
     def config(self) -> Config:
         return from_yaml(self.path / CONFIG)
@@ -214,7 +216,8 @@ class RunFolder:
 
     def _mirror(self, row: Row) -> None:
         if self._events is None:
-            step_key = "env_steps" if self.config().method in ONLINE_METHODS else "iteration"
+            method = self._method or self.config().method
+            step_key = "env_steps" if method in ONLINE_METHODS else "iteration"
             self._events = EventFile(self.path, step_key, started=time.time() - (row.get("seconds") or 0))
         self._events.write(row)
 
