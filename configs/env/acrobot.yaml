@@ -1,3 +1,4 @@
 env: {id: Acrobot-v1}
 methods:
-  deep: {steps: 5000}
+  # Random play almost never reaches the goal, and until then every step pays the same.
+  deep: {steps: 5000, model: {curiosity: 0.3}}

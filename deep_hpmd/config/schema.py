@@ -34,7 +34,7 @@ class Stepsize:
     name: str = setting(
         "constant", "The rule for eta_k.", choices=("adaptive", "shared", "constant", "geometric", "greedy")
     )
-    eta: float = setting(0.3, "`constant`, `geometric`: the step size.", above=0)
+    eta: float = setting(0.6, "`constant`, `geometric`: the step size.", above=0)
     growth: float = setting(1.1, "`geometric`: the factor on eta at each iteration.", above=0)
     normalize: bool = setting(True, "`constant`, `geometric`: divide eta by the spread of the advantages.")
     per_state: bool = setting(False, "`adaptive`, `shared`: a step size for each state, not one for all.")
@@ -51,6 +51,7 @@ class Model:
     )
     outcomes: int = setting(8, "Chance outcomes of a step; 1 is a deterministic model.", least=1)
     width: int = setting(128, "Units in each of the two hidden layers.", least=1)
+    curiosity: float = setting(0.0, "A bonus for unusual states, until the reward first varies.", least=0)
     unroll: int = setting(3, "Steps unrolled along replayed actions in training.", least=1)
     updates: int = setting(25, "Gradient steps in an iteration.", least=1)
     batch: int = setting(128, "Sequences in a gradient step.", least=1)
@@ -61,7 +62,7 @@ class Model:
 class Replay:
     capacity: int = setting(100_000, "Steps kept.", least=1)
     warmup: int = setting(100, "Steps gathered in the first iteration, if more than `gather`.", least=0)
-    gather: int = setting(25, "Steps gathered in an iteration.", least=1)
+    gather: int = setting(50, "Steps gathered in an iteration.", least=1)
     explore: float = setting(0.0, "The share of steps that act with pi_0, not pi_k.", least=0, most=1)
 
 

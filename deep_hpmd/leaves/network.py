@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from deep_hpmd.models.base import Model
 from deep_hpmd.models.prediction import Prediction
+from deep_hpmd.networks import draw
 from deep_hpmd.policies.base import Policy
 from deep_hpmd.samplers.base import Pairs, Source
-
-_STARTS = 4  # the first states of a rollout are fitted too, as the search asks about such states
 
 
 @dataclass
@@ -36,54 +36,48 @@ class NetworkLeaf:
         return self.prediction.prior(self.prediction(states), self.model.legal(states))
 
     def refresh(self, pairs: Pairs, generator: torch.Generator) -> dict[str, float]:
-        at, prediction, family = (
-            self.source(self.states, generator),
-            self.prediction,
-            self.policy.update.family,
-        )
+        prediction, at = self.prediction, self.source(self.states, generator)
         prediction.observe(at.observations)
+        # Only real states have an observation at which to ask pi_k.
         pi = self.policy(at.observations, at.legal).float()
-        states, targets, weights = self._rollouts(at.states, generator)
-        wanted = prediction.rescale(targets)
-        starts = torch.randint(len(states), (self.updates, len(pi)), generator=generator, device=pi.device)
-        everyone = torch.arange(len(pi), device=pi.device)
+        states, targets, weights = self._targets(*self._rollouts(at.states, generator))
+        wanted, half = prediction.rescale(states, targets), len(pi) // 2 + 1
+        real = torch.randint(len(pi), (self.updates, half), generator=generator, device=pi.device)
         with torch.enable_grad():
-            for steps in starts:
-                # Only real states have an observation at which to ask pi_k.
-                half = len(pi) // 2 or 1
-                real = torch.randperm(len(pi), generator=generator, device=pi.device)[:half]
-                outputs = prediction(torch.cat([at.states[real], states[steps, everyone]]))
-                prior = prediction.prior(outputs[:half], None if at.legal is None else at.legal[real])
-                prior_loss = family.divergence(pi[real], prior).mean()
-                errors = (outputs[half:, 0] - wanted[steps, everyone]).square()
-                value_loss = (weights[steps, everyone] * errors).mean()
+            for rows, imagined in zip(real, draw(weights, self.updates, len(pi), generator), strict=True):
+                outputs = prediction(torch.cat([at.states[rows], states[imagined]]))
+                prior = prediction.prior(outputs[:half], None if at.legal is None else at.legal[rows])
+                prior_loss = prediction.family.divergence(pi[rows], prior).mean()
+                value_loss = functional.mse_loss(outputs[half:, 0], wanted[imagined])
                 prediction.trainer.step(value_loss + prior_loss)
-        return {
-            "leaf/value_loss": value_loss.item(),
-            "leaf/prior_loss": prior_loss.item(),
-            "leaf/value": float(targets[0].mean()),
-        }
+        metrics = {"value_loss": value_loss, "prior_loss": prior_loss, "value": targets[: len(pi)].mean()}
+        return {f"leaf/{name}": value.item() for name, value in metrics.items()}
 
-    def _rollouts(self, states: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
-        """The first T states [T, B, ...] of rollouts, their lambda-returns and their chances of being reached."""
-        steps, outputs = [], self.prediction(states)
+    def _rollouts(self, states: Tensor, generator: torch.Generator) -> list[Tensor]:
+        """Each step's state [H, B, ...], reward, discount and next value [H, B], under the prior."""
+        steps, prediction = [], self.prediction
+        outputs = prediction(states)
         for _ in range(self.horizon):
-            prior = self.prediction.prior(outputs, self.model.legal(states))
-            following, rewards, discounts = self.model.step(
-                states, self.policy.update.family.sample(prior, generator), generator
-            )
-            outputs = self.prediction(following)
-            steps.append((states, rewards, discounts, self.prediction.value(outputs)))
+            actions = prediction.family.sample(prediction.prior(outputs, self.model.legal(states)), generator)
+            following, rewards, discounts = self.model.step(states, actions, generator)
+            outputs = prediction(following)
+            steps.append((states, rewards, discounts, prediction.value(outputs).to(rewards)))
             states = following
-        returns = [steps[-1][3]]
-        for _, rewards, discounts, values in reversed(steps):
-            returns.append(rewards + self.gamma * discounts * values.lerp(returns[-1].to(values), self.trace))
-        kept = steps[:_STARTS]
-        survival = torch.stack([torch.ones_like(kept[0][2]), *(step[2] for step in kept[:-1])]).cumprod(0)
-        targets = torch.stack(returns[: -len(kept) - 1 : -1])
-        # What follows termination is no state at all, and must not move the scale of values.
-        return (
-            torch.stack([step[0] for step in kept]),
-            targets.where(survival > 0.01, targets[:1]),
-            survival.float() * (survival > 0.01),
-        )
+        return [torch.stack(part) for part in zip(*steps, strict=True)]
+
+    def _targets(self, states: Tensor, rewards: Tensor, discounts: Tensor, values: Tensor) -> list[Tensor]:
+        """The states [N, ...] of the rollouts, their lambda-returns [N], and their chances [N]."""
+        reach = torch.cat([torch.ones_like(discounts[:1]), discounts[:-1]]).cumprod(0)
+        if not self.prediction.moments.count:  # start from the best constant, not from 0
+            values = values + (reach * rewards).sum() / (reach * (1 - self.gamma * discounts)).sum()
+        # Far from the data the head may say anything, and bootstrapping would feed on it.
+        low, high = (x / (1 - self.gamma) for x in (rewards * (reach > 0.01)).aminmax())
+        values = values.clamp(low.clamp(max=0), high.clamp(min=0))
+        returns, following = torch.empty_like(rewards), values[-1]
+        for t in reversed(range(self.horizon)):
+            following = returns[t] = rewards[t] + self.gamma * discounts[t] * values[t].lerp(
+                following, self.trace
+            )
+        # Imagined states are fitted too, as both the search and these returns ask about such states.
+        kept = reach > 0.01
+        return [x[kept] for x in (states, returns, reach)]

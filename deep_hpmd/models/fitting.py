@@ -1,5 +1,6 @@
 """Training the learned model's three functions by unrolling it along replayed actions."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -8,12 +9,14 @@ from torch.nn import functional
 
 from deep_hpmd.models.learned import LearnedModel
 from deep_hpmd.models.prediction import Prediction
-from deep_hpmd.networks import Trainer
+from deep_hpmd.networks import Trainer, Weights
 from deep_hpmd.replay import Replay
 from deep_hpmd.scaling import reciprocal
 
 CHANCE = 0.05  # the unexplained share of a variable's change past which the model uses its outcomes
-_NEW_ROWS = 4096  # read from replay at once
+_AT_ONCE = 2**19  # numbers read from replay together
+_FIRST = 4  # times the usual updates in the first fit
+_AVERAGED = 5  # updates behind the logged losses
 
 
 class _Sequences(NamedTuple):
@@ -21,6 +24,8 @@ class _Sequences(NamedTuple):
 
     prepared: tuple[Tensor, ...]
     legal: Tensor | None
+    values: Tensor
+    priors: Tensor
     actions: Tensor  # [U, B, ...], embedded
     rewards: Tensor  # [U, B], in the model's units
     valid: Tensor  # [U, B], 1 while the episode lasts
@@ -57,24 +62,18 @@ class ModelFitter:
 
     def __call__(self, generator: torch.Generator) -> dict[str, float]:
         model, replay, dtype = self.model, self.replay, self.model.spec.dtype
-        for rows in replay.newest(replay.added - self.seen).split(_NEW_ROWS):
-            model.observe(
-                replay.observations[rows].to(dtype),
-                replay.next_observations[rows].to(dtype),
-                replay.rewards[rows],
-            )
-        self.seen = replay.added
-        teacher = self.trainer.frozen()
+        for rows in replay.newest(replay.added - self.seen).split(max(_AT_ONCE // model.spec.width, 1)):
+            before, after = replay.observations[rows].to(dtype), replay.next_observations[rows].to(dtype)
+            model.observe(before, after, replay.rewards[rows], replay.terminated[rows])
+        updates, self.seen = self.updates * (1 if self.seen else _FIRST), replay.added
         totals: dict[str, Tensor] = {}
-        for update in range(self.updates):
-            batch = self._draw(generator)
-            taught = self.prediction.mlp(teacher, model.encoder(teacher, batch.prepared, batch.legal))
+        for update, batch in enumerate(self._batches(updates, generator)):
             with torch.enable_grad():
-                losses, errors = self._losses(batch, taught)
+                losses, errors = self._losses(batch)
                 self.trainer.step(torch.stack(list(losses.values())).sum())
-            if update >= self.updates - 4:
+            if update >= updates - _AVERAGED:
                 for name, value in (losses | {"errors": errors}).items():
-                    totals[name] = totals.get(name, 0) + value.detach() / min(self.updates, 4)
+                    totals[name] = totals.get(name, 0) + value.detach() / min(updates, _AVERAGED)
         errors = totals.pop("errors")
         unexplained = self._unexplained(errors[0], batch)
         model.deterministic = model.count == 1 or unexplained < CHANCE
@@ -84,27 +83,44 @@ class ModelFitter:
         }
         return metrics | {"model/unexplained": unexplained}
 
-    def _draw(self, generator: torch.Generator) -> _Sequences:
+    def _batches(self, updates: int, generator: torch.Generator) -> Iterator[_Sequences]:
+        """One for each update. Many are prepared together, as small tensors cost mostly overhead."""
+        teacher, model = self.trainer.frozen(), self.model
+        size = self.batch * (self.unroll + 1) * max(model.spec.width, model.encoder.width)
+        for group in torch.arange(updates).split(max(_AT_ONCE // size, 1)):
+            yield from self._draw(len(group), teacher, generator)
+
+    def _draw(self, count: int, teacher: Weights, generator: torch.Generator) -> Iterator[_Sequences]:
         model, replay = self.model, self.replay
-        rows, valid = replay.sequences(self.batch, self.unroll, generator)
-        observations = torch.cat([replay.observations[rows[0]], replay.next_observations[rows.flatten()]])
-        legal = None
-        if replay.legal is not None and replay.next_legal is not None:
-            legal = torch.cat([replay.legal[rows[0]], replay.next_legal[rows.flatten()]])
-            legal |= ~legal.any(-1, keepdim=True)  # a final state may have no legal action
-        rewards = (replay.rewards[rows] - model.rewards.mean) * reciprocal(model.rewards.std)
-        prepared = model.encoder.prepare(observations.to(model.spec.dtype))
-        going_on = valid & ~replay.terminated[rows]
-        return _Sequences(
-            prepared,
-            legal,
+        drawn = replay.sequences(count * self.batch, self.unroll, generator)
+        rows, valid = (x.unflatten(1, (count, -1)).transpose(0, 1).contiguous() for x in drawn)
+
+        def along(first: Tensor, following: Tensor) -> Tensor:
+            return torch.cat([first[rows[:, :1]], following[rows]], 1).flatten(0, 2)
+
+        prepared = model.encoder.prepare(
+            along(replay.observations, replay.next_observations).to(model.spec.dtype)
+        )
+        legal = (
+            None
+            if replay.legal is None or replay.next_legal is None
+            else along(replay.legal, replay.next_legal)
+        )
+        taught = self.prediction.mlp(teacher, model.encoder(teacher, prepared, legal))
+        rewards = (replay.rewards[rows] - model.rewards.mean) * reciprocal(model.units[1, -1].double())
+        return map(
+            _Sequences,
+            zip(*(x.chunk(count) for x in prepared), strict=True),
+            [None] * count if legal is None else legal.chunk(count),
+            taught[:, 0].chunk(count),
+            self.prediction.prior(taught, legal).chunk(count),
             model.embed(replay.actions[rows]),
             rewards.float(),
             valid.float(),
-            going_on.float(),
+            (valid & ~replay.terminated[rows]).float(),
         )
 
-    def _losses(self, batch: _Sequences, taught: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+    def _losses(self, batch: _Sequences) -> tuple[dict[str, Tensor], Tensor]:
         """The losses, and the squared error [U, L] of each latent column after each step."""
         model, prediction = self.model, self.prediction
         encoded = model.encoder(model.weights, batch.prepared, batch.legal)
@@ -123,13 +139,13 @@ class ModelFitter:
         rewards, logits = torch.stack(signals).unbind(-1)
         outputs = prediction(torch.cat(states))
         alive = torch.cat([batch.valid[0], batch.going_on.flatten()])
-        priors = prediction.prior(taught, batch.legal), prediction.prior(outputs, batch.legal)
+        priors = batch.priors, prediction.prior(outputs, batch.legal)
         # Squared errors, because Q_h needs means: a robust loss would learn the median of a gamble.
         losses = {
             "state": (errors @ self.shares).mean(),
             "reward": (batch.valid * (rewards - batch.rewards).square()).mean(),
             "termination": functional.binary_cross_entropy_with_logits(logits, batch.going_on, batch.valid),
-            "value": 0.25 * (alive * (outputs[:, 0] - taught[:, 0]).square()).mean(),
+            "value": 0.25 * (alive * (outputs[:, 0] - batch.values).square()).mean(),
             "prior": 0.25 * (alive * prediction.family.divergence(*priors)).mean(),
         }
         if chance:

@@ -17,34 +17,41 @@ class LearnedModel:
     for, only while the mean cannot explain the data.
     """
 
-    saved = ("encoder", "changes", "rewards", "deterministic", "units")
+    saved = ("encoder", "changes", "rewards", "deterministic", "terminates", "extreme", "units")
     calls = 0
 
-    def __init__(self, encoder: Encoder, width: int, outcomes: int, generator: torch.Generator) -> None:
+    def __init__(
+        self, encoder: Encoder, width: int, outcomes: int, curiosity: float, generator: torch.Generator
+    ) -> None:
         self.encoder, self.spec, self.count, device = encoder, encoder.spec, outcomes, generator.device
-        self.deterministic = True
+        self.curiosity, self.deterministic, self.terminates = curiosity, True, False
+        self.extreme = 0.0  # the furthest that a reward has been from the mean
         size, quantities = encoder.width, len(encoder.inputs.quantities)
         self.dynamics = MLP("dynamics", [size + self.spec.actions, width, width, size + 2], last=0.1)
         self.chance = MLP("chance", [width, outcomes * (size + 1)], last=0.3)
         self.weights: Weights = encoder.initial(generator) | self.dynamics.initial(generator)
         if outcomes > 1:
             self.weights |= self.chance.initial(generator)
-        # Quantities and features are predicted as changes; categories and masks are predicted afresh.
+        # Quantities are predicted as changes. The rest is predicted afresh, so it cannot drift in a rollout.
         self.carried = torch.ones(size, device=device)
-        self.carried[quantities : encoder.anchors] = 0
+        self.carried[quantities:] = 0
         self.changes, self.rewards = Moments((quantities,), device), Moments((), device)
         self.units = torch.zeros(
             2, size + 1, device=device
         )  # shift and scale of the state's change and the reward
 
-    def observe(self, observations: Tensor, following: Tensor, rewards: Tensor) -> None:
-        """Take the scale of things from new real steps: observations [B, D] and rewards [B]."""
+    def observe(self, observations: Tensor, following: Tensor, rewards: Tensor, terminated: Tensor) -> None:
+        """Take the scale of things from new real steps: observations [B, D], rewards and ends [B]."""
+        self.terminates |= bool(terminated.any())
         inputs = self.encoder.inputs
         inputs.update(observations)
         self.encoder.scaling = inputs.update(following)
         self.rewards.update(rewards)
         self.units = torch.stack([torch.zeros_like(self.units[0]), torch.ones_like(self.units[0])])
-        self.units[:, -1] = torch.stack([self.rewards.mean, self.rewards.std])
+        # In standard deviations a rare reward is huge, and its gradient would wreck the rest of the model.
+        self.extreme = max(self.extreme, float((rewards - self.rewards.mean).abs().max()))
+        self.units[0, -1], std = self.rewards.mean, self.rewards.std
+        self.units[1, -1] = std.clamp(min=self.extreme / 3) * (std > 0)
         if count := len(inputs.quantities):
             self.changes.update((following - observations)[:, inputs.quantities])
             gain = self.encoder.scaling[1, :-1]
@@ -82,7 +89,12 @@ class LearnedModel:
     def outcomes(self, states: Tensor, actions: Tensor) -> Outcomes:
         mean, signals, hidden = self.advance(states, self.embed(actions))
         rewards = torch.addcmul(self.units[0, -1], self.units[1, -1], signals[:, 0])
-        going_on = signals[:, 1:].sigmoid()
+        if self.curiosity and not self.units[1, -1]:
+            # While the reward has never varied, every policy looks alike: prefer unusual states.
+            quantities = states[:, : len(self.changes.mean)]
+            rewards += self.curiosity * quantities.norm(dim=-1) / max(quantities.shape[1], 1) ** 0.5
+        # Small errors in a chance of ending are large ones in Q, so none is assumed before one is seen.
+        going_on = signals[:, 1:].sigmoid() if self.terminates else torch.ones_like(signals[:, 1:])
         if self.deterministic:
             return Outcomes(mean.clamp_(-10, 10)[:, None], rewards, going_on)
         following, log_chances = self.spread(mean, hidden)

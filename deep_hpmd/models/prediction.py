@@ -38,15 +38,20 @@ class Prediction:
     def prior(self, outputs: Tensor, legal: Tensor | None) -> Tensor:
         return self.family.from_outputs(outputs[:, 1:], legal)
 
-    def rescale(self, targets: Tensor) -> Tensor:
-        """Move `units` towards these targets without changing any value (PopArt). Returns them in the new units."""
-        self.moments.update(targets.flatten())
-        (shift, scale), self.units = self.units, torch.stack([self.moments.mean, self.moments.std]).float()
+    def rescale(self, states: Tensor, targets: Tensor) -> Tensor:
+        """Move `units` towards the targets [B] of states [B, ...], and return the targets in them.
+
+        Differences between values are kept (PopArt), and their level jumps to the targets'. Left to gradient
+        steps, a change of level spreads over the hidden units and bends the values of unusual states.
+        """
+        centred = targets - targets.mean()
+        self.moments.update(centred)
+        scale, self.units = self.units[1], torch.stack([targets.mean(), self.moments.std]).float()
         gain = reciprocal(self.units[1])
         weight, bias = (self.trainer.weights[name][:, 0] for name in self.mlp.layers[-1])
         weight.mul_(scale * gain)
-        bias.mul_(scale).add_(shift - self.units[0]).mul_(gain)
-        return ((targets - self.units[0]) * gain).float()
+        bias.sub_(self(states)[:, 0].mean())
+        return (centred * gain).float()
 
 
 class ObservedPrediction(Prediction):
