@@ -24,7 +24,10 @@ class TableCritic:
     def fit(self, pairs: Pairs, targets: Tensor, generator: torch.Generator) -> Theta:
         new = key(pairs.at.observations)
         old = self.theta.get("keys", new[:0])
-        keys, places = torch.unique(torch.cat([new, old]), return_inverse=True)
+        if torch.equal(new, old):  # as in every iteration of sampler=all, and sorting is slow
+            keys, places = old, torch.arange(len(old), device=old.device).repeat(2)
+        else:
+            keys, places = torch.unique(torch.cat([new, old]), return_inverse=True)
         rows, q = places[: len(new)], targets.new_zeros(len(keys), targets.shape[1])
         weights = q.index_add(0, rows, pairs.weights)
         means = q.index_add(0, rows, pairs.weights / weights[rows].clamp(min=1e-300) * targets)

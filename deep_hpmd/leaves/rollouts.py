@@ -1,6 +1,6 @@
 """`leaf=rollouts`: V^pi_k as the mean of M_0 rollouts of H steps (Appendix B.1)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -8,6 +8,9 @@ from torch import Tensor
 from deep_hpmd.distributions import pick
 from deep_hpmd.keys import distinct
 from deep_hpmd.leaves.base import SimulatorLeaf
+from deep_hpmd.models.chain import Chain, numpy_generator
+from deep_hpmd.models.tabular import TabularMDP
+from deep_hpmd.samplers.base import Pairs
 
 _BATCH = 2**18  # rollouts run side by side
 
@@ -16,6 +19,11 @@ _BATCH = 2**18  # rollouts run side by side
 class RolloutLeaf(SimulatorLeaf):
     rollouts: int
     horizon: int
+    chain: Chain | None = field(default=None, init=False)  # of pi_k
+
+    def refresh(self, pairs: Pairs, generator: torch.Generator) -> dict[str, float]:
+        self.chain = None
+        return {}
 
     def __call__(self, states: Tensor, generator: torch.Generator) -> Tensor:
         states, shared = distinct(states)
@@ -28,11 +36,16 @@ class RolloutLeaf(SimulatorLeaf):
         count = len(states) * self.rollouts
         for start in range(0, count, _BATCH):
             owners = torch.arange(start, min(start + _BATCH, count), device=states.device) // self.rollouts
-            returns = self._returns(states[owners], None if actions is None else actions[owners], generator)
+            first = None if actions is None else actions[owners]
+            returns = self._returns(states.index_select(0, owners), first, generator)
             totals.index_add_(0, owners, returns)
         return totals / self.rollouts
 
     def _returns(self, states: Tensor, actions: Tensor | None, generator: torch.Generator) -> Tensor:
+        if actions is None and (chain := self._chain(states)):
+            paid, steps = chain.returns(states.numpy(), self.gamma, self.horizon, numpy_generator(generator))
+            self.model.calls += steps
+            return torch.from_numpy(paid)
         finished = torch.zeros(len(states), dtype=torch.float64, device=states.device)
         running, returns = torch.arange(len(states), device=states.device), finished.clone()
         for t in range(self.horizon):
@@ -46,6 +59,13 @@ class RolloutLeaf(SimulatorLeaf):
                 if not len(alive):
                     break
         return finished.index_copy_(0, running, returns)
+
+    def _chain(self, states: Tensor) -> Chain | None:
+        """pi_k folded into the model's table, once rollouts may take more steps than the table has entries."""
+        model, tabular = self.model, self.chain is None and states.is_cpu
+        if tabular and isinstance(model, TabularMDP) and len(states) * self.horizon >= model.n_outcomes:
+            self.chain = model.under(self.prior(torch.arange(model.n_states)).exp())
+        return self.chain
 
     def _act(self, states: Tensor, generator: torch.Generator) -> Tensor:
         states, shared = distinct(states)

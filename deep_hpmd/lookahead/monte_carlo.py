@@ -9,12 +9,12 @@ from torch import Tensor
 from deep_hpmd.keys import distinct
 from deep_hpmd.leaves.base import Leaf
 from deep_hpmd.lookahead.base import Estimate
-from deep_hpmd.models.base import Model, outcomes
+from deep_hpmd.models.base import Model, Outcomes, outcomes
 
 
 @dataclass
 class MonteCarloLookahead:
-    """Equal states at a level share one estimate (Appendix B.1), so on a finite MDP the cost is linear in h."""
+    """Equal states at a level share an estimate (Appendix B.1): on a finite MDP the cost is linear in h."""
 
     model: Model
     leaf: Leaf
@@ -26,26 +26,36 @@ class MonteCarloLookahead:
     def __call__(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> Estimate:
         levels = []
         for depth in range(1, self.h + 1):
-            following, rewards, chances = outcomes(self.model, states, actions, self.samples, generator)
-            alive = chances > 0
-            states, shared = distinct(following[alive])
+            following, rewards, chances = self._outcomes(states, actions, generator)
+            # Outcomes and actions are first axes from here on: reducing a short last axis is slow.
+            following, chances = following.transpose(0, 1), chances.T.contiguous()
+            alive = (chances > 0).flatten().nonzero()[:, 0]
+            states, shared = distinct(following.flatten(0, 1).index_select(0, alive))
             legal = self.model.legal(states)
-            if legal is None:
-                legal = alive.new_ones(len(states), self.actions)
             levels.append((rewards, chances, alive, shared, legal))
             if depth == self.h or not len(states):
                 break
-            rows, actions = legal.nonzero(as_tuple=True)
-            states = states[rows]
+            actions = (
+                torch.arange(self.actions, device=alive.device)[:, None].expand(-1, len(states)).flatten()
+            )
+            states = states.expand(self.actions, *states.shape).flatten(0, 1)
+            if legal is not None:
+                states, actions = states[legal.T.flatten()], actions[legal.T.flatten()]
         q = None
         for rewards, chances, alive, shared, legal in reversed(levels):
             if q is None:
                 values = self.leaf(states, generator).to(chances) if len(states) else chances.new_zeros(0)
+            elif legal is None:
+                values = q.view(self.actions, -1).amax(0)
             else:
-                values = q.new_full(legal.shape, -math.inf).masked_scatter(legal, q).amax(-1)
-            values = torch.zeros_like(chances).masked_scatter(
-                alive, values if shared is None else values[shared]
-            )
-            q = rewards + self.gamma * (chances * values).sum(-1)
+                values = q.new_full(legal.T.shape, -math.inf).masked_scatter(legal.T, q).amax(0)
+            values = values if shared is None else values.index_select(0, shared)
+            values = chances.new_zeros(chances.numel()).scatter_(0, alive, values).view(chances.shape)
+            q = rewards + self.gamma * (chances * values).sum(0)
         assert q is not None
         return Estimate(q, None)
+
+    def _outcomes(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> Outcomes:
+        tally = getattr(self.model, "tally", None)
+        counted = tally(states, actions, self.samples, generator) if tally else None
+        return counted or outcomes(self.model, states, actions, self.samples, generator)

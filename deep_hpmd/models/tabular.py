@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import torch
 from scipy import sparse
-from scipy.sparse.linalg import bicgstab, spsolve
+from scipy.sparse.linalg import bicgstab, splu, spsolve
 from torch import Tensor
 
 from deep_hpmd.errors import UserError, check_size
-from deep_hpmd.models.base import Transition
+from deep_hpmd.models.base import Outcomes, Transition
+from deep_hpmd.models.chain import BITS, Chain, numpy_generator, random_bits
 
 ROUNDING = 1e-5  # how far from 1 probabilities may sum: enough for float32
-BITS = 31  # random bits behind a sampled outcome
 BLOCK = 32_768  # samples drawn together on a CPU: larger temporaries cost more in page faults than in work
+NARROW = 8  # outcomes of a pair up to which draws are quicker to count than to list
 SMALLER = "Use fewer states, or sparse transitions of shape [S*A, S]."
 
 
@@ -92,7 +93,9 @@ class TabularMDP:
         self._noise = noise if noise.any() else None
         self._P = sparse.csr_array((chances * ~ends, targets, self._rows), shape=(S * A, S))
         self._r = np.bincount(pairs, chances * rewards)
-        self._reach = int(np.abs(targets - pairs // A).max())
+        self.n_outcomes = len(chances)
+        jumps = targets - pairs // A
+        self._reach, self._onward = int(np.abs(jumps).max()), bool((jumps[~ends] >= 0).all())
         paid = np.append(self._r, 0.0) if ends.any() else self._r
         self.reward_range = (float(paid.min()), float(paid.max()))
         self.deterministic = bool(self._widest == 1) and self._noise is None
@@ -113,6 +116,41 @@ class TabularMDP:
                 noise = torch.normal(0.0, deviations[index[noisy]], generator=generator)
                 out.rewards[part].index_add_(0, noisy, noise)
         return out
+
+    def tally(
+        self, states: Tensor, actions: Tensor, samples: int, generator: torch.Generator
+    ) -> Outcomes | None:
+        """`samples` draws for each of B pairs, with equal ones counted together; None if that saves nothing."""
+        if self.deterministic or self._widest > min(NARROW, samples) or not states.is_cpu:
+            return None
+        self.calls += samples * len(states)
+        rng, pairs = numpy_generator(generator), states.numpy() * self.n_actions + actions.numpy()
+        cuts, targets, rewards, goes_on, *noise = (table.take(pairs, axis=1) for table in self._padded)
+        shares, rows = np.zeros(targets.shape), max(4 * BLOCK // max(len(pairs), 1), 1)
+        for start in range(0, samples, rows):
+            count = min(rows, samples - start)
+            bits = random_bits(count * len(pairs), rng).reshape(count, -1)
+            for share, cut in zip(shares[:-1], cuts, strict=True):
+                share += (bits <= cut).sum(0, dtype=np.int32)
+        shares[-1] = samples
+        shares[1:] -= shares[:-1].copy()
+        shares /= samples
+        means = (shares * rewards).sum(0)
+        if noise:  # the mean of normal draws is normal
+            variances = (shares * noise[0] ** 2).sum(0) / samples
+            some = (variances > 0).nonzero()[0]
+            means[some] += np.sqrt(variances[some]) * rng.standard_normal(len(some))
+        return Outcomes(*map(torch.from_numpy, (targets.T, means, (shares * goes_on).T)))
+
+    def under(self, policy: Tensor) -> Chain:
+        """The Markov chain of probabilities [S, A], for rollouts. Whoever runs them adds to `calls`."""
+        chances = self._chances * np.repeat(policy.numpy(force=True).ravel(), np.diff(self._rows))
+        kept = np.flatnonzero(chances)
+        rows = np.searchsorted(kept, self._rows[:: self.n_actions])
+        cuts, choices = _alias_tables(chances[kept], rows)
+        targets, rewards, discounts = (column[kept[choices]] for column in self._outcomes)
+        noise = np.zeros(len(choices)) if self._noise is None else self._noise[kept[choices]]
+        return Chain(rows, cuts, targets, rewards, discounts > 0, noise)
 
     def sample(self, state: int, action: int, rng: np.random.Generator) -> tuple[int, float, bool]:
         """The next state, reward and termination of a single step, without the overhead of tensors."""
@@ -145,7 +183,8 @@ class TabularMDP:
         weights = policy.numpy(force=True).ravel()
         average = sparse.csr_array((weights, np.arange(S * A), np.arange(S + 1) * A), shape=(S, S * A))
         system = sparse.eye_array(S, format="csr") - gamma * (average @ self._P)
-        return torch.from_numpy(_solve(system, average @ self._r, self._reach)).to(policy.device)
+        values = _solve(system, average @ self._r, self._reach, self._onward)
+        return torch.from_numpy(values).to(policy.device)
 
     def to(self, device: torch.device) -> "TabularMDP":
         """The same MDP, sampled on `device`, with no calls counted. Expectations stay with SciPy."""
@@ -178,6 +217,15 @@ class TabularMDP:
         else:
             tables = [starts << BITS, np.diff(self._rows), *_alias_tables(self._chances, self._rows)]
         return [torch.from_numpy(table).to(self.initial.device) for table in tables]
+
+    @cached_property
+    def _padded(self) -> list[np.ndarray]:
+        """The last bits [C - 1, S*A] that mean each outcome or an earlier one, and the outcomes [C, S*A]."""
+        places = self._rows[:-1] + np.arange(self._widest)[:, None]
+        last, places = places >= self._rows[1:] - 1, np.minimum(places, self._rows[1:] - 1)
+        totals = np.where(last, 1.0, self._chances[places].cumsum(0).clip(max=1))
+        columns = self._outcomes if self._noise is None else (*self._outcomes, self._noise)
+        return [(np.ceil(totals[:-1] * 2.0**BITS) - 1).astype(np.int32), *(x[places] for x in columns)]
 
     @cached_property
     def _columns(self) -> list[Tensor]:
@@ -218,9 +266,15 @@ def _alias_tables(chances: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np
     return own * full + mass, np.stack([own, alias], axis=1).ravel()
 
 
-def _solve(system: sparse.csr_array, rewards: np.ndarray, reach: int) -> np.ndarray:
-    """The solution of system V = rewards, where no transition jumps more than `reach` state numbers."""
+def _solve(system: sparse.csr_array, rewards: np.ndarray, reach: int, onward: bool) -> np.ndarray:
+    """The solution of system V = rewards, where no transition jumps more than `reach` state numbers.
+
+    If none goes to a lower number, the chain runs `onward` and the system is triangular.
+    """
     S, scale = len(rewards), np.abs(rewards).max()
+    if onward:
+        factors = splu(system.T, "NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1)
+        return factors.solve(rewards, "T")
     if system.nnz > S * S / 20 or (S <= 1000 and reach > S / 4):
         return np.linalg.solve(system.toarray(), rewards)
     if scale > 0 and S * reach**2 > 1e9:
