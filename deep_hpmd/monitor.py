@@ -23,17 +23,18 @@ Row = dict[str, float | None]
 
 
 def optimal_values(mdp: FiniteMDP, gamma: float) -> Tensor:
-    """V* [S], by policy iteration that changes an action only for a gain above rounding."""
+    """V* [S], by policy iteration with lookahead, which needs far fewer solves."""
     legal = mdp.legal(torch.arange(mdp.n_states, device=mdp.initial.device))
-    values = torch.zeros_like(mdp.initial)
-    actions = regret(mdp.backup(values, gamma), legal).argmin(-1, keepdim=True)
-    while True:
-        values = mdp.evaluate(values.new_zeros(mdp.n_states, mdp.n_actions).scatter_(1, actions, 1), gamma)
-        regrets = regret(mdp.backup(values, gamma), legal)
-        worse = regrets.gather(1, actions) > 1e-13 * values.abs().max() / (1 - gamma)
-        if not worse.any():
-            return values
-        actions = torch.where(worse, regrets.argmin(-1, keepdim=True), actions)
+
+    def improved(values: Tensor) -> Tensor:
+        actions = regret(sweeps(mdp, values, gamma, h=16)[0], legal).argmin(-1, keepdim=True)
+        return mdp.evaluate(values.new_zeros(mdp.n_states, mdp.n_actions).scatter_(1, actions, 1), gamma)
+
+    values = improved(torch.zeros_like(mdp.initial))
+    # A sum that has to rise cannot cycle between policies that differ only by rounding.
+    while (better := improved(values)).sum() > values.sum():
+        values = better
+    return better
 
 
 class Monitor:
@@ -48,17 +49,13 @@ class Monitor:
     def __init__(
         self, mdp: FiniteMDP, gamma: float, h: int, critic: Critic, policy: Policy, exempt: str | None
     ) -> None:
-        self.mdp, self.gamma, self.h, self.critic, self.policy, self.exempt = (
-            mdp,
-            gamma,
-            h,
-            critic,
-            policy,
-            exempt,
-        )
+        self.mdp, self.gamma, self.h = mdp, gamma, h
+        self.critic, self.policy, self.exempt = critic, policy, exempt
         self.all = observed(mdp, torch.arange(mdp.n_states, device=mdp.initial.device))
         self.best = optimal_values(mdp, gamma)
         self.range = (mdp.reward_range[1] - mdp.reward_range[0]) / (1 - gamma)
+        # A solve, and the rule that calls near-equal Q a tie, each err by a share of the largest value.
+        self.rounding = 1e-11 * max(map(abs, mdp.reward_range)) / (1 - gamma) ** 2
         self.bound, self.first_broken = math.inf, -1
         self._linear: tuple[object, Tensor, Tensor, float] | None = None
 
@@ -77,11 +74,7 @@ class Monitor:
             self.bound = gap
         elif not self.exempt:
             self.bound = theory.next_bound(self.bound, self.gamma, self.h, row["theory/c"], row["theory/b"])
-            if (
-                self.first_broken < 0
-                and not gap
-                <= self.bound + 1e-10 * max(map(abs, self.mdp.reward_range)) / (1 - self.gamma) ** 2
-            ):
+            if self.first_broken < 0 and not gap <= self.bound + self.rounding:
                 self.first_broken = self.policy.iteration
         row |= {"gap": gap, "bound": math.inf if self.exempt else self.bound}
         return {name: None if value == math.inf else value for name, value in row.items()}
@@ -120,17 +113,16 @@ class Monitor:
         return row | {"theory/approximation_error": approximation, "theory/leverage": leverage, "theory/b": b}
 
     def _c(self, fitted: Tensor, iteration: Iteration) -> float:
-        """The rule's own c_k if its step is sure to serve every state, else the least c_k that eta_k satisfies."""
+        """The rule's own c_k if its step serves every state, else the least c_k that eta_k satisfies."""
         update, k = self.policy.update, self.policy.iteration - 1
-        if isinstance(update.rule, Adaptive) and (
-            update.rule.per_state or len(iteration.targets) == len(fitted)
-        ):
+        searched = iteration.pairs.at.observations[:, 0].unique()
+        if isinstance(update.rule, Adaptive) and (update.rule.per_state or len(searched) == len(fitted)):
             return math.exp(update.rule.log_c(k))
         distance = update.mirror.to_greedy(self.log_pi, regret(fitted, self.all.legal)).max()
         return 0.0 if distance == -math.inf else float((distance - iteration.record["log_eta"]).exp())
 
     def _regression(self, critic: LinearCritic, iteration: Iteration) -> tuple[Tensor, Tensor, float]:
-        """All pairs' features, their least squares, and the largest leverage of any pair under the run's pairs."""
+        """All pairs' features, their least squares, and their largest leverage under the run's pairs."""
         pairs, actions = iteration.pairs, self.mdp.n_actions
         if self._linear is None:
             features = critic.features(self.all.observations)

@@ -13,21 +13,11 @@ from deep_hpmd import TabularMDP
 from deep_hpmd.envs.finite import FiniteEnv, finite_mdp, load_npz
 from deep_hpmd.errors import UserError
 from deep_hpmd.models.low_rank import LinearMDP
+from deep_hpmd.monitor import optimal_values
 
 
 def make(name, **kwargs):
     return gymnasium.make(f"deep_hpmd/{name}-v0", **kwargs)
-
-
-def optimal_values(mdp, gamma):
-    values, legal = torch.zeros(mdp.n_states).double(), mdp.legal(torch.arange(mdp.n_states))
-    for _ in range(200):
-        q = mdp.backup(values, gamma)
-        greedy = (q if legal is None else q.masked_fill(~legal, -torch.inf)).argmax(1)
-        values, previous = mdp.evaluate(torch.eye(mdp.n_actions).double()[greedy], gamma), values
-        if (values - previous).abs().max() < 1e-12:
-            break
-    return values
 
 
 def quantecon_values(P, gamma):
