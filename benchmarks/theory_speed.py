@@ -115,9 +115,7 @@ def main() -> None:
             return last["simulator_steps"] / last["seconds"]
 
         mine, peer = medians(args.repeats, monte_carlo, lambda h=h: numpy_loop(args.size, h, 5)[0])
-        print(
-            f"Monte Carlo, h = {h}: {mine / 1e6:.0f} million samples a second; NumPy: {peer / 1e6:.0f} million"
-        )
+        print(f"Monte Carlo, h = {h}: {mine / 1e6:.0f} million samples a second; NumPy: {peer / 1e6:.0f}")
         print(f"deep-hpmd is {mine / peer:.2f} times as fast")
 
 

@@ -61,7 +61,7 @@ class RolloutLeaf(SimulatorLeaf):
         return finished.index_copy_(0, running, returns)
 
     def _chain(self, states: Tensor) -> Chain | None:
-        """pi_k folded into the model's table, once rollouts may take more steps than the table has entries."""
+        """pi_k folded into the model's table, once rollouts may take more steps than it has entries."""
         model, tabular = self.model, self.chain is None and states.is_cpu
         if tabular and isinstance(model, TabularMDP) and len(states) * self.horizon >= model.n_outcomes:
             self.chain = model.under(self.prior(torch.arange(model.n_states)).exp())

@@ -120,7 +120,7 @@ class TabularMDP:
     def tally(
         self, states: Tensor, actions: Tensor, samples: int, generator: torch.Generator
     ) -> Outcomes | None:
-        """`samples` draws for each of B pairs, with equal ones counted together; None if that saves nothing."""
+        """`samples` draws for each of B pairs, equal ones counted together; None if that saves nothing."""
         if self.deterministic or self._widest > min(NARROW, samples) or not states.is_cpu:
             return None
         self.calls += samples * len(states)
