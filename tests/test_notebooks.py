@@ -1,0 +1,21 @@
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+FOLDER = Path(__file__).parents[1] / "notebooks"
+SMALL = {"h_pmd_step_by_step": "SIZE, ITERATIONS = 4, 6", "linear_theory": "STATES, ITERATIONS = 64, 4"}
+
+
+@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_runs_at_a_small_size(path):
+    """The notebooks assert their own claims."""
+    notebook = nbformat.read(path, as_version=4)
+    assert not any(cell.get("outputs") for cell in notebook.cells), "Commit notebooks without outputs."
+    (sizes,) = (cell for cell in notebook.cells if "parameters" in cell.metadata.get("tags", ()))
+    sizes.source += "\n" + SMALL[path.stem]
+    NotebookClient(notebook, timeout=None).execute()
+    assert any(
+        "image/png" in out.get("data", ()) for cell in notebook.cells for out in cell.get("outputs", ())
+    )
