@@ -2,9 +2,9 @@
 h: 2
 iterations: 20
 model: simulator
-sampler: design
+sampler: {name: design, pool: 2048}
 lookahead: {name: monte_carlo, samples: 16}
-leaf: {name: rollouts, horizon: null}
+leaf: {name: rollouts, rollouts: 16, horizon: null}
 critic: linear
 policy: {name: on_demand, beta: 1.0, window: null}
 # One step size for all states would need a maximum over all states.

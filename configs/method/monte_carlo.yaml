@@ -3,7 +3,7 @@ iterations: 50
 model: simulator
 sampler: all
 lookahead: {name: monte_carlo, samples: 16}
-leaf: {name: rollouts, horizon: null}
+leaf: {name: rollouts, rollouts: 16, horizon: null}
 critic: table
 policy: {name: table, beta: 1.0, window: null}
 stepsize: {name: adaptive, eta: 1.0, normalize: false}
