@@ -1,4 +1,7 @@
 env: {id: Acrobot-v1}
 methods:
-  # Random play almost never reaches the goal, and until then every step pays the same.
-  deep: {steps: 5000, model: {curiosity: 0.3}}
+  deep:
+    steps: 5000
+    replay: {gather: 50, explore: 0.0}
+    # Random play almost never reaches the goal, and until then every step pays the same.
+    model: {curiosity: 0.3}

@@ -1,3 +1,9 @@
 env: {id: CartPole-v1}
 methods:
-  deep: {steps: 4000}
+  deep:
+    steps: 5000
+    replay: {gather: 50, explore: 0.0}
+    model: {updates: 15}
+    # A drift to the edge costs only a hundred steps later, so values need long rollouts.
+    leaf: {updates: 40, horizon: 50, trace: 0.98}
+    stepsize: {eta: 0.4}

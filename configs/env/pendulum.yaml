@@ -1,3 +1,8 @@
 env: {id: Pendulum-v1}
 methods:
-  deep: {steps: 2000, gamma: 0.98, sampler: {states: 256}}
+  deep:
+    steps: 2000
+    gamma: 0.98
+    replay: {gather: 25, explore: 0.0}
+    sampler: {states: 256}
+    policy: {beta: 0.85, window: 16}

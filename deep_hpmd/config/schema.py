@@ -34,7 +34,7 @@ class Stepsize:
     name: str = setting(
         "constant", "The rule for eta_k.", choices=("adaptive", "shared", "constant", "geometric", "greedy")
     )
-    eta: float = setting(0.6, "`constant`, `geometric`: the step size.", above=0)
+    eta: float = setting(0.5, "`constant`, `geometric`: the step size.", above=0)
     growth: float = setting(1.1, "`geometric`: the factor on eta at each iteration.", above=0)
     normalize: bool = setting(True, "`constant`, `geometric`: divide eta by the spread of the advantages.")
     per_state: bool = setting(False, "`adaptive`, `shared`: a step size for each state, not one for all.")
@@ -62,8 +62,8 @@ class Model:
 class Replay:
     capacity: int = setting(100_000, "Steps kept.", least=1)
     warmup: int = setting(100, "Steps gathered in the first iteration, if more than `gather`.", least=0)
-    gather: int = setting(50, "Steps gathered in an iteration.", least=1)
-    explore: float = setting(0.0, "The share of steps that act with pi_0, not pi_k.", least=0, most=1)
+    gather: int = setting(100, "Steps gathered in an iteration.", least=1)
+    explore: float = setting(0.15, "The share of steps that act with pi_0, not pi_k.", least=0, most=1)
 
 
 @dataclass
@@ -95,11 +95,11 @@ class Leaf:
         "network", "The estimator of V^pi.", choices=("solve", "rollouts", "fitted", "network")
     )
     rollouts: int = setting(16, "`rollouts`, `fitted`: rollouts from a state: the paper's M_0.", least=1)
-    horizon: int | None = setting(25, "Steps in a rollout, the paper's H; null makes gamma^H 0.001.", least=1)
-    trace: float = setting(0.95, "`network`: lambda of its value targets.", least=0, most=1)
+    horizon: int | None = setting(40, "Steps in a rollout, the paper's H; null makes gamma^H 0.001.", least=1)
+    trace: float = setting(0.97, "`network`: lambda of its value targets.", least=0, most=1)
     states: int = setting(256, "`network`: states that its rollouts start from in an iteration.", least=1)
     width: int = setting(64, "`network`: units in each of the two hidden layers.", least=1)
-    updates: int = setting(15, "`network`: gradient steps in an iteration.", least=1)
+    updates: int = setting(30, "`network`: gradient steps in an iteration.", least=1)
     rate: float = setting(2e-3, "`network`: Adam's learning rate.", above=0)
 
 
@@ -107,7 +107,7 @@ class Leaf:
 class Critic:
     name: str = setting("neural", "What is fitted to the estimates.", choices=("table", "linear", "neural"))
     width: int = setting(64, "`neural`: units in each of the two hidden layers.", least=1)
-    updates: int = setting(20, "`neural`: gradient steps in an iteration.", least=1)
+    updates: int = setting(25, "`neural`: gradient steps in an iteration.", least=1)
     batch: int = setting(128, "`neural`: states in a gradient step.", least=1)
     rate: float = setting(3e-3, "`neural`: Adam's learning rate.", above=0)
 
@@ -125,8 +125,8 @@ class Features:
 @dataclass
 class Policy:
     name: str = setting("on_demand", "How pi_k is held.", choices=("on_demand", "table", "distilled"))
-    beta: float = setting(0.85, "Logits fade by this factor at each step; 1 is the paper's.", above=0, most=1)
-    window: int | None = setting(16, "`on_demand`: the latest critics to use; null uses all.", least=1)
+    beta: float = setting(0.92, "Logits fade by this factor at each step; 1 is the paper's.", above=0, most=1)
+    window: int | None = setting(32, "`on_demand`: the latest critics to use; null uses all.", least=1)
     min_std: float = setting(0.25, "Continuous actions: the least spread, in half-ranges.", above=0, most=1)
 
 
