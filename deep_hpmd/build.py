@@ -157,7 +157,7 @@ def _learned_model(config: Config, spec: Spec, generator: torch.Generator) -> Le
         "Lower model.outcomes or model.latents.",
     )
     encoder = Encoder(spec, 0 if model.encoder == "identity" else latents, model.width, generator.device)
-    return LearnedModel(encoder, model.width, model.outcomes, model.curiosity, generator)
+    return LearnedModel(encoder, model.width, model.outcomes, model.curiosity, model.caution, generator)
 
 
 def _check_network(spec: Spec, part: str, width: int, batch: int) -> None:

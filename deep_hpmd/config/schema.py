@@ -52,6 +52,9 @@ class Model:
     outcomes: int = setting(8, "Chance outcomes of a step; 1 is a deterministic model.", least=1)
     width: int = setting(128, "Units in each of the two hidden layers.", least=1)
     curiosity: float = setting(0.0, "A bonus for unusual states, until the reward first varies.", least=0)
+    caution: float = setting(
+        0.1, "Until then, the risk of ending for each deviation outside the data.", least=0
+    )
     unroll: int = setting(3, "Steps unrolled along replayed actions in training.", least=1)
     updates: int = setting(25, "Gradient steps in an iteration.", least=1)
     batch: int = setting(128, "Sequences in a gradient step.", least=1)

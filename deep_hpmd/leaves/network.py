@@ -66,7 +66,7 @@ class NetworkLeaf:
         return [torch.stack(part) for part in zip(*steps, strict=True)]
 
     def _targets(self, states: Tensor, rewards: Tensor, discounts: Tensor, values: Tensor) -> list[Tensor]:
-        """The states [N, ...] of the rollouts, their lambda-returns [N], and their chances [N]."""
+        """The states [N, ...] of the rollouts, their lambda-returns [N], and their weights [N]."""
         reach = torch.cat([torch.ones_like(discounts[:1]), discounts[:-1]]).cumprod(0)
         if not self.prediction.moments.count:  # start from the best constant, not from 0
             values = values + (reach * rewards).sum() / (reach * (1 - self.gamma * discounts)).sum()
@@ -79,5 +79,6 @@ class NetworkLeaf:
                 following, self.trace
             )
         # Imagined states are fitted too, as both the search and these returns ask about such states.
+        # Each rollout weighs the same, or those that end soon would be drowned, and they matter most.
         kept = reach > 0.01
-        return [x[kept] for x in (states, returns, reach)]
+        return [x[kept] for x in (states, returns, reach / reach.sum(0))]

@@ -17,48 +17,56 @@ class LearnedModel:
     for, only while the mean cannot explain the data.
     """
 
-    saved = ("encoder", "changes", "rewards", "deterministic", "terminates", "extreme", "units")
+    saved = ("encoder", "changes", "rewards", "box", "extreme", "terminates", "deterministic", "units")
     calls = 0
 
     def __init__(
-        self, encoder: Encoder, width: int, outcomes: int, curiosity: float, generator: torch.Generator
+        self,
+        encoder: Encoder,
+        width: int,
+        outcomes: int,
+        curiosity: float,
+        caution: float,
+        generator: torch.Generator,
     ) -> None:
         self.encoder, self.spec, self.count, device = encoder, encoder.spec, outcomes, generator.device
-        self.curiosity, self.deterministic, self.terminates = curiosity, True, False
-        self.extreme = 0.0  # the furthest that a reward has been from the mean
-        size, quantities = encoder.width, len(encoder.inputs.quantities)
+        self.curiosity, self.caution = curiosity, caution
+        size, self.quantities = encoder.width, len(encoder.inputs.quantities)
         self.dynamics = MLP("dynamics", [size + self.spec.actions, width, width, size + 2], last=0.1)
         self.chance = MLP("chance", [width, outcomes * (size + 1)], last=0.3)
         self.weights: Weights = encoder.initial(generator) | self.dynamics.initial(generator)
         if outcomes > 1:
             self.weights |= self.chance.initial(generator)
         # Quantities are predicted as changes. The rest is predicted afresh, so it cannot drift in a rollout.
-        self.carried = torch.ones(size, device=device)
-        self.carried[quantities:] = 0
-        self.changes, self.rewards = Moments((quantities,), device), Moments((), device)
-        self.units = torch.zeros(
-            2, size + 1, device=device
-        )  # shift and scale of the state's change and the reward
+        self.carried = (torch.arange(size, device=device) < self.quantities).float()
+        self.changes, self.rewards = Moments((self.quantities,), device), Moments((), device)
+        self.box = torch.empty(
+            0, self.spec.width, dtype=self.spec.dtype, device=device
+        )  # corners of the data
+        self.extreme = 0.0  # the furthest that a reward has been from the mean
+        self.terminates, self.deterministic = False, True
+        # Rows: the shift and scale of the state's change and the reward, then the box in latent units.
+        self.units = torch.zeros(4, size + 1, device=device)
 
     def observe(self, observations: Tensor, following: Tensor, rewards: Tensor, terminated: Tensor) -> None:
         """Take the scale of things from new real steps: observations [B, D], rewards and ends [B]."""
+        inputs, count, both = self.encoder.inputs, self.quantities, torch.cat([observations, following])
+        self.encoder.scaling = inputs.update(both)
         self.terminates |= bool(terminated.any())
-        inputs = self.encoder.inputs
-        inputs.update(observations)
-        self.encoder.scaling = inputs.update(following)
         self.rewards.update(rewards)
-        self.units = torch.stack([torch.zeros_like(self.units[0]), torch.ones_like(self.units[0])])
-        # In standard deviations a rare reward is huge, and its gradient would wreck the rest of the model.
         self.extreme = max(self.extreme, float((rewards - self.rewards.mean).abs().max()))
-        self.units[0, -1], std = self.rewards.mean, self.rewards.std
-        self.units[1, -1] = std.clamp(min=self.extreme / 3) * (std > 0)
-        if count := len(inputs.quantities):
+        self.units[1] = 1
+        # In standard deviations a rare reward is huge, and its gradient would wreck the rest of the model.
+        self.units[1, -1] = self.rewards.std.clamp(min=self.extreme / 3) * (self.rewards.std > 0)
+        self.units[0, -1] = self.rewards.mean
+        if count:
             self.changes.update((following - observations)[:, inputs.quantities])
+            self.box = torch.stack(torch.cat([self.box, both]).aminmax(dim=0))
             gain = self.encoder.scaling[1, :-1]
+            self.units[0, :count] = self.changes.mean * gain
             # The floor keeps the rounding of a steady change, such as a clock's, from looking like chance.
-            self.units[:, :count] = torch.stack(
-                [self.changes.mean * gain, (self.changes.std * gain).clamp(min=1e-3)]
-            )
+            self.units[1, :count] = (self.changes.std * gain).clamp(min=1e-3)
+            self.units[2:, :count] = inputs.columns(self.box, self.encoder.scaling)[:, :count]
 
     def encode(self, observations: Tensor, legal: Tensor | None) -> Tensor:
         return self.encoder(self.weights, self.encoder.prepare(observations), legal)
@@ -82,23 +90,33 @@ class LearnedModel:
     def spread(self, mean: Tensor, hidden: Tensor) -> tuple[Tensor, Tensor]:
         """The outcomes [B, C, L] around `advance`'s mean, and their log-chances [B, C]."""
         outputs = self.chance(self.weights, hidden).unflatten(-1, (self.count, -1))
-        return torch.addcmul(mean[:, None], self.units[1, :-1], outputs[..., 1:]), outputs[
-            ..., 0
-        ].log_softmax(-1)
+        logits, offsets = outputs[..., 0], outputs[..., 1:]
+        return torch.addcmul(mean[:, None], self.units[1, :-1], offsets), logits.log_softmax(-1)
 
     def outcomes(self, states: Tensor, actions: Tensor) -> Outcomes:
         mean, signals, hidden = self.advance(states, self.embed(actions))
         rewards = torch.addcmul(self.units[0, -1], self.units[1, -1], signals[:, 0])
-        if self.curiosity and not self.units[1, -1]:
-            # While the reward has never varied, every policy looks alike: prefer unusual states.
-            quantities = states[:, : len(self.changes.mean)]
-            rewards += self.curiosity * quantities.norm(dim=-1) / max(quantities.shape[1], 1) ** 0.5
         # Small errors in a chance of ending are large ones in Q, so none is assumed before one is seen.
         going_on = signals[:, 1:].sigmoid() if self.terminates else torch.ones_like(signals[:, 1:])
+        if self.quantities and not self.units[1, -1]:
+            rewards, going_on = self._guess(states[:, : self.quantities], rewards, going_on)
         if self.deterministic:
             return Outcomes(mean.clamp_(-10, 10)[:, None], rewards, going_on)
         following, log_chances = self.spread(mean, hidden)
         return Outcomes(following.clamp_(-10, 10), rewards, going_on * log_chances.exp())
+
+    def _guess(self, quantities: Tensor, rewards: Tensor, going_on: Tensor) -> tuple[Tensor, Tensor]:
+        """Break the tie between policies that a reward which has never varied leaves.
+
+        Curiosity pays for unusual states. Caution expects episodes to end outside the data, if they end at
+        all: without it a policy that has mastered the known dangers drifts into the unknown ones.
+        """
+        if self.curiosity:
+            rewards = rewards + self.curiosity * quantities.square().mean(-1).sqrt()
+        if self.caution and self.terminates:
+            outside = quantities - quantities.clamp(*self.units[2:, : self.quantities])
+            going_on = going_on * (-self.caution * outside.abs().sum(-1, keepdim=True)).exp()
+        return rewards, going_on
 
     def step(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> Transition:
         following, rewards, chances = self.outcomes(states, actions)

@@ -1,0 +1,145 @@
+"""`deep_hpmd.train` as a caller sees it."""
+
+import logging
+import os
+import random
+import subprocess
+import sys
+from pathlib import Path
+
+import gymnasium
+import numpy as np
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from toys import TINY, Corridor, timeless, tiny
+
+import deep_hpmd
+from deep_hpmd.config.resolve import from_yaml, resolve
+from deep_hpmd.errors import UserError
+
+ROOT = Path(__file__).parents[1]
+
+
+def test_equal_seeds_agree_and_others_differ():
+    first, again, other = (timeless(tiny("CartPole-v1", steps=40, seed=seed).history) for seed in (1, 1, 2))
+    assert first == again != other
+
+
+def test_evaluation_does_not_touch_training():
+    plain = tiny("CartPole-v1", steps=40)
+    watched = tiny("CartPole-v1", steps=40, **{"evaluation.episodes": 2, "evaluation.every": 20})
+    assert ["eval_return" in row for row in watched.history] == [True, False, True, False, True]
+    assert [
+        {k: v for k, v in row.items() if k != "eval_return"} for row in timeless(watched.history)
+    ] == timeless(plain.history)
+
+
+@pytest.mark.parametrize("model", ["learned", "simulator"])
+def test_every_step_is_counted(model):
+    class Counted(Corridor):
+        steps = 0
+
+        def step(self, action):
+            Counted.steps += 1
+            return super().step(action)
+
+    run = tiny(Counted, steps=35, model=model, **{"replay.warmup": 20})
+    assert [row["env_steps"] for row in run.history] == [0, 20, 30, 35]
+    assert run.summary["env_steps"] + run.summary["simulator_steps"] == Counted.steps
+    assert (run.summary["simulator_steps"] == 0) == (model == "learned")
+
+
+def test_the_callers_process_is_left_alone():
+    def state():
+        generators = random.getstate(), np.random.get_state()[1].tolist(), torch.get_rng_state().tolist()
+        return generators, os.getcwd(), torch.get_num_threads(), list(logging.root.handlers), list(sys.path)
+
+    tiny("CartPole-v1", steps=10)  # imports may register things once
+    before = state()
+    run = tiny("CartPole-v1", steps=20, threads=2)
+    run.policy.predict(np.zeros(4))
+    assert state() == before
+
+
+def test_a_known_id_gets_its_preset_however_it_comes():
+    gamma = resolve({"env": "pendulum"}).gamma
+    assert gamma != resolve({"env": {"id": None}}).gamma
+    for env in (
+        "pendulum",
+        "Pendulum-v1",
+        gymnasium.make("Pendulum-v1"),
+        lambda: gymnasium.make("Pendulum-v1"),
+    ):
+        assert from_yaml(tiny(env, steps=0).dir / "config.yaml").gamma == gamma
+    changed = gymnasium.wrappers.TransformReward(gymnasium.make("Pendulum-v1"), abs)
+    assert from_yaml(tiny(changed, steps=0).dir / "config.yaml").env.name is None
+
+
+def test_tensorboard_shows_why_a_run_learns():
+    run = tiny("CartPole-v1", steps=100, **{"evaluation.episodes": 1})
+    events = EventAccumulator(str(run.dir)).Reload()
+    assert set(events.Tags()["scalars"]) >= {
+        *("train/return", "eval/return", "run/steps_per_second", "critic/error", "lookahead/greedy_changed"),
+        *(f"model/{name}_loss" for name in ("state", "reward", "termination", "value", "prior")),
+        *("model/error_3_steps", "policy/eta", "policy/entropy", "policy/divergence", "policy/window_error"),
+    }
+    assert events.Scalars("eval/return")[-1].value == run.summary["eval_return"]
+
+
+def test_lookahead_of_depth_one_changes_no_greedy_action():
+    assert {row["lookahead/greedy_changed"] for row in tiny("CartPole-v1", steps=50, h=1).history[1:]} == {0}
+
+
+@pytest.mark.parametrize("field", ["observation", "reward"])
+def test_a_nan_stops_the_run_and_its_checkpoint_loads(field):
+    class Faulty(gymnasium.Wrapper):
+        steps = 0
+
+        def step(self, action):
+            result, self.steps = list(self.env.step(action)), self.steps + 1
+            if self.steps == 27:
+                result[field == "reward"] *= np.nan
+            return tuple(result)
+
+    with pytest.raises(UserError, match=f"step 27.*{field}"):
+        tiny(Faulty(gymnasium.make("CartPole-v1")), steps=50, run_dir="run", checkpoint={"seconds": 0})
+    assert deep_hpmd.load("run").policy.iteration == 2
+
+
+@pytest.mark.parametrize(
+    ("env", "settings", "words"),
+    [
+        ("CartPole-v1", {"method": "linear", "h": 30}, "search tree would hold.*Lower h"),
+        ("CartPole-v1", {"lookahead": {"name": "mcts", "simulations": 10**9}}, "lookahead.simulations"),
+        ("CartPole-v1", {"model": {"width": 10**6}}, "model.width"),
+        ("CartPole-v1", {"sampler": {"states": 10**9}}, "sampler.states"),
+        ("CartPole-v1", {"critic": "linear", "features": {"name": "fourier", "order": 20}}, "features.order"),
+        ("CartPole-v1", {"method": "exact"}, "transition table"),
+        ("CartPole-v1", {"device": "abacus"}, "device=cpu"),
+        ("CartPole-v1", {"checkpoint": {"keep": 2}}, "policy.window"),
+        ("Pendulum-v1", {"mirror": "euclidean"}, "mirror=kl"),
+        ("NoSuchTask-v0", {}, "NoSuchTask"),
+    ],
+)
+def test_refusals_are_short_and_leave_no_folder(env, settings, words):
+    with pytest.raises(UserError, match=words) as refusal:
+        deep_hpmd.train(env, **settings)
+    assert len(str(refusal.value).splitlines()) <= 2
+    assert not Path("runs").exists()
+
+
+def test_the_command_line_trains_on_a_module_in_the_current_folder():
+    Path("mine.py").write_text("import gymnasium\ngymnasium.register('Mine-v0', 'toys:Corridor')\n")
+    settings = [
+        f"{key}={value}" for key, value in TINY.items() if key not in ("progress", "evaluation.episodes")
+    ]
+    command = [sys.executable, ROOT / "train.py", "env.id=mine:Mine-v0", "env.kwargs.prize=3", "steps=3e1"]
+    command += [*settings, "evaluation.max_steps=9", "run_dir=déjà vu"]
+    done = subprocess.run(
+        command, capture_output=True, text=True, env=os.environ | {"PYTHONPATH": str(ROOT / "tests")}
+    )
+    assert done.returncode == 0, done.stderr
+    assert "30/30" in done.stderr
+    assert "Return: " in done.stdout and "tensorboard --logdir" in done.stdout
+    assert deep_hpmd.load("déjà vu").summary["env_steps"] == 30

@@ -1,0 +1,168 @@
+"""Tiny environments whose right answers are known, and settings that make a run quick."""
+
+import gymnasium
+import numpy as np
+from gymnasium.spaces import Box, Discrete
+
+import deep_hpmd
+
+QUIET = {"progress": False, "evaluation.episodes": 0}
+# Too small to learn much, for tests of plumbing.
+TINY = QUIET | {
+    "h": 2,
+    "model.width": 8,
+    "model.latents": 2,
+    "model.outcomes": 2,
+    "model.updates": 1,
+    "model.batch": 8,
+    "replay.warmup": 0,
+    "replay.gather": 10,
+    "sampler.states": 6,
+    "sampler.pool": 12,
+    "sampler.tolerance": 0.5,
+    "lookahead.samples": 2,
+    "lookahead.simulations": 2,
+    "leaf.states": 6,
+    "leaf.width": 8,
+    "leaf.updates": 1,
+    "leaf.horizon": 3,
+    "leaf.rollouts": 2,
+    "critic.width": 8,
+    "critic.updates": 2,
+    "critic.batch": 8,
+    "features.order": 1,
+}
+# Enough to learn a toy in a second or two.
+SMALL = QUIET | {
+    "steps": 600,
+    "gamma": 0.9,
+    "model.width": 32,
+    "model.updates": 15,
+    "model.batch": 64,
+    "model.unroll": 2,
+    "model.rate": 5e-3,
+    "sampler.states": 64,
+    "leaf.states": 64,
+    "leaf.horizon": 10,
+    "leaf.updates": 10,
+    "critic.width": 32,
+    "critic.batch": 64,
+}
+
+
+def tiny(env, **settings):
+    return deep_hpmd.train(env, **TINY | settings)
+
+
+def small(env, **settings):
+    return deep_hpmd.train(env, **SMALL | settings)
+
+
+def timeless(history):
+    """The rows without what a clock decides."""
+    return [{k: v for k, v in row.items() if k not in ("seconds", "run/steps_per_second")} for row in history]
+
+
+class Script(gymnasium.Env):
+    """Pays `rewards` in turn whatever the action, then terminates or is cut. It shows the time, or nothing."""
+
+    def __init__(self, rewards, terminates, clock=True):
+        self.rewards, self.terminates, self.clock = rewards, terminates, clock
+        self.observation_space, self.action_space = Discrete(len(rewards) + 1), Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.t = 0
+        return 0, {}
+
+    def step(self, action):
+        self.t += 1
+        last = self.t >= len(self.rewards)
+        reward = self.rewards[min(self.t, len(self.rewards)) - 1]
+        return self.t * self.clock, reward, last and self.terminates, last and not self.terminates, {}
+
+
+class Gamble(gymnasium.Env):
+    """Action 0 leads to a sure 0.6. Action 1 leads to a door, 2 or 3, behind which is 1 for one guess.
+
+    If the door is `shown`, guessing always wins, and the gamble is worth 1. If not, door 2 pays whatever
+    the guess, and it is worth 0.5. A model that plans on the average door gets at least one of these wrong.
+    """
+
+    observation_space, action_space = Discrete(4), Discrete(2)
+
+    def __init__(self, shown=False):
+        self.shown = shown
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.state = 0
+        return 0, {}
+
+    def step(self, action):
+        if self.state == 0:
+            self.state = int(self.np_random.integers(2, 4)) if action else 1
+            return self.state, 0.0, False, False, {}
+        won = self.state - 2 == (action if self.shown else 0)
+        return self.state, 0.6 if self.state == 1 else float(won), True, False, {}
+
+
+class Corridor(gymnasium.Env):
+    """Positions 2 to 6 and moves -1, 0, +1, from the left end to a prize at the right.
+
+    If `masked`, the odd positions forbid standing still.
+    """
+
+    observation_space, action_space = Discrete(5, start=2), Discrete(3, start=-1)
+
+    def __init__(self, masked=False, prize=1.0):
+        self.masked, self.prize = masked, prize
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.position = 2
+        return self.position, self._info()
+
+    def step(self, action):
+        assert self.action_space.contains(action)
+        assert not self.masked or self._info()["action_mask"][action + 1], "an illegal action was taken"
+        self.position = max(self.position + action, 2)
+        won = self.position == 6
+        return self.position, self.prize * won, won, False, self._info()
+
+    def _info(self):
+        return {"action_mask": np.array([1, self.position % 2 == 0, 1], np.int8)} if self.masked else {}
+
+
+class Aim(gymnasium.Env):
+    """One step: the observation names a point of the action's box, and the squared miss is the cost."""
+
+    observation_space = Box(0, 1, (2,), np.float64)
+    action_space = Box(np.array([2.0, -1.0]), np.array([4.0, 0.0]), dtype=np.float64)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.point = self.np_random.random(2)
+        return self.point.copy(), {}
+
+    def step(self, action):
+        assert self.action_space.contains(action)
+        share = (action - self.action_space.low) / (self.action_space.high - self.action_space.low)
+        return self.point.copy(), -float(np.square(share - self.point).sum()), True, False, {}
+
+
+class Cue(gymnasium.Env):
+    """One step: `cues[i]` is shown, and `answers[i]` pays 1."""
+
+    def __init__(self, observation_space, action_space, cues, answers):
+        self.observation_space, self.action_space = observation_space, action_space
+        self.cues, self.answers = cues, answers
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.shown = self.np_random.integers(len(self.cues))
+        return self.cues[self.shown], {}
+
+    def step(self, action):
+        assert self.action_space.contains(action)
+        return self.cues[self.shown], float(np.array_equal(action, self.answers[self.shown])), True, False, {}
