@@ -48,7 +48,7 @@ class TablePolicy:
             scores = fresh_q(theta, keys)
             if pairs.at.legal is not None:
                 rows = find(keys, key(pairs.at.observations))[0]
-                legal = scores.index_add(0, rows, pairs.at.legal.double()) != scores
+                legal = torch.zeros_like(scores).index_add(0, rows, pairs.at.legal.double()) > 0
                 legal |= ~theta["fresh"][:, None]
         else:
             keys, legal = key(self.states.observations), self.states.legal
