@@ -29,6 +29,7 @@ SCALING = {
     "lookahead": {"samples": SAMPLES},
     "leaf": {"rollouts": ROLLOUTS, "horizon": HORIZON},
 }
+QUIET = {"progress": False, "evaluation": {"theory": False, "episodes": 0}}
 
 
 def ladder(states: int) -> dict[str, int]:
@@ -50,9 +51,8 @@ def memory(states: int) -> int:
         peaks.append(int(np.cumsum(changes).max()) + others)
         return iteration
 
-    quiet = {"progress": False, "evaluation": {"theory": False, "episodes": 0}}
     with tempfile.TemporaryDirectory() as folder, mock.patch.object(Learner, "iterate", watched):
-        deep_hpmd.train({"name": "linear_mdp", "kwargs": ladder(states)}, run_dir=folder, **SCALING, **quiet)
+        deep_hpmd.train({"name": "linear_mdp", "kwargs": ladder(states)}, run_dir=folder, **SCALING, **QUIET)
     return max(peaks)
 
 
@@ -83,11 +83,15 @@ def bound(seeds: range, out: Path) -> None:
 
 def scaling(seeds: range, out: Path) -> None:
     sizes = [[run("linear_mdp", ladder(states), seed=seed, **SCALING) for seed in seeds] for states in STATES]
+    # Timed apart from the diagnostics, which empty the cache, and in turns, to share the machine's noise.
+    turns = [[run("linear_mdp", ladder(n), seed=seed, **SCALING, **QUIET) for n in STATES] for seed in seeds]
     costs = {
         "thousand samples an iteration": [
             np.diff(column(runs, "simulator_steps")).max(1) / 1e3 for runs in sizes
         ],
-        "seconds an iteration": [column(runs, "seconds")[:, -1] / SCALING["iterations"] for runs in sizes],
+        "seconds an iteration": [
+            column(runs, "seconds")[:, -1] / SCALING["iterations"] for runs in zip(*turns, strict=True)
+        ],
         "MB an iteration": [np.array([memory(states) / 1e6]) for states in STATES],
         "last gap": [column(runs, "gap")[:, -1] for runs in sizes],
     }

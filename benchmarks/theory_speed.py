@@ -50,8 +50,8 @@ def policy_iteration(n: int) -> float:
     return time.perf_counter() - began
 
 
-def numpy_loop(n: int, h: int, iterations: int) -> tuple[float, np.ndarray]:
-    """Inexact h-PMD on stochastic DeepSea in plain vectorised NumPy: samples a second, and the last Q_h."""
+def numpy_loop(n: int, h: int, iterations: int) -> float:
+    """Inexact h-PMD on stochastic DeepSea in plain vectorised NumPy: its samples a second."""
     rng, S, drawn = np.random.default_rng(0), n * n, 0
     moved, slipped, rewards = deep_sea(n)
     noisy = np.isin(np.arange(2 * S) // 2, (S - n, S - 1))
@@ -82,7 +82,7 @@ def numpy_loop(n: int, h: int, iterations: int) -> tuple[float, np.ndarray]:
         eta = -logits[np.arange(S), q.argmax(1)].min() / GAMMA ** (2 * h * (k + 1))
         logits += eta * (q - values[:, None])
         logits -= np.logaddexp(logits[:, :1], logits[:, 1:])
-    return drawn / (time.perf_counter() - began), q
+    return drawn / (time.perf_counter() - began)
 
 
 def medians(repeats: int, *measures: Callable[[], float]) -> np.ndarray:
@@ -93,7 +93,7 @@ def medians(repeats: int, *measures: Callable[[], float]) -> np.ndarray:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=64)
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=9)
     args = parser.parse_args()
 
     def exact() -> float:
@@ -114,7 +114,7 @@ def main() -> None:
             ]
             return last["simulator_steps"] / last["seconds"]
 
-        mine, peer = medians(args.repeats, monte_carlo, lambda h=h: numpy_loop(args.size, h, 5)[0])
+        mine, peer = medians(args.repeats, monte_carlo, lambda h=h: numpy_loop(args.size, h, 5))
         print(f"Monte Carlo, h = {h}: {mine / 1e6:.0f} million samples a second; NumPy: {peer / 1e6:.0f}")
         print(f"deep-hpmd is {mine / peer:.2f} times as fast")
 
