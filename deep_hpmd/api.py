@@ -33,12 +33,11 @@ def train(env: Any = None, **settings: Any) -> Run:
     """
     source, features = _take_objects(env, settings)
     with ExitStack() as stack:
-        folder = None
-        if (resume := settings.get("resume")) is not None:
-            folder = stack.enter_context(RunFolder.open(str(resume), write=True))
-            config = _resumed(folder, source, settings)
+        if settings.get("resume") is None:
+            folder, config = None, resolve(settings if source is None else settings | {"env": {"id": None}})
         else:
-            config = resolve(_with_id(settings, None) if source is not None else settings)
+            folder = stack.enter_context(RunFolder.open(str(settings["resume"]), write=True))
+            config = _resumed(folder, source, settings)
         if source is None and config.env.id is None:
             raise UserError("No environment was given. Set env= or env.id=.")
         make_env = env_factory(
@@ -47,17 +46,12 @@ def train(env: Any = None, **settings: Any) -> Run:
         environment = make_env()
         if not isinstance(source, Env):
             stack.callback(environment.close)
-        if (
-            source is not None
-            and folder is None
-            and environment.spec
-            and not environment.spec.additional_wrappers
-        ):
-            config = resolve(_with_id(settings, environment.spec.id))
+        known = environment.spec and not environment.spec.additional_wrappers and environment.spec.id
+        if known and source is not None and folder is None:  # it gets the preset that its id would
+            config = resolve(settings | {"env": {"id": known}})
         stack.enter_context(_computing(config.threads))
-        task = open_task(
-            make_env, environment, config.features.name if config.critic.name == "linear" else None, features
-        )
+        wanted = config.features.name if config.critic.name == "linear" else None
+        task = open_task(make_env, environment, wanted, features)
         if folder is not None:
             _check_same_task(folder, task)
         learner = build_learner(config, task, _device(config.device))
@@ -67,7 +61,7 @@ def train(env: Any = None, **settings: Any) -> Run:
         folder = folder or _create(config, task.description, source is not None, stack)
         folder.write_config(config)
         Training(config, learner, folder, *measurements).run()
-        return Run(folder, task.description)
+        return Run(folder, config, task.description)
 
 
 def load(folder: str | os.PathLike[str], **parts: Any) -> Run:
@@ -75,13 +69,11 @@ def load(folder: str | os.PathLike[str], **parts: Any) -> Run:
     if unknown := sorted(set(parts) - {"features"}):
         raise UserError(f"`load` takes no part `{unknown[0]}`. Only a feature function is passed again.")
     opened = RunFolder.open(folder)
-    codec, stored = Codec.from_json(opened.task()["spaces"]), opened.config().features.name != "function"
-    return Run(
-        opened,
-        Description(
-            codec, opened.arrays(), None if stored else feature_function(parts.get("features"), codec)
-        ),
-    )
+    task = Description(Codec.from_json(opened.task()["spaces"]), opened.arrays())
+    config = opened.config()
+    if config.features.name == "function":
+        task.function = feature_function(parts.get("features"), task.codec)
+    return Run(opened, config, task)
 
 
 def _take_objects(env: Any, settings: dict[str, Any]) -> tuple[Any, Any]:
@@ -97,15 +89,9 @@ def _take_objects(env: Any, settings: dict[str, Any]) -> tuple[Any, Any]:
     return source, features
 
 
-def _with_id(settings: dict[str, Any], env_id: str | None) -> dict[str, Any]:
-    return settings | {"env": {"id": env_id}}
-
-
 def _resumed(folder: RunFolder, source: Any, settings: dict[str, Any]) -> Config:
     if folder.task()["given_as_object"] and source is None:
-        raise UserError(
-            "This run's environment was a Python object, which is not stored. Pass it again: train(env, resume=...)."
-        )
+        raise UserError("This run's environment was a Python object. Pass it again: train(env, resume=...).")
     if (run_dir := settings.pop("run_dir", None)) is not None and RunFolder(run_dir).path != folder.path:
         raise UserError("A run resumes in its own folder. Leave out run_dir, or copy the folder first.")
     config = resume_config(folder.config(), settings)
@@ -141,9 +127,8 @@ def _measurements(
     if not evaluation.episodes:
         return monitor, None, []
     try:
-        evaluator = Evaluator(
-            task.make_env, task.description.codec, evaluation.episodes, evaluation.max_steps
-        )
+        codec = task.description.codec
+        evaluator = Evaluator(task.make_env, codec, evaluation.episodes, evaluation.max_steps)
     except CannotCopy as error:
         return monitor, None, [f"The policy was not evaluated. {error}"]
     stack.callback(evaluator.close)

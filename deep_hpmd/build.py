@@ -30,7 +30,7 @@ from deep_hpmd.lookahead.beam import BeamLookahead
 from deep_hpmd.lookahead.exact import ExactLookahead
 from deep_hpmd.lookahead.mcts import MctsLookahead
 from deep_hpmd.lookahead.monte_carlo import MonteCarloLookahead
-from deep_hpmd.lookahead.tree import Tree
+from deep_hpmd.lookahead.tree import NETWORK_BATCH, ROLLOUT_BATCH, Tree
 from deep_hpmd.loop import Learner
 from deep_hpmd.models.encoder import Encoder
 from deep_hpmd.models.fitting import ModelFitter
@@ -60,11 +60,12 @@ def build_learner(config: Config, task: Task, device: torch.device) -> Learner:
     model: Any
     if config.model.name == "learned":
         model = _learned_model(config, spec, generator)
-        state_size = model.encoder.width
+        state_size, outcomes = model.encoder.width, model.count
     else:
         model = mdp or GymSimulator(task.make_env, codec, device)
         state_size = 1 if mdp else 32 + spec.width  # a snapshot is a Python object
-    check_sizes(config, spec, mdp, state_size)
+        outcomes = 1 if model.deterministic else config.lookahead.samples
+    check_sizes(config, task, state_size, outcomes)
 
     def everything() -> States:
         assert mdp is not None
@@ -76,13 +77,10 @@ def build_learner(config: Config, task: Task, device: torch.device) -> Learner:
     gather = None
     if config.method in ONLINE_METHODS:
         gather, source = _experience(config, task, model, policy, device)
+    elif config.sampler.name == "all":
+        source = from_pool(everything())
     else:
-        pool = (
-            everything()
-            if config.sampler.name == "all"
-            else observed(model, model.pool(config.sampler.pool, generator))
-        )
-        source = from_pool(pool)
+        source = from_pool(observed(model, model.pool(config.sampler.pool, generator)))
     sampler = _sampler(config, spec, source, everything, critic, policy)
     leaf = _leaf(config, spec, model, source, critic, policy, generator)
     refit = None
@@ -232,8 +230,7 @@ def _lookahead(
         return MonteCarloLookahead(model, leaf, gamma, h, spec.actions, search.samples)
     samples = config.model.outcomes if isinstance(model, LearnedModel) else search.samples
     branches = search.actions if spec.continuous else spec.actions
-    # Networks are quickest on batches that stay in the cache, and rollouts on the largest.
-    batch = 4096 if config.leaf.name == "network" else 2**16
+    batch = NETWORK_BATCH if config.leaf.name == "network" else ROLLOUT_BATCH
     if search.name == "mcts":
         batch = min(4 * batch, 2**25 // (search.simulations * state_size))
     tree = Tree(

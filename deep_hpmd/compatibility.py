@@ -1,95 +1,105 @@
 """Which parts work together on which tasks. Whatever cannot is refused here, before any training."""
 
+import math
+from collections.abc import Iterator
+
 from deep_hpmd.config.resolve import ONLINE_METHODS
 from deep_hpmd.config.schema import Config
 from deep_hpmd.errors import UserError, check_size
 from deep_hpmd.models.base import FiniteMDP
 from deep_hpmd.spec import Spec
+from deep_hpmd.task import Task
+
+Faults = Iterator[tuple[str, str]]  # causes and remedies
 
 
 def check_parts(config: Config, spec: Spec, mdp: FiniteMDP | None) -> None:
-    model, sampler, lookahead, leaf, critic, policy = (
-        getattr(config, part).name for part in ("model", "sampler", "lookahead", "leaf", "critic", "policy")
-    )
-    offline, learned, rule = config.method not in ONLINE_METHODS, model == "learned", config.stepsize
-    tabular = {
-        "sampler=all": sampler == "all",
-        "lookahead=exact": lookahead == "exact",
-        "leaf=solve": leaf == "solve",
-    }
-    needs_table = next((part for part, used in tabular.items() if used), None)
-    adaptive, encoder = rule.name in ("adaptive", "shared"), config.model.encoder
-    window = config.policy.window if policy == "on_demand" else 1
-    refusals = [
-        (offline and learned, f"method={config.method} gathers no experience to learn a model from. Use method=deep."),
-        (offline and sampler == "replay", f"method={config.method} gathers no experience to replay. Use sampler=design, or method=deep or mcts."),
-        (needs_table and mdp is None, f"{needs_table} needs a transition table, and this environment has none. Use method=linear, mcts or deep."),
-        (needs_table and learned, f"{needs_table} needs the true transition table. Use model=simulator."),
-        (learned and leaf != "network", f"leaf={leaf} asks pi_k at observations, and latent states have none. Use leaf=network."),
-        (leaf == "fitted" and critic != "linear", "leaf=fitted fits Q^pi with the critic's features. Use critic=linear."),
-        (critic == "table" and sampler == "design", "A design needs features, and a table has none. Use critic=linear or neural."),
-        (critic == "table" and not spec.countable, "critic=table needs observations of whole numbers, which recur. Use critic=neural or linear, with policy=on_demand."),
-        (policy == "table" and critic != "table" and mdp is None, f"policy=table with critic={critic} must list every state, and this environment has no table. Use policy=on_demand."),
-        (policy == "on_demand" and window and adaptive and rule.per_state, "A window's error has no bound under stepsize.per_state. Use policy.window=null."),
-        (learned and encoder != "auto" and (encoder == "conv") != bool(spec.image), f"model.encoder={encoder} does not fit: images need conv, and conv needs images. Use auto."),
-        (config.lookahead.precision != "float32" and (leaf != "network" or lookahead not in ("beam", "mcts")), "lookahead.precision concerns networks in a beam or mcts search. Leave it out."),
-        (config.checkpoint.keep and (window is None or window > config.checkpoint.keep), f"The policy needs {window or 'all'} of the latest critics. Raise checkpoint.keep, or lower policy.window."),
-        (config.features.name in ("array", "function") and critic != "linear", "Only a linear critic reads features. Use critic=linear or method=linear."),
-    ]  # fmt: skip
-    if spec.continuous:
-        cause = "With continuous actions, "
-        refusals += [
-            (critic != "neural", cause + f"critic={critic} has no closed-form policy. Use method=deep with critic=neural."),
-            (sampler != "replay", cause + "the pairs cannot be listed for a design. Use method=deep with sampler=replay."),
-            (lookahead == "monte_carlo", cause + "Algorithm 1 cannot try every action. Use lookahead=beam or mcts."),
-            (config.mirror.name != "kl", cause + "only the KL step keeps the policy Gaussian. Use mirror=kl."),
-            (adaptive or rule.name == "greedy", cause + "a greedy policy is infinitely far away. Use stepsize=constant or geometric."),
-        ]  # fmt: skip
-    for refused, message in refusals:
-        if refused:
-            raise UserError(message)
+    for faults in (_planning(config, mdp), _fitting(config, spec, mdp), _continuous(config, spec)):
+        for cause, remedy in faults:
+            raise UserError(f"{cause}. Use {remedy}.")
 
 
-def check_sizes(config: Config, spec: Spec, mdp: FiniteMDP | None, state: int) -> None:
-    """Refuse a batch or a search that cannot fit in memory. `state` is the size of one of the model's states."""
-    search, name = config.lookahead, config.lookahead.name
-    roots = {
-        "all": mdp.n_states if mdp else 0,
-        "design": config.sampler.pool,
-        "replay": config.sampler.states,
-    }[config.sampler.name]
-    actions = config.sampler.actions if spec.continuous else spec.actions
-    branches = search.actions if spec.continuous else spec.actions
-    outcomes = (
-        config.model.outcomes
-        if config.model.name == "learned"
-        else 1
-        if mdp and mdp.deterministic
-        else search.samples
-    )
-    check_size(
-        "The sampled pairs", roots * actions * state, "Lower sampler.states, sampler.pool or sampler.actions."
-    )
-    check_size(
-        "The rollouts",
-        (config.leaf.name == "network") * config.leaf.states * (config.leaf.horizon or 1) * state,
-        "Lower leaf.states or leaf.horizon.",
-    )
-    if name == "monte_carlo":
-        nodes, level = 0, roots
-        for _ in range(min(config.h, 100_000)):
-            nodes += level * branches * outcomes
-            level *= branches * outcomes
-            if mdp and config.model.name == "simulator":
-                level = min(level, mdp.n_states)
-            check_size(
-                "The search tree", nodes * state, "Lower h or lookahead.samples, or use lookahead=beam."
-            )
-    elif name != "exact":
-        setting, nodes = (
-            ("width", search.width * config.h) if name == "beam" else ("simulations", search.simulations)
-        )
-        check_size("A search tree", nodes * branches * outcomes * state, f"Lower lookahead.{setting} or h.")
+def _planning(config: Config, mdp: FiniteMDP | None) -> Faults:
+    learned, leaf, lookahead = config.model.name == "learned", config.leaf.name, config.lookahead.name
+    if config.method not in ONLINE_METHODS and (learned or config.sampler.name == "replay"):
+        yield f"method={config.method} gathers no experience to learn a model from or replay", "method=deep"
+    for part, name in (("sampler", "all"), ("lookahead", "exact"), ("leaf", "solve")):
+        if getattr(config, part).name == name and mdp is None:
+            yield f"{part}={name} needs a transition table, and this task has none", "method=linear or deep"
+        if getattr(config, part).name == name and learned:
+            yield f"{part}={name} needs the true transition table", "model=simulator"
+    if learned and leaf != "network":
+        yield f"leaf={leaf} asks pi_k at observations, and latent states have none", "leaf=network"
+    if config.lookahead.precision != "float32" and (leaf != "network" or lookahead not in ("beam", "mcts")):
+        yield "lookahead.precision is for leaf=network in a beam or mcts search", "float32"
+
+
+def _fitting(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:
+    critic, policy, encoder = config.critic.name, config.policy.name, config.model.encoder
+    if critic != "linear" and config.leaf.name == "fitted":
+        yield "leaf=fitted fits Q^pi with the critic's features", "critic=linear"
+    if critic != "linear" and config.features.name in ("array", "function"):
+        yield "Only a linear critic reads features", "critic=linear or method=linear"
+    if critic == "table" and config.sampler.name == "design":
+        yield "A design needs features, and a table has none", "critic=linear or neural"
+    if critic == "table" and not spec.countable:
+        yield "critic=table needs observations of whole numbers", "method=deep model=simulator lookahead=mcts"
+    if policy == "table" and critic != "table" and mdp is None:
+        yield f"policy=table with critic={critic} must list all states of a finite MDP", "policy=on_demand"
+    if config.model.name == "learned" and encoder != "auto" and (encoder == "conv") != bool(spec.image):
+        yield "Images need the conv encoder, and it needs images", "model.encoder=auto"
+    needed = config.policy.window if policy == "on_demand" else 1
+    if policy == "on_demand" and needed and config.stepsize.per_state and _adaptive(config):
+        yield "A window's error has no bound under stepsize.per_state", "policy.window=null"
+    if config.checkpoint.keep and (needed is None or needed > config.checkpoint.keep):
+        yield f"The policy needs {needed or 'all'} critics", "a policy.window of at most checkpoint.keep"
+
+
+def _continuous(config: Config, spec: Spec) -> Faults:
+    if not spec.continuous:
+        return
+    if config.critic.name != "neural":
+        yield "Continuous actions need a critic that is quadratic in them", "method=deep with critic=neural"
+    if config.sampler.name != "replay":
+        yield "Continuous actions cannot be listed for a design", "method=deep with sampler=replay"
+    if config.lookahead.name == "monte_carlo":
+        yield "Algorithm 1 tries every action, and these are continuous", "lookahead=beam or mcts"
+    if config.mirror.name != "kl":
+        yield "Only the KL step keeps a policy over continuous actions Gaussian", "mirror=kl"
+    if _adaptive(config) or config.stepsize.name == "greedy":
+        yield "A greedy policy over continuous actions is infinitely far", "stepsize=constant or geometric"
+
+
+def _adaptive(config: Config) -> bool:
+    return config.stepsize.name in ("adaptive", "shared")
+
+
+def check_sizes(config: Config, task: Task, state: int, outcomes: int) -> None:
+    """Refuse a batch or a search that cannot fit in memory.
+
+    One of the model's states has `state` numbers, and a step of it has at most `outcomes` children.
+    """
+    search, sampler, leaf = config.lookahead, config.sampler, config.leaf
+    spec, mdp, features = task.description.codec.spec, task.mdp, task.description.arrays.get("features")
+    support = sampler.pool if features is None else min(sampler.pool, math.comb(features.shape[-1] + 1, 2))
+    roots = {"all": mdp.n_states if mdp else 0, "design": support, "replay": sampler.states}[sampler.name]
+    pairs = roots * (sampler.actions if spec.continuous else spec.actions)
+    children = (search.actions if spec.continuous else spec.actions) * outcomes * state
+    check_size("The pairs", pairs * state, "Lower sampler.states, sampler.pool or sampler.actions.")
+    if leaf.name == "network":
+        size = leaf.states * (leaf.horizon or 1) * state
+        check_size("The rollouts", size, "Lower leaf.states or leaf.horizon.")
+    if search.name == "beam":
+        check_size("A search tree", search.width * config.h * children, "Lower lookahead.width or h.")
+    if search.name == "mcts":
+        check_size("A search tree", search.simulations * children, "Lower lookahead.simulations.")
+    if search.name == "monte_carlo":
+        size, nodes = 0, roots
+        for _ in range(config.h):
+            size, nodes = size + nodes * children, nodes * children // state
+            check_size("The search tree", size, "Lower h or lookahead.samples, or use lookahead=beam.")
+            if mdp and config.model.name == "simulator":  # equal states are shared
+                nodes = min(nodes, mdp.n_states)
 
 
 def exemption(config: Config) -> str | None:

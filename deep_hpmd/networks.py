@@ -127,8 +127,8 @@ class Trainer:
     def step(self, loss: Tensor) -> None:
         if not math.isfinite(loss.item()):
             raise UserError(
-                f"The {self.name}'s loss is {loss.item()}. Lower {self.name}.rate, or look for extreme values "
-                "in the environment's observations and rewards."
+                f"The {self.name}'s loss is {loss.item()}. Lower {self.name}.rate, or look for extreme "
+                "values in the environment's observations and rewards."
             )
         for weight in self.weights.values():
             weight.grad = None

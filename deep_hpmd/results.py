@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from deep_hpmd.build import build_critic, build_policy
+from deep_hpmd.config.schema import Config
 from deep_hpmd.errors import UserError
 from deep_hpmd.runs.folder import RunFolder
 from deep_hpmd.samplers.base import States, every_action
@@ -21,9 +22,11 @@ class TrainedPolicy:
     Its methods take one of the environment's observations or a batch, and return NumPy.
     """
 
-    def __init__(self, folder: RunFolder, task: Description, iteration: int, last: int) -> None:
+    def __init__(
+        self, folder: RunFolder, config: Config, task: Description, iteration: int, last: int
+    ) -> None:
         self.iteration = iteration
-        self._folder, self._task, self._last, config = folder, task, last, folder.config()
+        self._folder, self._config, self._task, self._last = folder, config, task, last
         self._generator = torch.Generator().manual_seed(config.seed)
         self._critic = build_critic(config, task, self._generator)
         self._policy = build_policy(config, task.codec.spec, self._critic, self._generator)
@@ -33,7 +36,7 @@ class TrainedPolicy:
         """pi_k; `at(0)` is the initial policy."""
         if isinstance(k, bool) or not isinstance(k, numbers.Integral) or not 0 <= int(k) <= self._last:
             raise UserError(f"There is no policy {k!r}. Give an iteration from 0 to {self._last}.")
-        return TrainedPolicy(self._folder, self._task, int(k), self._last)
+        return TrainedPolicy(self._folder, self._config, self._task, int(k), self._last)
 
     @torch.no_grad()
     def predict(
@@ -44,7 +47,7 @@ class TrainedPolicy:
         deterministic: bool = False,
         action_masks: Any = None,
     ) -> tuple[Any, None]:
-        """(action, None), as Stable-Baselines3's `evaluate_policy` expects. `deterministic` takes the mode."""
+        """(action, None), as Stable-Baselines3's `evaluate_policy` expects."""
         at, batched = self._states(observation, action_masks)
         family, pi = self._policy.update.family, self._policy(at.observations, at.legal)
         actions = self._task.codec.actions(
@@ -95,12 +98,12 @@ class Run:
     A run that has not finished has an empty summary, and the policy of its last checkpoint.
     """
 
-    def __init__(self, folder: RunFolder, task: Description) -> None:
+    def __init__(self, folder: RunFolder, config: Config, task: Description) -> None:
         self.dir: Path = folder.path
         self.history: list[dict[str, Any]] = folder.history()
         self.summary: dict[str, Any] = folder.summary()
         last = self.summary["iterations"] if self.summary else (folder.checkpoint() or (None, 0))[1]
-        self.policy = TrainedPolicy(folder, task, last, last)
+        self.policy = TrainedPolicy(folder, config, task, last, last)
 
     def __repr__(self) -> str:
         return f"Run({str(self.dir)!r}, iteration={self.policy.iteration})"

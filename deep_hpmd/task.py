@@ -81,8 +81,8 @@ def feature_function(function: Any, codec: Codec) -> Features:
             or not features.isfinite().all()
         ):
             raise UserError(
-                f"The feature function gave shape {tuple(features.shape)} for {len(rows)} observations, or NaN. "
-                "Return finite numbers: [B, actions, d] from a batch, or [d] from an observation and an action."
+                f"The feature function gave NaN, or shape {tuple(features.shape)} for {len(rows)} rows. "
+                "Return [B, actions, d] from a batch, or [d] from an observation and an action."
             )
         return features.to(rows.device)
 

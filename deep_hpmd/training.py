@@ -1,6 +1,7 @@
 """Running the loop to the end of its budget, with its measurements, logs and checkpoints."""
 
 import math
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from deep_hpmd.config.resolve import budget_key
+from deep_hpmd.config.resolve import ONLINE_METHODS, budget_key
 from deep_hpmd.config.schema import Config
 from deep_hpmd.experience import Experience
 from deep_hpmd.loop import Iteration, Learner
@@ -22,6 +23,13 @@ from deep_hpmd.runs.interrupt import Interrupted, deferred_signals
 from deep_hpmd.state import restore, snapshot, to_device
 
 Row = dict[str, Any]
+SHOWN = {
+    "return": "eval_return",
+    "training": "train/return",
+    "gap": "gap",
+    "bound": "bound",
+}  # beside the bar
+SUMMARISED = ("env_steps", "simulator_steps", "seconds", "eval_return", "gap", "bound")
 
 
 def recover(policy: Policy, folder: RunFolder, k: int, device: torch.device) -> list[Record]:
@@ -42,42 +50,25 @@ class Training:
     notes: list[str]
 
     def __post_init__(self) -> None:
-        self.unit = budget_key(self.config.method)
-        self.budget: int = getattr(self.config, self.unit)
+        self.online = self.config.method in ONLINE_METHODS
+        self.budget: int = getattr(self.config, budget_key(self.config.method))
         self.seconds = 0.0
         self.latest: Row = {}  # the last value of everything logged
 
     def run(self) -> None:
         with deferred_signals(self.folder) as signals:
             self._start()
-            saved = time.perf_counter()
+            saved, unit = time.perf_counter(), "step" if self.online else "it"
             with tqdm(
-                total=self.budget,
-                initial=self._done(),
-                unit=self.unit[:-1],
-                disable=not self.config.progress,
-                dynamic_ncols=True,
-                mininterval=0.5,
+                total=self.budget, initial=self._done(), unit=unit, disable=not self.config.progress
             ) as bar:
                 while self._done() < self.budget and not signals.received:
                     self._iterate()
                     if time.perf_counter() - saved >= self.config.checkpoint.seconds:
                         self._save()
                         saved = time.perf_counter()
-                    shown = {
-                        "return": "eval_return",
-                        "training": "train/return",
-                        "gap": "gap",
-                        "bound": "bound",
-                    }
-                    bar.set_postfix(
-                        {
-                            name: f"{self.latest[key]:.4g}"
-                            for name, key in shown.items()
-                            if self.latest.get(key) is not None
-                        },
-                        refresh=False,
-                    )
+                    shown = {name: self.latest.get(key) for name, key in SHOWN.items()}
+                    bar.set_postfix({name: x for name, x in shown.items() if x is not None}, refresh=False)
                     bar.update(self._done() - bar.n)
             self._save()
             if signals.received:
@@ -85,7 +76,7 @@ class Training:
             self.folder.write_summary(self._summary())
 
     def _done(self) -> int:
-        return self._totals()["env_steps" if self.unit == "steps" else "iteration"]
+        return self._totals()["env_steps" if self.online else "iteration"]
 
     def _totals(self) -> Row:
         gather = self.learner.gather
@@ -113,22 +104,18 @@ class Training:
         self.folder.rewind(iteration)
 
     def _iterate(self) -> None:
-        before, started = self._totals(), time.perf_counter()
+        before, done, started = self._totals(), self._done(), time.perf_counter()
         iteration = self.learner.iterate()
         self.folder.write_critic(before["iteration"], iteration.record)
         elapsed = time.perf_counter() - started
         self.seconds += elapsed
-        log_eta, steps = (
-            float(iteration.record["log_eta"]),
-            "env_steps" if self.unit == "steps" else "simulator_steps",
-        )
+        log_eta, steps = float(iteration.record["log_eta"]), "env_steps" if self.online else "simulator_steps"
         row = {
-            "eta": math.exp(log_eta) if log_eta < 700 else None,
+            "eta": math.exp(log_eta) if log_eta < math.log(sys.float_info.max) else None,
             "policy/log10_eta": log_eta / math.log(10) if math.isfinite(log_eta) else None,
             "run/steps_per_second": (self._totals()[steps] - before[steps]) / elapsed,
         }
-        done_before = before["env_steps" if self.unit == "steps" else "iteration"]
-        self._log(row | iteration.metrics | self._measure(iteration, done_before))
+        self._log(row | iteration.metrics | self._measure(iteration, done))
 
     def _measure(self, iteration: Iteration | None, done_before: int) -> Row:
         """What the learner must not see, and what its time does not include."""
@@ -146,9 +133,8 @@ class Training:
         def act(observations: Tensor, legal: Tensor | None) -> Tensor:
             if monitor:  # it has just tabulated this policy
                 return policy.update.family.mode(monitor.log_pi[observations[:, 0].long()])
-            return policy.update.family.mode(
-                policy(observations.to(device), None if legal is None else legal.to(device))
-            )
+            pi = policy(observations.to(device), None if legal is None else legal.to(device))
+            return policy.update.family.mode(pi)
 
         return act
 
@@ -172,25 +158,17 @@ class Training:
         self.seconds += time.perf_counter() - started
 
     def _summary(self) -> Row:
-        summary = {"iterations": self.latest["iteration"]}
-        summary |= {
-            key: self.latest.get(key)
-            for key in ("env_steps", "simulator_steps", "seconds", "eval_return", "gap", "bound")
-        }
-        notes = list(self.notes)
+        summary = {"iterations": self.latest["iteration"]} | {key: self.latest.get(key) for key in SUMMARISED}
         if certificate := self.latest.get("design/certificate"):
             summary["certificate"] = certificate
-            listed = (
-                getattr(self.learner.model, "n_states", math.inf) <= self.config.sampler.pool
-                and self.unit == "iterations"
-            )
-            covered = (
-                "every pair"
-                if listed
-                else f"a sampled pool of {self.config.sampler.pool:,} states, and no others"
-            )
-            notes.append(
-                f"The design has {self.latest['lookahead/targets']} pairs for d = {self.latest['design/dimension']}. "
-                f"Its certificate, the largest leverage over d, is {certificate:.4f} and covers {covered}."
-            )
+        notes = self.notes + ([self._design_note()] if certificate else [])
         return summary | {"verdict": self.monitor.verdict() if self.monitor else None, "notes": notes}
+
+    def _design_note(self) -> str:
+        pool, latest = self.config.sampler.pool, self.latest
+        listed = not self.online and getattr(self.learner.model, "n_states", math.inf) <= pool
+        return (
+            f"The design has {latest['lookahead/targets']} pairs for d = {latest['design/dimension']}. "
+            f"Its certificate, the largest leverage over d, is {latest['design/certificate']:.4f} and covers "
+            + ("every pair." if listed else f"only a sampled pool of {pool:,} states.")
+        )

@@ -35,6 +35,7 @@ TINY = QUIET | {
 # Enough to learn a toy in a second or two.
 SMALL = QUIET | {
     "steps": 600,
+    "replay.gather": 30,
     "gamma": 0.9,
     "model.width": 32,
     "model.updates": 15,
@@ -64,7 +65,7 @@ def timeless(history):
 
 
 class Script(gymnasium.Env):
-    """Pays `rewards` in turn whatever the action, then terminates or is cut. It shows the time, or nothing."""
+    """Pays `rewards` in turn, then terminates or is cut. It shows the time, or nothing."""
 
     def __init__(self, rewards, terminates, clock=True):
         self.rewards, self.terminates, self.clock = rewards, terminates, clock

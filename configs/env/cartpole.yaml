@@ -7,3 +7,6 @@ methods:
     # A drift to the edge costs only a hundred steps later, so values need long rollouts.
     leaf: {updates: 40, horizon: 50, trace: 0.98}
     stepsize: {eta: 0.4}
+    # For critic=linear and sampler=design.
+    features: {name: fourier, order: 3}
+    sampler: {pool: 1024, tolerance: 0.5}

@@ -154,7 +154,7 @@ class Config:
     method: str = setting(
         "deep", "A preset of parts.", choices=("deep", "linear", "mcts", "monte_carlo", "exact")
     )
-    h: int = setting(3, "The depth of the lookahead; 1 is plain PMD.", least=1)
+    h: int = setting(3, "The depth of the lookahead; 1 is plain PMD.", least=1, most=100_000)
     gamma: float = setting(0.99, "The discount.", above=0, below=1)
     seed: int = setting(0, "The one seed behind all randomness.", least=0, below=2**63)
     steps: int | None = setting(20_000, "The budget of `deep` and `mcts`: real environment steps.", least=0)

@@ -1,4 +1,4 @@
-"""`critic=neural`: a value and an advantage, normalised apart, because Q is large and its differences small."""
+"""`critic=neural`: a value and an advantage, normalised apart: Q is large and its differences small."""
 
 from collections.abc import Callable, Sequence
 

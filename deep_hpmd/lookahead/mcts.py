@@ -1,4 +1,4 @@
-"""`lookahead=mcts`: Monte Carlo tree search to depth h, on a tree for each pair, all at once (Appendix D.6)."""
+"""`lookahead=mcts`: Monte Carlo tree search to depth h, on a tree for each pair, all at once."""
 
 import math
 from dataclasses import dataclass

@@ -13,6 +13,9 @@ from deep_hpmd.leaves.base import Leaf
 from deep_hpmd.lookahead.base import Estimate
 from deep_hpmd.models.base import Model, outcomes
 
+# Children made at once. Networks are quickest on batches that stay in the cache, and rollouts on the largest.
+NETWORK_BATCH, ROLLOUT_BATCH = 6144, 2**16
+
 
 class Children(NamedTuple):
     """K actions at each of N nodes, with C outcomes each."""
@@ -55,9 +58,8 @@ class Tree:
         shape = (self.h, self.branches // 2, self.family.actions)
         noise = torch.randn(shape, generator=generator, device=generator.device)
         noise = torch.cat([noise.new_zeros(self.h, 1, shape[2]), noise, -noise], 1)[:, : self.branches]
-        size = max(
-            1, self.batch // (nodes * self.branches * (1 if self.model.deterministic else self.samples))
-        )
+        children = nodes * self.branches * (1 if self.model.deterministic else self.samples)
+        size = max(1, self.batch * (2 if self.bfloat16 else 1) // children)
         deep, shallow = [], []
         with torch.autocast(states.device.type, torch.bfloat16, enabled=self.bfloat16):
             for roots, chosen in zip(states.split(size), actions.split(size), strict=True):

@@ -33,7 +33,7 @@ class _Sequences(NamedTuple):
 
 
 class ModelFitter:
-    """The value and prior targets are the prediction's own at the real states, as the leaf last fitted them."""
+    """Value and prior targets are the prediction's own at the real states, as the leaf last fitted them."""
 
     saved = ("model", "trainer", "seen")
 

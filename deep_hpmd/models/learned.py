@@ -81,7 +81,7 @@ class LearnedModel:
         return self.units.new_zeros(*actions.shape, self.spec.actions).scatter_(-1, actions[..., None], 1)
 
     def advance(self, states: Tensor, embedded: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The mean next state [B, L]; the reward in `units` with the logit of going on [B, 2]; the last layer."""
+        """The mean next state [B, L]; the scaled reward and the logit of going on [B, 2]; the last layer."""
         hidden = self.dynamics.hidden(self.weights, torch.cat([states, embedded], -1))
         change, signals = self.dynamics.head(self.weights, hidden).split([states.shape[1], 2], -1)
         start = torch.addcmul(self.units[0, :-1], self.carried, states)

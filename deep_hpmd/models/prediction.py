@@ -11,7 +11,7 @@ from deep_hpmd.scaling import Inputs, Moments, reciprocal
 
 
 class Prediction:
-    """A network from latent states [B, latents] to outputs [B, 1 + width]: the value in `units`, the prior."""
+    """From latent states [B, latents] to outputs [B, 1 + width]: the value in `units`, then the prior."""
 
     saved: tuple[str, ...] = ("trainer", "moments", "units")
 

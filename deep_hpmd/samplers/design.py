@@ -59,7 +59,7 @@ class DesignSampler:
 
 
 def blocks(features: Tensor, legal: Tensor | None, actions: int) -> list[tuple[Tensor, Tensor]]:
-    """The independent regressions: for each, features [n, d] and the numbers [n, m] of the pairs they serve."""
+    """The independent regressions: features [n, d], and the numbers [n, m] of the pairs they serve."""
     places = torch.arange(len(features) * actions, device=features.device).view(-1, actions)
     if features.dim() == 3:
         rows = places.flatten() if legal is None else places[legal]

@@ -1,0 +1,142 @@
+"""Train on fixed seeds, one process and one thread each, and print every seed's score, time and memory.
+
+python benchmarks/learning.py control     CartPole, Acrobot and Pendulum with their presets
+python benchmarks/learning.py general     four tasks with no preset
+python benchmarks/learning.py pairs       each critic with each sampler, in the learned model and a simulator
+
+Results are kept in runs/learning, so a stopped benchmark goes on where it was. Delete them to measure again.
+"""
+
+import argparse
+import json
+import multiprocessing
+import resource
+import shutil
+from pathlib import Path
+from typing import NamedTuple
+
+import gymnasium
+import numpy as np
+from gymnasium.wrappers import TransformObservation, TransformReward
+
+import deep_hpmd
+
+
+def rescaled_cartpole():
+    """Rewards times 1,000; observations rescaled and shifted, with a constant added."""
+    scale, shift = np.array([1e3, 1e-3, 50, 0.1]), np.array([-5e3, 3, 1e3, 0])
+    space = gymnasium.spaces.Box(-np.inf, np.inf, (5,), np.float64)
+    env = TransformObservation(
+        gymnasium.make("CartPole-v1"), lambda x: np.append(x * scale + shift, 7.0), space
+    )
+    return TransformReward(env, lambda reward: 1000 * reward)
+
+
+class Case(NamedTuple):
+    env: object
+    goal: float
+    settings: dict
+    seeds: int = 5
+    unit: float = 1.0  # of the return
+
+
+def pair(model, critic, sampler):
+    return Case("cartpole", 475, {"model": model, "critic": critic, "sampler": sampler})
+
+
+SUITES = {
+    "control": {
+        "CartPole-v1": Case(None, 475, {}, seeds=10),
+        "Acrobot-v1": Case("acrobot", -100, {}),
+        "Pendulum-v1": Case("pendulum", -200, {}),
+    },
+    "general": {
+        "FrozenLake-v1": Case("FrozenLake-v1", 0.65, {"steps": 20_000, "evaluation.episodes": 1000}),
+        "Blackjack-v1": Case("Blackjack-v1", -0.10, {"steps": 20_000, "evaluation.episodes": 50_000}),
+        "InvertedPendulum-v5": Case("InvertedPendulum-v5", 950, {"steps": 5000}),
+        "rescaled CartPole": Case(rescaled_cartpole, 475, {"steps": 10_000}, unit=1000),
+    },
+    "pairs": {
+        f"{model} {critic} {sampler}": pair(model, critic, sampler)
+        for model in ("learned", "simulator")
+        for critic in ("neural", "linear")
+        for sampler in ("replay", "design")
+    }
+    # The neural design has fewer targets than replay's default, so replay also runs with as few.
+    | {"learned neural replay, few targets": Case("cartpole", 475, {"sampler.states": 100})},
+}
+
+
+def measure(case, seed, folder):
+    shutil.rmtree(folder, ignore_errors=True)
+    every = 0 if "evaluation.episodes" in case.settings else 500
+    run = deep_hpmd.train(
+        case.env, seed=seed, run_dir=folder, progress=False, **{"evaluation.every": every} | case.settings
+    )
+    result = {
+        "score": run.summary["eval_return"] / case.unit,
+        "steps": run.summary["env_steps"],
+        "simulator_steps": run.summary["simulator_steps"],
+        "seconds": run.summary["seconds"],
+        "megabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
+        "targets": float(np.mean([row["lookahead/targets"] for row in run.history[1:]])),
+        "curve": [
+            (row["env_steps"], row["eval_return"] / case.unit) for row in run.history if "eval_return" in row
+        ],
+    }
+    (folder / "result.json").write_text(json.dumps(result))
+
+
+def solved_at(curve, goal):
+    """The steps at the first of three evaluations in a row that reach the goal."""
+    passes = [score >= goal for _, score in curve]
+    return next((curve[i][0] for i in range(len(curve) - 2) if all(passes[i : i + 3])), np.inf)
+
+
+def results(name, case, out):
+    for seed in range(case.seeds):
+        folder = out / name.replace(" ", "_") / str(seed)
+        if not (folder / "result.json").exists():
+            # A new process, so that its peak memory is this run's.
+            process = multiprocessing.get_context("spawn").Process(target=measure, args=(case, seed, folder))
+            process.start()
+            process.join()
+            if process.exitcode:
+                raise SystemExit(f"{name} failed on seed {seed}.")
+        yield json.loads((folder / "result.json").read_text())
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("suite", choices=SUITES)
+    parser.add_argument("--only", default="", help="the cases whose name contains this")
+    parser.add_argument("--out", type=Path, default=Path("runs/learning"))
+    arguments = parser.parse_args()
+    print("| case | steps | goal | passed | final scores | steps to solved | seconds | peak MB | targets |")
+    print("|---" * 9 + "|")
+    for name, case in SUITES[arguments.suite].items():
+        if arguments.only in name:
+            rows = list(results(name, case, arguments.out / arguments.suite))
+
+            def each(key, form, rows=rows):
+                return " ".join(format(row[key], form) for row in rows)
+
+            solved = np.median([solved_at(row["curve"], case.goal) for row in rows])
+            cells = [name, f"{rows[0]['steps']:,}", f"{case.goal:g}"]
+            cells += [
+                f"{sum(row['score'] >= case.goal for row in rows)} of {len(rows)}",
+                each("score", ".3g" if abs(case.goal) < 1 else ".0f"),
+            ]
+            cells += [
+                f"{solved:,.0f}" if len(rows[0]["curve"]) > 2 else "",
+                each("seconds", ".0f"),
+                each("megabytes", ".0f"),
+            ]
+            print(
+                "| " + " | ".join([*cells, f"{np.mean([row['targets'] for row in rows]):.0f}"]) + " |",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,57 @@
+"""Every combination of parts either runs or is refused with a reason."""
+
+import itertools
+
+import gymnasium
+import pytest
+import torch
+from toys import TINY
+
+from deep_hpmd.build import build_learner
+from deep_hpmd.config.resolve import resolve
+from deep_hpmd.config.values import FIELDS
+from deep_hpmd.envs.make import env_factory
+from deep_hpmd.errors import UserError
+from deep_hpmd.task import open_task
+
+PARTS = ("model", "sampler", "lookahead", "leaf", "critic", "policy")
+STEPS = [
+    {"mirror": mirror, "stepsize": rule}
+    for mirror in FIELDS["mirror.name"].metadata["choices"]
+    for rule in FIELDS["stepsize.name"].metadata["choices"]
+]
+
+
+@pytest.mark.parametrize(
+    ("env_id", "method", "working"),
+    [
+        # Counted from the table in docs/methods.md.
+        ("deep_hpmd/Catch-v0", "deep", 0),
+        ("deep_hpmd/Catch-v0", "linear", 0),
+        ("CartPole-v1", "deep", 0),
+        ("CartPole-v1", "linear", 0),
+        ("Pendulum-v1", "deep", 0),
+        ("Pendulum-v1", "linear", 0),
+    ],
+)
+def test_each_combination_runs_or_is_refused(env_id, method, working):
+    make = env_factory(env_id, {"rows": 3, "columns": 3} if "Catch" in env_id else {})
+    task, ran, steps = open_task(make, make(), "auto", None), 0, itertools.cycle(STEPS)
+    continuous = isinstance(task.env.action_space, gymnasium.spaces.Box)
+    config = resolve(TINY | {"method": method, "env": env_id, "replay.capacity": 20})
+    for names in itertools.product(*(FIELDS[f"{part}.name"].metadata["choices"] for part in PARTS)):
+        for part, name in zip(PARTS, names, strict=True):
+            getattr(config, part).name = name
+        try:
+            learner = build_learner(config, task, torch.device("cpu"))
+        except UserError as refusal:
+            assert "Use " in str(refusal) and "\n" not in str(refusal), names
+            continue
+        for _ in range(2):
+            metrics = learner.iterate().metrics
+        assert torch.tensor(list(metrics.values())).isfinite().all(), names
+        assert learner.policy.iteration == 2
+        ran += 1
+        if not continuous:  # mirror maps and step sizes take turns, as they are independent of the rest
+            config.mirror.name, config.stepsize.name = next(steps).values()
+    assert ran == working

@@ -1,0 +1,127 @@
+"""Deep h-PMD, with its learned model, finds the right values on toy tasks."""
+
+import numpy as np
+import pytest
+from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete, Tuple
+from gymnasium.wrappers import TimeLimit, TransformObservation
+from toys import Aim, Corridor, Cue, Gamble, Script, small
+
+
+def corridor(**arguments):
+    return TimeLimit(Corridor(**arguments), 20)
+
+
+def moves(policy):
+    return policy.predict(np.arange(2, 6), deterministic=True)[0].tolist()
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        {},
+        {"h": 1},
+        {"policy": "distilled"},
+        {"mirror": "euclidean"},
+        {"lookahead": "mcts"},
+        {"model.encoder": "identity"},
+        {"model": "simulator"},
+        {"sampler": "design"},
+        {"critic": "linear"},
+        {"lookahead.precision": "bfloat16"},
+    ],
+    ids=str,
+)
+def test_discrete_actions_are_learned(parts):
+    assert moves(small(corridor(), **parts).policy) == [1, 1, 1, 1]
+
+
+@pytest.mark.parametrize("prize", [1e-4, 1e5])
+def test_rewards_of_any_size_are_learned_in_their_own_units(prize):
+    policy = small(corridor(prize=prize)).policy
+    assert moves(policy) == [1, 1, 1, 1]
+    assert policy.q_values(np.arange(2, 6))[:, 2] / prize == pytest.approx(
+        0.9 ** np.arange(3, -1, -1), abs=0.1
+    )
+
+
+def test_rewards_of_zero_leave_the_policy_alone():
+    run = small(corridor(prize=0.0), steps=200)
+    assert run.policy.probabilities(3) == pytest.approx([1 / 3] * 3)
+    assert run.policy.q_values(3).tolist() == [0, 0, 0]
+
+
+def test_observations_of_any_size_and_a_constant_one_are_learned():
+    def shown(position):
+        return np.array([1e6 + 1e-3 * position, 7.0])
+
+    policy = small(TransformObservation(corridor(), shown, Box(-np.inf, np.inf, (2,), np.float64))).policy
+    assert policy.predict([shown(x) for x in range(2, 6)], deterministic=True)[0].tolist() == [1, 1, 1, 1]
+
+
+@pytest.mark.parametrize("policy", ["on_demand", "distilled"])
+def test_continuous_actions_are_learned_over_their_whole_range(policy):
+    trained = small(Aim(), policy=policy, steps=1000).policy
+    points = np.array([[0.1, 0.9], [0.9, 0.1], [0.5, 0.5]])
+    assert (trained.predict(points, deterministic=True)[0] - [2, -1]) / [2, 1] == pytest.approx(
+        points, abs=0.2
+    )
+
+
+def test_masks_are_learned_and_obeyed():
+    # The environment asserts that real actions are legal.
+    run = small(corridor(masked=True))
+    assert run.policy.probabilities(3, action_masks=[1, 0, 1])[1] == 0
+    assert run.policy.predict(3, deterministic=True, action_masks=[1, 0, 1])[0] == 1
+
+
+def test_a_time_limit_bootstraps():
+    assert small(Script([1] * 5, terminates=False, clock=False)).policy.q_values(0) == pytest.approx(
+        [10, 10], abs=0.1
+    )
+
+
+def test_termination_does_not_bootstrap_and_earlier_steps_do():
+    q = small(Script([0, 0, 1], terminates=True)).policy.q_values(np.arange(3))
+    assert q == pytest.approx(np.array([[0.81] * 2, [0.9] * 2, [1] * 2]), abs=0.05)
+
+
+@pytest.mark.parametrize(("shown", "worth", "choice"), [(False, 0.5, 0), (True, 1.0, 1)])
+def test_chance_is_learned_and_averaged_before_the_maximum(shown, worth, choice):
+    run = small(
+        Gamble(shown), steps=1500, **{"replay.explore": 1.0, "replay.gather": 100, "model.batch": 256}
+    )
+    q = np.mean([run.policy.at(k).q_values(0) for k in range(8, 16)], 0)  # each has its minibatches' noise
+    assert q == pytest.approx([0.9 * 0.6, 0.9 * worth], abs=0.07)
+    assert run.policy.predict(0, deterministic=True)[0] == choice
+
+
+def test_a_deterministic_task_does_not_pay_for_chance():
+    assert "model/chance_loss" not in small(corridor()).history[-1]
+
+
+def picture(shape, corner):
+    image = np.zeros(shape, np.uint8)
+    image[(slice(None), corner, corner) if shape[0] == 3 else (corner, corner)] = 255
+    return image
+
+
+CUES = {
+    "nested": (
+        Dict(a=Tuple([Discrete(3, start=1), MultiBinary(2)]), b=Box(0, 9, (1,), np.int32)),
+        MultiDiscrete([2, 3]),
+        [{"a": (n, np.array([1, 0], np.int8)), "b": np.array([4], np.int32)} for n in (1, 3)],
+        [[0, 2], [1, 1]],
+    ),
+    "bits": (MultiDiscrete([2, 2]), MultiBinary(2), [np.array([0, 1]), np.array([1, 1])], [[1, 0], [1, 1]]),
+    **{
+        name: (Box(0, 255, shape, np.uint8), Discrete(2), [picture(shape, 1), picture(shape, 4)], [1, 0])
+        for name, shape in {"channels first": (3, 6, 6), "channels last": (14, 14, 3)}.items()
+    },
+}
+
+
+@pytest.mark.parametrize("kind", CUES)
+def test_every_kind_of_space_is_learned(kind):
+    *_, cues, answers = CUES[kind]
+    policy = small(Cue(*CUES[kind]), steps=300, **{"model.batch": 16}).policy
+    assert [np.asarray(policy.predict(cue, deterministic=True)[0]).tolist() for cue in cues] == answers

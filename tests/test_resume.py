@@ -1,0 +1,139 @@
+"""An interrupted run carries on as if nothing had happened, and released folders keep opening."""
+
+import json
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import gymnasium
+import numpy as np
+import pytest
+from toys import Corridor, timeless, tiny
+
+import deep_hpmd
+from deep_hpmd.errors import UserError
+from deep_hpmd.loop import Learner
+from deep_hpmd.runs.interrupt import Interrupted
+
+ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
+
+
+def critics(run):
+    return {path.name: path.read_bytes() for path in (run.dir / "critics").iterdir()}
+
+
+def stop_in(iteration, monkeypatch, how):
+    iterate = Learner.iterate
+
+    def stopping(self):
+        result = iterate(self)
+        if self.policy.iteration == iteration:
+            monkeypatch.setattr(Learner, "iterate", iterate)
+            how()
+        return result
+
+    monkeypatch.setattr(Learner, "iterate", stopping)
+
+
+@pytest.mark.parametrize(
+    ("env", "settings"),
+    [
+        ("CartPole-v1", {"steps": 60, "policy.window": 2, "replay.capacity": 25}),
+        ("CartPole-v1", {"steps": 60, "model": "simulator", "sampler": "design", "policy": "distilled"}),
+        ("CartPole-v1", {"steps": 60, "critic": "linear", "features": "rbf", "lookahead": "mcts"}),
+        ("CartPole-v1", {"iterations": 6, "method": "linear", "leaf": "fitted"}),
+        ("Pendulum-v1", {"steps": 60, "model.curiosity": 0.1}),
+        ("Blackjack-v1", {"steps": 60, "replay.explore": 0.5}),
+        ("Blackjack-v1", {"steps": 60, "method": "mcts"}),
+        ("Taxi-v4", {"steps": 60, "method": "mcts"}),
+        ("deep_hpmd/LinearMDP-v0", {"iterations": 6, "method": "linear"}),
+        ("FrozenLake-v1", {"iterations": 6, "method": "monte_carlo"}),
+        ("FrozenLake-v1", {"iterations": 6, "method": "exact", "mirror": "euclidean"}),
+    ],
+    ids=str,
+)
+def test_a_resumed_run_is_the_same_bit_for_bit(env, settings, monkeypatch):
+    settings = settings | {"evaluation.episodes": 1, "evaluation.max_steps": 20}
+    whole = tiny(env, **settings)
+    stop_in(3, monkeypatch, lambda: signal.raise_signal(signal.SIGTERM))
+    with pytest.raises(Interrupted, match=r"resume=.*cut"):
+        tiny(env, run_dir="cut", **settings)
+    assert deep_hpmd.load("cut").policy.iteration == 3
+    resumed = deep_hpmd.train(resume=shutil.move("cut", "déplacé ici"))
+    assert timeless(resumed.history) == timeless(whole.history)
+    assert critics(resumed) == critics(whole)
+    assert resumed.summary | {"seconds": 0} == whole.summary | {"seconds": 0}
+
+
+def test_a_crash_between_checkpoints_repeats_no_row(monkeypatch):
+    whole = tiny("CartPole-v1", steps=50)
+    stop_in(4, monkeypatch, lambda: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        tiny("CartPole-v1", steps=50, run_dir="cut")
+    assert timeless(deep_hpmd.train(resume="cut").history) == timeless(whole.history)
+
+
+@pytest.mark.parametrize(("method", "budget", "step"), [("deep", "steps", 10), ("exact", "iterations", 1)])
+def test_a_larger_budget_extends_a_finished_run(method, budget, step):
+    short, long = (tiny("FrozenLake-v1", method=method, **{budget: n * step}) for n in (2, 5))
+    assert timeless(deep_hpmd.train(resume=short.dir).history) == timeless(short.history)
+    assert timeless(deep_hpmd.train(resume=short.dir, **{budget: 5 * step}).history) == timeless(long.history)
+
+
+def test_objects_are_passed_again_and_a_missing_one_is_named():
+    def psi(observation, action):
+        return [1, observation, action, observation * action]
+
+    settings = {"critic": "linear", "features": psi}
+    short, long = (tiny(Corridor, steps=steps, **settings) for steps in (20, 40))
+    for again, words in [
+        ({}, "environment was a Python object"),
+        ({"env": Corridor}, "features="),
+        ({"env": lambda: gymnasium.make("CartPole-v1"), "features": psi}, "spaces differ"),
+    ]:
+        with pytest.raises(UserError, match=words):
+            deep_hpmd.train(resume=short.dir, steps=40, **again)
+    assert critics(deep_hpmd.train(Corridor, resume=short.dir, steps=40, features=psi)) == critics(long)
+
+
+def test_kept_critics_cap_the_disk_and_still_resume():
+    settings = {"policy.window": 2, "checkpoint.keep": 3}
+    short, long = (tiny("CartPole-v1", steps=steps, **settings) for steps in (50, 90))
+    assert len(critics(long)) == 3
+    assert critics(deep_hpmd.train(resume=short.dir, steps=90)) == critics(long)
+    with pytest.raises(UserError, match=r"checkpoint\.keep"):
+        long.policy.at(3)
+
+
+def test_a_truncated_critic_is_refused_by_name():
+    path = tiny("CartPole-v1", steps=20, run_dir="run").dir / "critics" / "000001.safetensors"
+    path.write_bytes(path.read_bytes()[:-5])
+    for reopen in (deep_hpmd.load, lambda folder: deep_hpmd.train(resume=folder)):
+        with pytest.raises(UserError, match=path.name):
+            reopen("run")
+
+
+@pytest.mark.parametrize("method", ["deep", "linear", "mcts", "monte_carlo", "exact"])
+def test_a_folder_of_format_1_loads_and_resumes(method):
+    expected = json.loads((FIXTURES / "format_1" / "expected.json").read_text())[method]
+    run = deep_hpmd.load(shutil.copytree(FIXTURES / "format_1" / method, "run"))
+    for k, probabilities in enumerate(expected["probabilities"]):
+        assert run.policy.at(k).probabilities(np.array(expected["observations"])) == pytest.approx(
+            np.array(probabilities), abs=1e-5
+        )
+    resumed = deep_hpmd.train(resume="run", **expected["larger_budget"])
+    assert resumed.history[: len(run.history)] == run.history
+    assert resumed.policy.iteration > run.policy.iteration
+
+
+def test_killed_runs_and_a_full_disk_resume_to_the_same_result():
+    done = subprocess.run(
+        [sys.executable, ROOT / "benchmarks" / "faults.py", "--kills", "4", "--methods", "deep"],
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert "4 kills" in done.stdout
