@@ -25,12 +25,12 @@ STEPS = [
 @pytest.mark.parametrize(
     ("env_id", "method", "working"),
     [
-        # Counted from the table in docs/methods.md.
-        ("deep_hpmd/Catch-v0", "deep", 0),
-        ("deep_hpmd/Catch-v0", "linear", 0),
-        ("CartPole-v1", "deep", 0),
-        ("CartPole-v1", "linear", 0),
-        ("Pendulum-v1", "deep", 0),
+        # By docs/methods.md: lookaheads * policies * the rest, in a simulator + in a learned model.
+        ("deep_hpmd/Catch-v0", "deep", 4 * 3 * (10 + 10 + 7) + 3 * 3 * (3 + 2)),
+        ("deep_hpmd/Catch-v0", "linear", 4 * 3 * (10 + 7)),
+        ("CartPole-v1", "deep", 3 * 2 * (5 + 5) + 3 * 2 * (2 + 2)),
+        ("CartPole-v1", "linear", 3 * 2 * 5),
+        ("Pendulum-v1", "deep", 2 * 2 * 2 + 2 * 2 * 1),
         ("Pendulum-v1", "linear", 0),
     ],
 )

@@ -121,9 +121,8 @@ def test_a_folder_of_format_1_loads_and_resumes(method):
     expected = json.loads((FIXTURES / "format_1" / "expected.json").read_text())[method]
     run = deep_hpmd.load(shutil.copytree(FIXTURES / "format_1" / method, "run"))
     for k, probabilities in enumerate(expected["probabilities"]):
-        assert run.policy.at(k).probabilities(np.array(expected["observations"])) == pytest.approx(
-            np.array(probabilities), abs=1e-5
-        )
+        found = [run.policy.at(k).probabilities(observation) for observation in expected["observations"]]
+        assert np.array(found) == pytest.approx(np.array(probabilities), abs=1e-5)
     resumed = deep_hpmd.train(resume="run", **expected["larger_budget"])
     assert resumed.history[: len(run.history)] == run.history
     assert resumed.policy.iteration > run.policy.iteration
