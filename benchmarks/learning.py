@@ -36,17 +36,22 @@ class Case(NamedTuple):
     env: object
     goal: float
     settings: dict
-    seeds: int = 5
+    seeds: range = range(5)
     unit: float = 1.0  # of the return
 
 
 def pair(model, critic, sampler):
-    return Case("cartpole", 475, {"model": model, "critic": critic, "sampler": sampler})
+    parts = {"model": model, "critic": critic, "sampler": sampler}
+    if critic == "neural":
+        return Case("cartpole", 475, parts)
+    return Case(
+        "cartpole", 475, parts | {"steps": 20_000, "replay.gather": 125, "stepsize.eta": 0.2}, range(10, 15)
+    )
 
 
 SUITES = {
     "control": {
-        "CartPole-v1": Case(None, 475, {}, seeds=10),
+        "CartPole-v1": Case(None, 475, {}, seeds=range(10)),
         "Acrobot-v1": Case("acrobot", -100, {}),
         "Pendulum-v1": Case("pendulum", -200, {}),
     },
@@ -63,13 +68,13 @@ SUITES = {
         for sampler in ("replay", "design")
     }
     # The neural design has fewer targets than replay's default, so replay also runs with as few.
-    | {"learned neural replay, few targets": Case("cartpole", 475, {"sampler.states": 100})},
+    | {"learned neural replay, few targets": Case("cartpole", 475, {"sampler.states": 78})},
 }
 
 
 def measure(case, seed, folder):
     shutil.rmtree(folder, ignore_errors=True)
-    every = 0 if "evaluation.episodes" in case.settings else 500
+    every = 0 if "evaluation.episodes" in case.settings else max(500, case.settings.get("steps", 0) // 20)
     run = deep_hpmd.train(
         case.env, seed=seed, run_dir=folder, progress=False, **{"evaluation.every": every} | case.settings
     )
@@ -94,7 +99,7 @@ def solved_at(curve, goal):
 
 
 def results(name, case, out):
-    for seed in range(case.seeds):
+    for seed in case.seeds:
         folder = out / name.replace(" ", "_") / str(seed)
         if not (folder / "result.json").exists():
             # A new process, so that its peak memory is this run's.

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from deep_hpmd.build import build_learner
 from deep_hpmd.compatibility import exemption
-from deep_hpmd.config.resolve import resolve, resume_config
+from deep_hpmd.config.resolve import ONLINE_METHODS, resolve, resume_config
 from deep_hpmd.config.schema import Config
 from deep_hpmd.envs.make import CannotCopy, env_factory
 from deep_hpmd.envs.spaces import Codec
@@ -49,6 +49,7 @@ def train(env: Any = None, **settings: Any) -> Run:
         known = environment.spec and not environment.spec.additional_wrappers and environment.spec.id
         if known and source is not None and folder is None:  # it gets the preset that its id would
             config = resolve(settings | {"env": {"id": known}})
+            config.env.id = None  # the id alone may not make the same environment
         stack.enter_context(_computing(config.threads))
         wanted = config.features.name if config.critic.name == "linear" else None
         task = open_task(make_env, environment, wanted, features)
@@ -59,7 +60,6 @@ def train(env: Any = None, **settings: Any) -> Run:
             stack.callback(close)
         measurements = _measurements(config, task, learner, stack)
         folder = folder or _create(config, task.description, source is not None, stack)
-        folder.write_config(config)
         Training(config, learner, folder, *measurements).run()
         return Run(folder, config, task.description)
 
@@ -94,7 +94,9 @@ def _resumed(folder: RunFolder, source: Any, settings: dict[str, Any]) -> Config
         raise UserError("This run's environment was a Python object. Pass it again: train(env, resume=...).")
     if (run_dir := settings.pop("run_dir", None)) is not None and RunFolder(run_dir).path != folder.path:
         raise UserError("A run resumes in its own folder. Leave out run_dir, or copy the folder first.")
-    config = resume_config(folder.config(), settings)
+    saved, last = folder.config(), folder.history()[-1:]
+    done = last[0]["env_steps" if saved.method in ONLINE_METHODS else "iteration"] if last else 0
+    config = resume_config(saved, settings, done)
     config.run_dir = str(folder.path)
     return config
 
@@ -111,7 +113,9 @@ def _create(config: Config, task: Description, given_as_object: bool, stack: Exi
     label = f"{config.method}_{config.env.name or config.env.id or 'custom'}"
     folder = stack.enter_context(RunFolder.create(config.run_dir, label))
     config.run_dir = str(folder.path)
-    folder.write_task({"spaces": task.codec.to_json(), "given_as_object": given_as_object})
+    folder.write_task(
+        {"spaces": task.codec.to_json(), "given_as_object": given_as_object, "arrays": sorted(task.arrays)}
+    )
     if task.arrays:
         folder.write_arrays(task.arrays)
     return folder
@@ -152,7 +156,7 @@ def _computing(threads: int) -> Iterator[None]:
     try:
         torch.set_num_threads(threads)
         torch.set_default_dtype(torch.float32)
-        with threadpool_limits(threads, "blas"):
+        with threadpool_limits(threads, "blas"), torch.inference_mode(False):
             yield
     finally:
         torch.set_num_threads(before)

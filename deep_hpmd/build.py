@@ -98,7 +98,7 @@ def build_critic(config: Config, task: Description, generator: torch.Generator) 
     if critic.name == "table":
         return TableCritic()
     if critic.name == "linear":
-        return LinearCritic(spec, _features(config, task, generator.device))
+        return LinearCritic(spec, _features(config, task, generator.device), critic.ridge)
     _check_network(spec, "critic", critic.width, critic.batch)
     return NeuralCritic(spec, critic.width, critic.updates, critic.batch, critic.rate, generator)
 
@@ -168,7 +168,7 @@ def _experience(
     config: Config, task: Task, model: Any, policy: Policy, device: torch.device
 ) -> tuple[Experience, Source]:
     codec, settings, learned = task.description.codec, config.replay, isinstance(model, LearnedModel)
-    replay = Replay(codec.spec, settings.capacity, device)
+    replay = Replay(codec.spec, min(settings.capacity, config.steps or 1), device)
     collector = Collector(task.env, codec, replay, config.seed, None if learned else model)
 
     def to_states(at: States) -> torch.Tensor:

@@ -49,8 +49,8 @@ def _fitting(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:
     if config.model.name == "learned" and encoder != "auto" and (encoder == "conv") != bool(spec.image):
         yield "Images need the conv encoder, and it needs images", "model.encoder=auto"
     needed = config.policy.window if policy == "on_demand" else 1
-    if policy == "on_demand" and needed and config.stepsize.per_state and _adaptive(config):
-        yield "A window's error has no bound under stepsize.per_state", "policy.window=null"
+    if policy == "on_demand" and needed and _adaptive(config):
+        yield "An adaptive step can be the only one that counts, and a window drops it", "policy.window=null"
     if config.checkpoint.keep and (needed is None or needed > config.checkpoint.keep):
         yield f"The policy needs {needed or 'all'} critics", "a policy.window of at most checkpoint.keep"
 
@@ -110,6 +110,8 @@ def exemption(config: Config) -> str | None:
         return "a distilled policy only approximates the mirror step"
     if config.policy.name == "on_demand" and config.policy.window:
         return "policy.window drops old steps"
+    if config.critic.name == "linear" and config.critic.ridge:
+        return "critic.ridge biases the least squares"
     if config.critic.name == "table" and config.sampler.name != "all":
         return "the policy is updated only at visited states"
     return None

@@ -62,10 +62,12 @@ class Learner:
 
 
 def _spread(pairs: Pairs, targets: Tensor, q: Tensor) -> float:
-    """The root mean square advantage: of the targets, or of the fit where a state has a single target."""
-    if ((pairs.weights > 0).sum(-1) > 1).all() or pairs.at.legal is not None:
+    """The root mean square advantage: of the targets, or of the fit where some actions have no target."""
+    legal = torch.ones_like(q) if pairs.at.legal is None else pairs.at.legal.to(q)
+    if ((pairs.weights > 0) == (legal > 0)).all():
         return float(pairs.rms(targets - pairs.mean(targets)))
-    return float((q - q.mean(-1, keepdim=True)).square().mean().sqrt())
+    every = pairs._replace(weights=legal)
+    return float(every.rms(q - every.mean(q)))
 
 
 def _fit_metrics(pairs: Pairs, estimate: Estimate, targets: Tensor, q: Tensor) -> Metrics:

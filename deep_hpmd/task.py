@@ -10,7 +10,7 @@ import torch
 from gymnasium import Env
 from torch import Tensor
 
-from deep_hpmd.critics.features import Features
+from deep_hpmd.critics.features import Features, check_count
 from deep_hpmd.envs.finite import finite_mdp
 from deep_hpmd.envs.make import probe
 from deep_hpmd.envs.spaces import Codec
@@ -84,6 +84,7 @@ def feature_function(function: Any, codec: Codec) -> Features:
                 f"The feature function gave NaN, or shape {tuple(features.shape)} for {len(rows)} rows. "
                 "Return [B, actions, d] from a batch, or [d] from an observation and an action."
             )
+        check_count("The function's features", features.shape[-1], "Return fewer.")
         return features.to(rows.device)
 
     return psi

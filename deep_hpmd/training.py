@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from deep_hpmd.config.resolve import ONLINE_METHODS, budget_key
 from deep_hpmd.config.schema import Config
+from deep_hpmd.errors import UserError
 from deep_hpmd.experience import Experience
 from deep_hpmd.loop import Iteration, Learner
 from deep_hpmd.monitor import Monitor
@@ -90,6 +91,7 @@ class Training:
     def _start(self) -> None:
         checkpoint, learner = self.folder.checkpoint(), self.learner
         if checkpoint is None:
+            self.folder.write_config(self.config)
             self.folder.rewind(None)
             self._log({"eta": None} | self._measure(None, -1))
             self._save()
@@ -100,7 +102,12 @@ class Training:
         recover(learner.policy, self.folder, iteration, device)
         learner.model.calls, self.seconds, self.latest = tree["calls"], tree["seconds"], tree["latest"]
         if self.monitor:
-            restore(self.monitor, tree["monitor"], device).look()
+            gap = restore(self.monitor, tree["monitor"], device).look()
+            if not math.isclose(gap, self.latest["gap"], rel_tol=1e-3, abs_tol=1e-4 * self.monitor.range):
+                raise UserError(
+                    "The policy has another gap on this MDP. Resume with the one that it trained on."
+                )
+        self.folder.write_config(self.config)
         self.folder.rewind(iteration)
 
     def _iterate(self) -> None:

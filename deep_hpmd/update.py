@@ -50,7 +50,10 @@ class Update:
         """pi_k+1 from pi_k [B, width]. A per-state rule ignores `log_eta` and finds its own."""
         if isinstance(self.family, Gaussian):
             start = self.initial(pi, None)
-            return start + self.beta * (pi - start) + log_eta.clamp(max=300).exp() * scores
+            natural = start + self.beta * (pi - start) + log_eta.clamp(max=300).exp() * scores
+            # Growing steps would leave float32. Past this precision only the mean matters, and it is kept.
+            shrink = (1e15 / natural.chunk(2, -1)[1]).clamp(max=1)
+            return (natural * shrink.repeat(1, 2)).clamp(-1e30, 1e30)
         regrets = regret(scores, legal)
         if isinstance(self.rule, Adaptive) and self.rule.per_state:
             log_eta = self.rule.log_eta(k, self.mirror.to_greedy(pi, regrets))[:, None]

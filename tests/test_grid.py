@@ -38,7 +38,7 @@ def test_each_combination_runs_or_is_refused(env_id, method, working):
     make = env_factory(env_id, {"rows": 3, "columns": 3} if "Catch" in env_id else {})
     task, ran, steps = open_task(make, make(), "auto", None), 0, itertools.cycle(STEPS)
     continuous = isinstance(task.env.action_space, gymnasium.spaces.Box)
-    config = resolve(TINY | {"method": method, "env": env_id, "replay.capacity": 20})
+    config = resolve(TINY | {"method": method, "env": env_id, "replay.capacity": 20, "policy.window": None})
     for names in itertools.product(*(FIELDS[f"{part}.name"].metadata["choices"] for part in PARTS)):
         for part, name in zip(PARTS, names, strict=True):
             getattr(config, part).name = name

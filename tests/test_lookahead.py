@@ -133,7 +133,14 @@ def test_a_gamble_is_averaged_before_the_maximum(name, shown, worth):
         "lookahead.width": 300,
         "lookahead.simulations": 300,
     }
-    run = tiny(Gamble(shown), method="mcts", steps=10, gamma=0.9, **search)
+    env = Gamble(shown)
+    # With a table, the many samples are drawn in tensors.
+    env.P = {
+        0: [[(1, 1, 0, False)], [(0.5, door, 0, False) for door in (2, 3)]],
+        1: [[(1, 1, 0.6, True)]] * 2,
+    }
+    env.P |= {door: [[(1, door, door - 2 == a * shown, True)] for a in (0, 1)] for door in (2, 3)}
+    run = tiny(env, method="mcts", steps=10, gamma=0.9, **search)
     assert run.policy.q_values(0) == pytest.approx([0.9 * 0.6, 0.9 * worth], abs=0.07)
 
 

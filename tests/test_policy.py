@@ -12,6 +12,7 @@ from stable_baselines3.common.monitor import Monitor
 from toys import Cue, tiny
 
 import deep_hpmd
+from deep_hpmd.critics.linear import least_squares, solve
 from deep_hpmd.errors import UserError
 from deep_hpmd.experience import Experience
 from deep_hpmd.policies.on_demand import OnDemandPolicy
@@ -93,6 +94,16 @@ def test_stable_baselines_evaluates_it_to_the_logged_return(env):
 
     mean, _ = evaluate_policy(run.policy, Monitor(Seeded(gymnasium.make(env))), n_eval_episodes=1)
     assert mean == pytest.approx(run.summary["eval_return"], abs=1e-3)
+
+
+def test_a_ridge_matches_its_closed_form():
+    draws = np.random.default_rng(0)
+    features, rho, targets = draws.normal(size=(7, 2, 3)), draws.random((7, 2)), draws.normal(size=(7, 2))
+    rows = features.reshape(14, 3)
+    gram = rows.T * rho.ravel() @ rows
+    expected = np.linalg.solve(gram + 0.1 * np.trace(gram) / 3 * np.eye(3), rows.T @ (rho * targets).ravel())
+    features, rho, targets = map(torch.tensor, (features, rho, targets))
+    assert solve(least_squares(features, rho, 0.1), features, targets).numpy() == pytest.approx(expected)
 
 
 def test_sampled_actions_follow_the_probabilities():

@@ -99,6 +99,16 @@ def test_objects_are_passed_again_and_a_missing_one_is_named():
     assert critics(deep_hpmd.train(Corridor, resume=short.dir, steps=40, features=psi)) == critics(long)
 
 
+def test_a_refused_resume_changes_nothing():
+    transitions = np.full((2, 2, 2), 0.5)
+    mdp, other = (deep_hpmd.TabularMDP(transitions, scale * np.eye(2)) for scale in (1, 2))
+    run = tiny(mdp, method="exact", iterations=1, stepsize="constant")
+    before = {path: path.read_bytes() for path in run.dir.rglob("*.*")}
+    with pytest.raises(UserError, match="another gap"):
+        deep_hpmd.train(other, resume=run.dir, iterations=1000)
+    assert {path: path.read_bytes() for path in run.dir.rglob("*.*")} == before
+
+
 def test_kept_critics_cap_the_disk_and_still_resume():
     settings = {"policy.window": 2, "checkpoint.keep": 3}
     short, long = (tiny("CartPole-v1", steps=steps, **settings) for steps in (50, 90))

@@ -11,8 +11,10 @@ import gymnasium
 import numpy as np
 import pytest
 import torch
+from gymnasium.envs.toy_text import FrozenLakeEnv
+from gymnasium.spaces import Box, Dict, Discrete
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-from toys import TINY, Corridor, timeless, tiny
+from toys import TINY, Corridor, Cue, timeless, tiny
 
 import deep_hpmd
 from deep_hpmd.config.resolve import from_yaml, resolve
@@ -127,6 +129,65 @@ def test_refusals_are_short_and_leave_no_folder(env, settings, words):
         deep_hpmd.train(env, **settings)
     assert len(str(refusal.value).splitlines()) <= 2
     assert not Path("runs").exists()
+
+
+def test_a_subclass_with_its_own_step_is_not_planned_on_its_parents_table():
+    class Flipped(FrozenLakeEnv):
+        def step(self, action):
+            state, reward, *rest = super().step(action)
+            return state, -reward, *rest
+
+    run = tiny(lambda: Flipped(desc=["SG"], is_slippery=False), method="mcts", steps=10)
+    assert run.policy.q_values(0)[2] == -1
+    assert "gap" not in run.history[0]
+
+
+def test_an_adaptive_step_is_never_dropped_by_a_window():
+    assert resolve({"stepsize": "adaptive"}).policy.window is None
+    with pytest.raises(UserError, match=r"policy\.window=null"):
+        tiny("CartPole-v1", stepsize="adaptive", policy={"window": 4})
+
+
+def test_the_config_of_an_object_does_not_stand_for_it():
+    run = tiny(gymnasium.make("FrozenLake-v1", is_slippery=False), steps=0)
+    with pytest.raises(UserError, match="No environment"):
+        deep_hpmd.train(config=run.dir / "config.yaml")
+
+
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [
+        ((2, np.nan, False, False, {}), "step 1 of the evaluation episode seeded 10000: reward"),
+        ((2, 0, False, False, {"action_mask": [1, 0, 1]}), "missing at the first reset"),
+    ],
+)
+def test_a_fault_that_evaluation_meets_first_is_placed(fault, words):
+    class Faulty(Corridor):
+        def step(self, action):
+            return fault
+
+    with pytest.raises(UserError, match=words):
+        tiny(Faulty, run_dir="run", **{"evaluation.episodes": 1})
+    assert deep_hpmd.load("run").policy.iteration == 0
+
+
+def test_a_feature_function_gets_the_environments_own_observations():
+    space = Dict(a=Discrete(2, start=5), b=Box(0, 255, (6, 6, 3), np.uint8), seed=0)
+    cue = space.sample()
+
+    def psi(observation, action):
+        assert observation["a"] == cue["a"] and np.array_equal(observation["b"], cue["b"])
+        return [1, action]
+
+    run = tiny(Cue(space, Discrete(2), [cue], [1]), method="linear", iterations=1, features=psi)
+    assert run.policy.q_values(cue) == pytest.approx([0, 1])
+    with pytest.raises(UserError, match="2 features"):
+        deep_hpmd.load(run.dir, features=lambda observation, action: [1]).policy.predict(cue)
+
+
+def test_growing_steps_leave_continuous_actions_finite():
+    run = tiny("Pendulum-v1", steps=80, stepsize={"name": "geometric", "growth": 1e10})
+    assert np.isfinite(run.policy.predict(np.array([1.0, 0, 0]))[0]).all()
 
 
 def test_the_command_line_trains_on_a_module_in_the_current_folder():

@@ -8,5 +8,6 @@ methods:
     leaf: {updates: 40, horizon: 50, trace: 0.98}
     stepsize: {eta: 0.4}
     # For critic=linear and sampler=design.
-    features: {name: fourier, order: 3}
+    features: {name: rbf, order: 3}
+    critic: {ridge: 1.0e-5}
     sampler: {pool: 1024, tolerance: 0.5}

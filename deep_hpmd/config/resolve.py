@@ -26,11 +26,16 @@ def resolve(settings: Tree) -> Config:
     method = user.get("method") or preset.get("method") or Config.method
     chosen = {"method": method, "env": {"name": name}}
     config = instantiate(merge(_preset("method", method)[0], preset, by_method.get(method, {}), user, chosen))
+    if config.stepsize.name in ("adaptive", "shared") and "window" not in user.get("policy", {}):
+        config.policy.window = None  # these rules need every step, whatever window a preset has
     return _with_one_budget(config, user)
 
 
-def resume_config(saved: Config, settings: Tree) -> Config:
-    """`saved` with those of `settings` that do not change what is learned. Other changes are refused."""
+def resume_config(saved: Config, settings: Tree, done: int | None = None) -> Config:
+    """`saved` with those of `settings` that do not change what is learned. Other changes are refused.
+
+    The budget may shrink to just above `done`, the part of it that is spent.
+    """
     user = user_layer(settings)
     if user.get("env", {}).get("name") is None:  # an id alone says nothing of the preset
         user.get("env", {}).pop("name", None)
@@ -45,10 +50,9 @@ def resume_config(saved: Config, settings: Tree) -> Config:
             )
     config = _with_one_budget(config, user)
     budget = budget_key(saved.method)
-    if getattr(config, budget) < getattr(saved, budget):
-        raise UserError(
-            f"A resumed run's budget cannot shrink. Give {budget}={getattr(saved, budget)} or more."
-        )
+    least = getattr(saved, budget) if done is None else min(getattr(saved, budget), done + 1)
+    if getattr(config, budget) < least:
+        raise UserError(f"A resumed run's budget cannot shrink that far. Give {budget}={least} or more.")
     return config
 
 

@@ -109,6 +109,7 @@ class Leaf:
 @dataclass
 class Critic:
     name: str = setting("neural", "What is fitted to the estimates.", choices=("table", "linear", "neural"))
+    ridge: float = setting(0.0, "`linear`: the penalty on weights, relative to the features' size.", least=0)
     width: int = setting(64, "`neural`: units in each of the two hidden layers.", least=1)
     updates: int = setting(25, "`neural`: gradient steps in an iteration.", least=1)
     batch: int = setting(128, "`neural`: states in a gradient step.", least=1)

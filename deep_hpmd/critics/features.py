@@ -24,7 +24,7 @@ def frame_of(spec: Spec, observations: Tensor) -> Tensor:
     return torch.stack([low, torch.where(high > low, high - low, 1)])
 
 
-def _check(what: str, count: int, remedy: str) -> None:
+def check_count(what: str, count: int, remedy: str) -> None:
     if count > MAX_FEATURES:
         raise UserError(f"{what} would number {count:,}, above the limit of {MAX_FEATURES:,}. {remedy}")
 
@@ -34,7 +34,7 @@ def one_hot(spec: Spec) -> Features:
     if spec.image or not all(spec.categories):
         raise UserError("features=one_hot needs discrete observations. Use polynomial, fourier or rbf.")
     count = math.prod(spec.categories)
-    _check("One-hot features", count, "Use critic=table or other features.")
+    check_count("One-hot features", count, "Use critic=table or other features.")
     strides = [math.prod(spec.categories[:column]) for column in range(spec.width)]
 
     def psi(observations: Tensor, frame: Tensor) -> Tensor:
@@ -58,7 +58,7 @@ def from_table(table: Tensor, spec: Spec) -> Features:
         )
     if not table.isfinite().all():
         raise UserError("The feature array holds NaN or infinity. Make every entry finite.")
-    _check("The features", table.shape[2], "Use fewer.")
+    check_count("The features", table.shape[2], "Use fewer.")
     return lambda observations, frame: table[observations[:, 0].long()]
 
 
@@ -66,7 +66,7 @@ def basis(name: str, order: int, spec: Spec, coordinates: Tensor | None, device:
     """`polynomial`, `fourier` or `rbf` on the unit box. Numbered states may have coordinates [S, n] in it."""
     axes = spec.width if coordinates is None else coordinates.shape[1]
     count = math.comb(axes + order, order) if name == "polynomial" else (order + 1) ** min(axes, 64)
-    _check(f"{name} features of {axes} inputs", count, "Lower features.order, or use critic=neural.")
+    check_count(f"{name} features of {axes} inputs", count, "Lower features.order, or use critic=neural.")
     if name == "polynomial":
         factors = torch.tensor(
             list(itertools.combinations_with_replacement(range(axes + 1), order)), device=device

@@ -80,6 +80,11 @@ def finite_mdp(env: gymnasium.Env) -> FiniteMDP | None:
         if type(env) not in PASSIVE_WRAPPERS:
             return None
         env = env.env
+    # A subclass with a step of its own no longer plays the table that it inherits.
+    for parent in type(env).__mro__[1:]:
+        tabled = parent is FiniteEnv or parent.__module__.startswith("gymnasium.envs.")
+        if tabled and type(env).step is not getattr(parent, "step", None):
+            return None
     return env.mdp if isinstance(env, FiniteEnv) else _toy_text(env)
 
 

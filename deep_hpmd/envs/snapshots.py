@@ -37,6 +37,17 @@ class Strategy(NamedTuple):
     native: bool = False  # the class is known: it draws only from np_random, and its observations are new
 
 
+@contextmanager
+def global_generators_kept() -> Iterator[None]:
+    saved = random.getstate(), np.random.get_state(), torch.get_rng_state()
+    try:
+        yield
+    finally:
+        random.setstate(saved[0])
+        np.random.set_state(saved[1])
+        torch.set_rng_state(saved[2])
+
+
 class Sandbox:
     """A private environment that can be put in the state of another from the same factory."""
 
@@ -93,16 +104,11 @@ class Sandbox:
             self._reseed()
             yield
             return
-        saved = random.getstate(), np.random.get_state(), torch.get_rng_state()
-        random.seed(self._stream.getrandbits(63))
-        np.random.seed(self._stream.getrandbits(32))
-        torch.default_generator.manual_seed(self._stream.getrandbits(63))
-        try:
+        with global_generators_kept():
+            random.seed(self._stream.getrandbits(63))
+            np.random.seed(self._stream.getrandbits(32))
+            torch.default_generator.manual_seed(self._stream.getrandbits(63))
             yield
-        finally:
-            random.setstate(saved[0])
-            np.random.set_state(saved[1])
-            torch.set_rng_state(saved[2])
 
     def peek(self) -> list[float]:
         """The next number of each generator in reach, which changes whenever a step draws from it."""

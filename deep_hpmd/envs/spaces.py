@@ -68,14 +68,14 @@ class Codec:
         batch = arrays[0].shape[:1] if arrays[0].ndim > len(self._fields[0].shape) else ()
         return torch.from_numpy(self._join(arrays, batch).reshape(-1, self.spec.width)), bool(batch)
 
-    def observations(self, rows: Tensor) -> np.ndarray:
-        """The environment's observations [B, ...] from rows [B, D]. Those of a Tuple or Dict stay flat."""
-        field, values = self._fields[0], _numpy(rows)
-        if field.path:
-            return values.copy()
-        axes = field.axes or range(len(field.shape))
-        values = (values + field.start).reshape(-1, *(field.shape[axis] for axis in axes))
-        return values.transpose(0, *(1 + np.argsort(axes))).astype(field.space.dtype)
+    def observations(self, rows: Tensor) -> Any:
+        """The environment's observations from rows [B, D]: an array [B, ...], or a list of nested ones."""
+        columns = np.split(_numpy(rows), np.cumsum([field.size for field in self._fields[:-1]], dtype=int), 1)
+        arrays = {field.path: field.values(part) for field, part in zip(self._fields, columns, strict=True)}
+        if not isinstance(self.observation_space, Tuple | Dict):
+            return arrays[()]
+        parts = [arrays[field.path] for field in _fields(self.observation_space, "observation")]
+        return [_nest(self.observation_space, (part[i, ...] for part in parts)) for i in range(len(rows))]
 
     def decode(self, action: Any) -> Any:
         """The environment's action from one index, or one vector in [-1, 1]."""
@@ -202,6 +202,12 @@ class _Field:
                 )
         return columns
 
+    def values(self, columns: np.ndarray) -> np.ndarray:
+        """The array [B, *shape] that gave columns [B, size]."""
+        axes = self.axes or tuple(range(len(self.shape)))
+        array = (columns + self.start).reshape(len(columns), *(self.shape[axis] for axis in axes))
+        return array.transpose(0, *(1 + np.argsort(axes))).astype(self.space.dtype)
+
     def actions(self, values: np.ndarray) -> np.ndarray:
         """Actions [B, *shape] from indices or numbers in [-1, 1], [B, size]."""
         if self.whole:
@@ -233,7 +239,7 @@ def _fields(space: Any, role: str, path: tuple[Any, ...] = ()) -> Iterator[_Fiel
 
 
 def _nest(space: Any, parts: Iterator[np.ndarray]) -> Any:
-    """One action of a nested space from its fields' arrays, in order."""
+    """One value of a nested space from its fields' arrays, in order."""
     if isinstance(space, Dict):
         return {key: _nest(part, parts) for key, part in space.spaces.items()}
     if isinstance(space, Tuple):
@@ -292,7 +298,7 @@ def _to_json(space: Any) -> dict[str, Any]:
     if isinstance(space, MultiBinary):
         return {"kind": "MultiBinary", "shape": list(space.shape)}
     if isinstance(space, Discrete):
-        return {"kind": "Discrete", "n": int(space.n), "start": int(space.start)}
+        return {"kind": "Discrete", "n": int(space.n), "start": int(space.start), "dtype": space.dtype.name}
     if isinstance(space, MultiDiscrete):
         numbers = {"nvec": space.nvec.tolist(), "start": space.start.tolist()}
         return {"kind": "MultiDiscrete", "dtype": space.dtype.name, **numbers}
@@ -312,7 +318,8 @@ def _from_json(data: dict[str, Any]) -> Space:
         case "MultiBinary":
             return MultiBinary(data["shape"])
         case "Discrete":
-            return Discrete(data["n"], start=data["start"])
+            dtype = {} if data["dtype"] == "int64" else {"dtype": data["dtype"]}  # newer Gymnasiums only
+            return Discrete(data["n"], start=data["start"], **dtype)
         case "MultiDiscrete":
             return MultiDiscrete(data["nvec"], dtype=data["dtype"], start=data["start"])
     low, high = (np.resize(np.array(data[name], data["dtype"]), data["shape"]) for name in ("low", "high"))

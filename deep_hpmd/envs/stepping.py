@@ -50,9 +50,13 @@ def read_reward(reward: Any) -> float:
 def read_legal(env: Env, codec: Codec, info: dict[str, Any], last: bool) -> np.ndarray | None:
     """The legal actions [A]. Where an episode ends with none, all are, so that a softmax stays finite."""
     if not codec.spec.masked:
+        if not codec.spec.continuous and isinstance(info, dict) and info.get("action_mask") is not None:
+            raise UserError("action_mask was missing at the first reset. Give it there and at every step.")
         return None
     mask = read_mask(env, info)
-    legal = None if mask is None else codec.mask(mask).reshape(codec.spec.actions)
+    legal = None if mask is None else codec.mask(mask).ravel()
+    if legal is not None and len(legal) != codec.spec.actions:
+        raise UserError(f"action_mask has {len(legal)} entries. Give one for each action.")
     if legal is not None and legal.any():
         return legal
     if last:

@@ -39,7 +39,7 @@ class BeamLookahead:
             if not alive.any():
                 break
             levels.append((q, children.flows, chosen, values))
-            children = self.tree.expand(nodes, alive, noise[depth], generator)
+            children = self.tree.expand(nodes, alive, noise, depth, generator)
             q = children.q()
             if depth + 1 < self.tree.h:
                 promise = promise + self.tree.gamma**depth * (q - values[:, None])

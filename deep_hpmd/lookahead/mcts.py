@@ -34,7 +34,7 @@ class MctsLookahead:
                 break
             path, edges, depths = forest.descend(trees)
             states = forest.states.flatten(0, 2)[edges]
-            children = self.tree.expand(states, depths > 0, noise[depths], generator)
+            children = self.tree.expand(states, depths > 0, noise, depths, generator)
             forest.grow(simulation * forest.trees + trees, edges, children, depths + 1 < self.tree.h)
             forest.back_up(path)
         return forest.q(torch.arange(forest.trees, device=noise.device))[:, 0]

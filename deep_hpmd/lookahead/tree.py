@@ -68,12 +68,17 @@ class Tree:
                 deep.append(search(first, noise, generator) if self.h > 1 else shallow[-1])
         return Estimate(torch.cat(deep), torch.cat(shallow))
 
-    def expand(self, states: Tensor, alive: Tensor, noise: Tensor, generator: torch.Generator) -> Children:
-        """The children of states [N, ...], where alive [N]. noise is [K, n] or [N, K, n]."""
+    def expand(
+        self, states: Tensor, alive: Tensor, noise: Tensor, depth: Tensor | int, generator: torch.Generator
+    ) -> Children:
+        """The children of states [N, ...], where alive [N]. They are at one depth, or at depths [N]."""
         everywhere = bool(alive.all())
         if isinstance(self.family, Gaussian):
             mean, std = self.family.moments(self.leaf.prior(states))
-            actions, legal = (mean.clamp(-1, 1)[:, None] + std[:, None] * noise).clamp(-1, 1).float(), None
+            actions, legal = (
+                (mean.clamp(-1, 1)[:, None] + std[:, None] * noise[depth]).clamp(-1, 1).float(),
+                None,
+            )
         else:
             actions = torch.arange(self.branches, device=alive.device).expand(len(states), -1)
             legal = self.model.legal(states)

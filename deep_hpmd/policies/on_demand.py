@@ -13,6 +13,7 @@ from deep_hpmd.samplers.base import Pairs
 from deep_hpmd.update import Update
 
 _CHUNK = 2**14  # critics times states evaluated at once
+_NUMBERS = 2**22  # and the most numbers in their inputs
 
 
 class OnDemandPolicy:
@@ -36,7 +37,10 @@ class OnDemandPolicy:
         self.scores = self.critic.scores(records, mix)
 
     def __call__(self, observations: Tensor, legal: Tensor | None) -> Tensor:
-        size = max(_CHUNK // max(len(self.records), 1), 4096 if self.memory is None else 1)
+        critics = max(len(self.records), 1)
+        # A long recursion pays for each step once a chunk, so it takes larger ones.
+        size = max(_CHUNK // critics, 4096 if self.memory is None else 1)
+        size = max(min(size, _NUMBERS // (critics * observations.shape[1])), 1)
         if len(observations) > size:
             parts = [slice(start, start + size) for start in range(0, len(observations), size)]
             return torch.cat(

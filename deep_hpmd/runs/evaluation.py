@@ -10,6 +10,7 @@ from gymnasium import Env
 
 from deep_hpmd.envs.collector import Act
 from deep_hpmd.envs.make import CannotCopy, has_time_limit
+from deep_hpmd.envs.snapshots import global_generators_kept
 from deep_hpmd.envs.spaces import Codec
 from deep_hpmd.envs.stepping import advance, start
 from deep_hpmd.errors import UserError
@@ -32,13 +33,10 @@ class Evaluator:
     def __call__(self, act: Act) -> list[float]:
         """The undiscounted return of each episode under act(observations [B, D], legal [B, A] or None)."""
         returns: list[float] = []
-        try:
+        with global_generators_kept():  # or an environment that draws from them would change training
             while len(returns) < self.episodes:
-                returns += self._play(
-                    act, self.envs[: self.episodes - len(returns)], FIRST_SEED + len(returns)
-                )
-        except UserError as error:
-            raise UserError(f"In evaluation: {error}") from error
+                envs = self.envs[: self.episodes - len(returns)]
+                returns += self._play(act, envs, FIRST_SEED + len(returns))
         return returns
 
     def close(self) -> None:
@@ -46,16 +44,22 @@ class Evaluator:
             env.close()
 
     def _play(self, act: Act, envs: list[Env], seed: int) -> list[float]:
-        playing = {i: start(env, self.codec, seed + i) for i, env in enumerate(envs)}
-        returns, steps = [0.0] * len(envs), 0
-        while playing and steps < self.max_steps:
-            rows, masks, *_ = zip(*playing.values(), strict=True)
-            legal = torch.from_numpy(np.array(masks)) if self.codec.spec.masked else None
-            actions = self.codec.decode_each(act(torch.from_numpy(np.array(rows)), legal))
-            for i, action in zip(list(playing), actions, strict=True):
-                playing[i] = advance(envs[i], self.codec, action)
-                returns[i] += playing[i].reward
-                if playing[i].last:
-                    del playing[i]
-            steps += 1
+        playing, returns, i, steps = {}, [0.0] * len(envs), 0, 0
+        try:
+            for i, env in enumerate(envs):
+                playing[i] = start(env, self.codec, seed + i)
+            while playing and steps < self.max_steps:
+                steps += 1
+                rows, masks, *_ = zip(*playing.values(), strict=True)
+                legal = torch.from_numpy(np.array(masks)) if self.codec.spec.masked else None
+                actions = self.codec.decode_each(act(torch.from_numpy(np.array(rows)), legal))
+                for i, action in zip(list(playing), actions, strict=True):
+                    playing[i] = advance(envs[i], self.codec, action)
+                    returns[i] += playing[i].reward
+                    if playing[i].last:
+                        del playing[i]
+        except UserError as error:
+            raise UserError(
+                f"At step {steps} of the evaluation episode seeded {seed + i}: {error}"
+            ) from error
         return returns

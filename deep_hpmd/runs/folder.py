@@ -51,7 +51,7 @@ class RunFolder:
             folder.path.mkdir(parents=True, exist_ok=True)
         with ExitStack() as on_failure:
             on_failure.enter_context(folder)._acquire()
-            if any((folder.path / name).exists() for name in (CONFIG, METRICS, CHECKPOINT)):
+            if any((folder.path / name).exists() for name in (CONFIG, METRICS, CHECKPOINT, SUMMARY)):
                 raise UserError(
                     f"{folder.path} already holds a run. Continue it with resume=, or change run_dir."
                 )
@@ -105,7 +105,8 @@ class RunFolder:
         self._replace(self.path / ARRAYS, pack_tensors(arrays))
 
     def arrays(self) -> dict[str, Tensor]:
-        return _read_tensors(self.path / ARRAYS) if (self.path / ARRAYS).exists() else {}
+        stored = (self.path / ARRAYS).exists() or self.task().get("arrays")
+        return _read_tensors(self.path / ARRAYS) if stored else {}
 
     def write_summary(self, summary: Row) -> None:
         self._write_json(SUMMARY, {"versions": _versions(), **summary})
