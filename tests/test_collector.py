@@ -137,7 +137,7 @@ def test_an_episode_that_does_not_repeat_is_restarted(simulate):
     class Drifting(Counter):
         def reset(self, *, seed=None, options=None):
             self.count[:] = next(starts)
-            return self.count, {}
+            return self.count, {"action_mask": [1, 1]}
 
     (first, _), (second, _) = (collector_of(Drifting, simulate=simulate) for _ in range(2))
     first.gather(act, 3)

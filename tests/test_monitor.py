@@ -116,8 +116,9 @@ def test_a_wrong_linear_update_breaks_the_bound_and_resuming_remembers_it(monkey
         )
         patch.setattr(mirror, "KL", backwards)
         run = train(ladder(), **LINEAR)
+        resumed = train(None, resume=run.dir, iterations=7)
     assert run.summary["verdict"].startswith("The bound was broken")
-    assert train(None, resume=run.dir, iterations=7).summary["verdict"] == run.summary["verdict"]
+    assert resumed.summary["verdict"] == run.summary["verdict"]
 
 
 @pytest.mark.parametrize("method", ["monte_carlo", "linear"])
