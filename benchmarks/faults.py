@@ -2,8 +2,8 @@
 
 python benchmarks/faults.py [--kills 50] [--methods deep mcts ...] [--disk FOLDER]
 
-`--disk` is an empty folder on a file system of a few megabytes, which the script fills. As root on Linux,
-`mount -t tmpfs -o size=4m tmpfs FOLDER` makes one. Without it, a limit on file sizes stands in.
+`--disk` is an empty folder on a file system of 10 to 100 megabytes, which the script fills. As root on Linux,
+`mount -t tmpfs -o size=16m tmpfs FOLDER` makes one. Without it, a limit on file sizes stands in.
 """
 
 import argparse

@@ -67,8 +67,11 @@ SUITES = {
         for critic in ("neural", "linear")
         for sampler in ("replay", "design")
     }
-    # The neural design has fewer targets than replay's default, so replay also runs with as few.
-    | {"learned neural replay, few targets": Case("cartpole", 475, {"sampler.states": 78})},
+    # Designs have fewer targets than replay's default, so replay also runs with as few.
+    | {
+        f"learned {critic} replay, few targets": pair("learned", critic, {"name": "replay", "states": states})
+        for critic, states in (("neural", 78), ("linear", 308))
+    },
 }
 
 

@@ -87,9 +87,8 @@ def test_termination_does_not_bootstrap_and_earlier_steps_do():
 
 @pytest.mark.parametrize(("shown", "worth", "choice"), [(False, 0.5, 0), (True, 1.0, 1)])
 def test_chance_is_learned_and_averaged_before_the_maximum(shown, worth, choice):
-    run = small(
-        Gamble(shown), steps=1500, **{"replay.explore": 1.0, "replay.gather": 100, "model.batch": 256}
-    )
+    settings = {"replay.explore": 1.0, "replay.gather": 300, "model.batch": 256, "model.updates": 30}
+    run = small(Gamble(shown), steps=4500, **settings)
     q = np.mean([run.policy.at(k).q_values(0) for k in range(8, 16)], 0)  # each has its minibatches' noise
     assert q == pytest.approx([0.9 * 0.6, 0.9 * worth], abs=0.07)
     assert run.policy.predict(0, deterministic=True)[0] == choice
