@@ -145,7 +145,7 @@ def main():
             panel.axhline(TASKS[task][0], color="grey", ls=":")
             panel.set(xscale="log", xlabel=unit, ylabel="return")
         column[0].set_title(task)
-        column[0].legend(loc="lower right")
+        column[0].legend(loc="lower right", fontsize=7)
     header = ["task", "agent", "steps of each seed", "steps to solved", "seconds to solved", "peak MB"]
     figures.table("Medians, with the range", header, rows)
     figures.save(figure, figures.FIGURES, "versus")
