@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from deep_hpmd.build import build_learner
 from deep_hpmd.compatibility import exemption
-from deep_hpmd.config.resolve import ONLINE_METHODS, resolve, resume_config
+from deep_hpmd.config.resolve import resolve, resume_config, spent_key
 from deep_hpmd.config.schema import Config
 from deep_hpmd.envs.make import CannotCopy, env_factory
 from deep_hpmd.envs.spaces import Codec
@@ -95,7 +95,7 @@ def _resumed(folder: RunFolder, source: Any, settings: dict[str, Any]) -> Config
     if (run_dir := settings.pop("run_dir", None)) is not None and RunFolder(run_dir).path != folder.path:
         raise UserError("A run resumes in its own folder. Leave out run_dir, or copy the folder first.")
     saved, last = folder.config(), folder.history()[-1:]
-    done = last[0]["env_steps" if saved.method in ONLINE_METHODS else "iteration"] if last else 0
+    done = last[0][spent_key(saved.method)] if last else 0
     config = resume_config(saved, settings, done)
     config.run_dir = str(folder.path)
     return config

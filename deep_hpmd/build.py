@@ -8,7 +8,7 @@ import torch
 
 from deep_hpmd import mirror
 from deep_hpmd.compatibility import check_parts, check_sizes
-from deep_hpmd.config.resolve import ONLINE_METHODS
+from deep_hpmd.config.resolve import ADAPTIVE_RULES, ONLINE_METHODS
 from deep_hpmd.config.schema import Config
 from deep_hpmd.critics import features
 from deep_hpmd.critics.base import Critic
@@ -89,7 +89,7 @@ def build_learner(config: Config, task: Task, device: torch.device) -> Learner:
         refit = ModelFitter(
             model, leaf.prediction, gather.replay, fit.unroll, fit.updates, fit.batch, fit.rate
         )
-    lookahead = _lookahead(config, spec, model, leaf, policy, state_size)
+    lookahead = _lookahead(config, spec, model, leaf, policy, state_size, outcomes)
     return Learner(model, sampler, leaf, lookahead, critic, policy, generator, gather, refit)
 
 
@@ -120,7 +120,7 @@ def build_policy(
 
 def _rule(config: Config) -> Adaptive | Scheduled:
     rule = config.stepsize
-    if rule.name in ("adaptive", "shared"):
+    if rule.name in ADAPTIVE_RULES:
         return Adaptive(
             2 * math.log(config.gamma) * (config.h if rule.name == "adaptive" else 1), rule.per_state
         )
@@ -221,20 +221,19 @@ def _leaf(
 
 
 def _lookahead(
-    config: Config, spec: Spec, model: Any, leaf: Leaf, policy: Policy, state_size: int
+    config: Config, spec: Spec, model: Any, leaf: Leaf, policy: Policy, state_size: int, outcomes: int
 ) -> Lookahead:
     search, gamma, h = config.lookahead, config.gamma, config.h
     if search.name == "exact":
         return ExactLookahead(model, leaf, gamma, h)
     if search.name == "monte_carlo":
         return MonteCarloLookahead(model, leaf, gamma, h, spec.actions, search.samples)
-    samples = config.model.outcomes if isinstance(model, LearnedModel) else search.samples
     branches = search.actions if spec.continuous else spec.actions
     batch = NETWORK_BATCH if config.leaf.name == "network" else ROLLOUT_BATCH
     if search.name == "mcts":
         batch = min(4 * batch, 2**25 // (search.simulations * state_size))
     tree = Tree(
-        model, leaf, policy.update.family, gamma, h, samples, branches, batch, search.precision == "bfloat16"
+        model, leaf, policy.update.family, gamma, h, outcomes, branches, batch, search.precision == "bfloat16"
     )
     return (
         BeamLookahead(tree, search.width)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from deep_hpmd.config.resolve import ONLINE_METHODS
+from deep_hpmd.config.resolve import ADAPTIVE_RULES, ONLINE_METHODS
 from deep_hpmd.config.schema import Config
 from deep_hpmd.errors import UserError, check_size
 from deep_hpmd.models.base import FiniteMDP
@@ -49,7 +49,7 @@ def _fitting(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:
     if config.model.name == "learned" and encoder != "auto" and (encoder == "conv") != bool(spec.image):
         yield "Images need the conv encoder, and it needs images", "model.encoder=auto"
     needed = config.policy.window if policy == "on_demand" else 1
-    if policy == "on_demand" and needed and _adaptive(config):
+    if policy == "on_demand" and needed and config.stepsize.name in ADAPTIVE_RULES:
         yield "An adaptive step can be the only one that counts, and a window drops it", "policy.window=null"
     if config.checkpoint.keep and (needed is None or needed > config.checkpoint.keep):
         yield f"The policy needs {needed or 'all'} critics", "a policy.window of at most checkpoint.keep"
@@ -66,12 +66,8 @@ def _continuous(config: Config, spec: Spec) -> Faults:
         yield "Algorithm 1 tries every action, and these are continuous", "lookahead=beam or mcts"
     if config.mirror.name != "kl":
         yield "Only the KL step keeps a policy over continuous actions Gaussian", "mirror=kl"
-    if _adaptive(config) or config.stepsize.name == "greedy":
+    if config.stepsize.name in (*ADAPTIVE_RULES, "greedy"):
         yield "A greedy policy over continuous actions is infinitely far", "stepsize=constant or geometric"
-
-
-def _adaptive(config: Config) -> bool:
-    return config.stepsize.name in ("adaptive", "shared")
 
 
 def check_sizes(config: Config, task: Task, state: int, outcomes: int) -> None:

@@ -5,13 +5,12 @@ import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from deep_hpmd.config.resolve import ONLINE_METHODS, budget_key
+from deep_hpmd.config.resolve import ONLINE_METHODS, budget_key, spent_key
 from deep_hpmd.config.schema import Config
 from deep_hpmd.errors import UserError
 from deep_hpmd.experience import Experience
@@ -19,11 +18,10 @@ from deep_hpmd.loop import Iteration, Learner
 from deep_hpmd.monitor import Monitor
 from deep_hpmd.policies.base import Policy, Record
 from deep_hpmd.runs.evaluation import Evaluator
-from deep_hpmd.runs.folder import RunFolder
+from deep_hpmd.runs.folder import Row, RunFolder
 from deep_hpmd.runs.interrupt import Interrupted, deferred_signals
 from deep_hpmd.state import restore, snapshot, to_device
 
-Row = dict[str, Any]
 SHOWN = {
     "return": "eval_return",
     "training": "train/return",
@@ -77,7 +75,7 @@ class Training:
             self.folder.write_summary(self._summary())
 
     def _done(self) -> int:
-        return self._totals()["env_steps" if self.online else "iteration"]
+        return self._totals()[spent_key(self.config.method)]
 
     def _totals(self) -> Row:
         gather = self.learner.gather

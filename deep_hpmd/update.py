@@ -24,10 +24,6 @@ class Update:
     beta: float = 1.0
 
     @property
-    def per_state(self) -> bool:
-        return isinstance(self.rule, Adaptive) and self.rule.per_state
-
-    @property
     def additive(self) -> bool:
         """Whether many steps equal one along the weighted sum of their scores.
 

@@ -38,9 +38,7 @@ def nested(parts, most):
 
 def codec_of(observations=None, actions=None):
     default = gs.Discrete(2)
-    return Codec.from_spaces(
-        *(default if space is None else space for space in (observations, actions)), False
-    )
+    return Codec(*(default if space is None else space for space in (observations, actions)), False)
 
 
 def reloaded(codec):

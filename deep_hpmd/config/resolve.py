@@ -14,6 +14,7 @@ from deep_hpmd.errors import UserError
 
 DEFAULT_PRESET = "cartpole"
 ONLINE_METHODS = ("deep", "mcts")
+ADAPTIVE_RULES = ("adaptive", "shared")
 FREE_ON_RESUME = ("steps", "iterations", "progress", "threads", "device", "checkpoint")
 RUN_HEADER = "# The settings of a deep-hpmd run. Pass this file as config=FILE to repeat it.\n"
 
@@ -26,7 +27,7 @@ def resolve(settings: Tree) -> Config:
     method = user.get("method") or preset.get("method") or Config.method
     chosen = {"method": method, "env": {"name": name}}
     config = instantiate(merge(_preset("method", method)[0], preset, by_method.get(method, {}), user, chosen))
-    if config.stepsize.name in ("adaptive", "shared") and "window" not in user.get("policy", {}):
+    if config.stepsize.name in ADAPTIVE_RULES and "window" not in user.get("policy", {}):
         config.policy.window = None  # these rules need every step, whatever window a preset has
     return _with_one_budget(config, user)
 
@@ -89,6 +90,11 @@ def from_yaml(path: str | PathLike[str]) -> Config:
 
 def budget_key(method: str) -> str:
     return "steps" if method in ONLINE_METHODS else "iterations"
+
+
+def spent_key(method: str) -> str:
+    """The key of a metrics row that says how much of the budget is spent."""
+    return "env_steps" if method in ONLINE_METHODS else "iteration"
 
 
 def configs_dir() -> Path:

@@ -42,7 +42,11 @@ class TableCritic:
         return theta["q"][rows] * known[:, None]
 
     def scores(self, thetas: Sequence[Theta], mix: Tensor | None = None) -> Callable[[Tensor], Tensor]:
-        return lambda observations: mixed(torch.stack([fresh_q(t, key(observations)) for t in thetas]), mix)
+        def at(observations: Tensor) -> Tensor:
+            keys = key(observations)
+            return mixed(torch.stack([fresh_q(theta, keys) for theta in thetas]), mix)
+
+        return at
 
 
 def fresh_q(theta: Theta, keys: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ MIN_IMAGE_SIDE = 5  # a smaller grid gains nothing from convolutions
 class Codec:
     """Turns an environment's observations into rows, and a policy's actions into the environment's."""
 
-    def __init__(self, observation_space: Space, action_space: Space, masked: bool) -> None:
+    def __init__(self, observation_space: Space, action_space: Space, masked: bool = False) -> None:
         self.observation_space, self.action_space = observation_space, action_space
         fields = list(_fields(observation_space, "observation"))
         image, pictures = _image(fields)
@@ -44,10 +44,6 @@ class Codec:
         )
         self._dtype = np.float32 if image else np.float64
         self._as_bytes = bool(image) and self.spec.fits_bytes
-
-    @classmethod
-    def from_spaces(cls, observation_space: Space, action_space: Space, masked: bool = False) -> "Codec":
-        return cls(observation_space, action_space, masked)
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> "Codec":

@@ -18,7 +18,7 @@ from filelock import FileLock, Timeout
 from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
-from deep_hpmd.config.resolve import ONLINE_METHODS, from_yaml, to_yaml
+from deep_hpmd.config.resolve import from_yaml, spent_key, to_yaml
 from deep_hpmd.config.schema import Config
 from deep_hpmd.errors import UserError
 from deep_hpmd.runs.checkpoint import pack_tensors, pack_tree, unpack_tensors, unpack_tree
@@ -217,8 +217,7 @@ class RunFolder:
 
     def _mirror(self, row: Row) -> None:
         if self._events is None:
-            method = self._method or self.config().method
-            step_key = "env_steps" if method in ONLINE_METHODS else "iteration"
+            step_key = spent_key(self._method or self.config().method)
             self._events = EventFile(self.path, step_key, started=time.time() - (row.get("seconds") or 0))
         self._events.write(row)
 
