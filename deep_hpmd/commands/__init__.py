@@ -1,0 +1,1 @@
+"""What `deep-hpmd` can do, one file a command."""
