@@ -15,22 +15,30 @@ from pathlib import Path
 from typing import Any, Self
 
 from filelock import FileLock, Timeout
-from safetensors import SafetensorError, safe_open
+from safetensors import safe_open
 from torch import Tensor
 
-from deep_hpmd.config.resolve import from_yaml, spent_key, to_yaml
+from deep_hpmd.config.resolve import from_yaml, to_yaml
 from deep_hpmd.config.schema import Config
 from deep_hpmd.errors import UserError
 from deep_hpmd.runs.checkpoint import pack_tensors, pack_tree, unpack_tensors, unpack_tree
 from deep_hpmd.runs.events import EVENT_FILES, EventFile
 from deep_hpmd.runs.interrupt import Interrupted
+from deep_hpmd.runs.reading import (
+    CONFIG,
+    FORMAT_VERSION,
+    METRICS,
+    SUMMARY,
+    TASK,
+    Row,
+    damaged,
+    read_json,
+    read_rows,
+    reading,
+)
 
-FORMAT_VERSION = 1
-CONFIG, TASK, METRICS, SUMMARY = "config.yaml", "task.json", "metrics.jsonl", "summary.json"
 ARRAYS, CHECKPOINT, CRITICS = "arrays.safetensors", "checkpoint.safetensors", "critics"
 PARTIAL = ".deep-hpmd-partial"  # where a file is written before it takes its name
-
-Row = dict[str, Any]
 
 
 class RunFolder:
@@ -40,7 +48,7 @@ class RunFolder:
         self.path = Path(path).expanduser().resolve()
         self._lock: FileLock | None = None
         self._events: EventFile | None = None
-        self._method: str | None = None  # parsing the config again would take longer than an iteration
+        self._config: Config | None = None  # parsing the config again would take longer than an iteration
         self._unsynced: set[int] = set()  # critics written since the last checkpoint
         self._oldest: int | None = None  # no critic below this one is on disk
 
@@ -90,7 +98,7 @@ class RunFolder:
 
     def write_config(self, config: Config) -> None:
         self._replace(self.path / CONFIG, to_yaml(config).encode())
-        self._method = config.method
+        self._config = config
 
     def config(self) -> Config:
         return from_yaml(self.path / CONFIG)
@@ -99,7 +107,7 @@ class RunFolder:
         self._write_json(TASK, task)
 
     def task(self) -> Row:
-        return self._read_json(TASK)
+        return read_json(self.path / TASK)
 
     def write_arrays(self, arrays: dict[str, Tensor]) -> None:
         self._replace(self.path / ARRAYS, pack_tensors(arrays))
@@ -113,7 +121,7 @@ class RunFolder:
 
     def summary(self) -> Row:
         """Empty until the run has finished."""
-        return self._read_json(SUMMARY) if (self.path / SUMMARY).exists() else {}
+        return read_json(self.path / SUMMARY) if (self.path / SUMMARY).exists() else {}
 
     # Critics.
 
@@ -144,7 +152,7 @@ class RunFolder:
             self._mirror(row)
 
     def history(self) -> list[Row]:
-        return [row for row, _ in self._rows()]
+        return [row for row, _ in read_rows(self.path / METRICS)]
 
     # Checkpoints.
 
@@ -164,7 +172,7 @@ class RunFolder:
         path = self.path / CHECKPOINT
         if not path.exists():
             return None
-        with _reading(path):
+        with reading(path):
             tree, iteration = unpack_tree(path.read_bytes())
         return tree, iteration
 
@@ -179,7 +187,7 @@ class RunFolder:
             for k in self._stored_critics():
                 if k > last:
                     self._drop_critic(k)
-            for row, size in self._rows():
+            for row, size in read_rows(self.path / METRICS):
                 if row["iteration"] > last:
                     break
                 kept_bytes += size
@@ -202,23 +210,16 @@ class RunFolder:
         self.summary()
         checkpoint, metrics = self.path / CHECKPOINT, self.path / METRICS
         if checkpoint.exists():
-            with _reading(checkpoint), safe_open(checkpoint, "numpy") as file:
+            with reading(checkpoint), safe_open(checkpoint, "numpy") as file:
                 logged = int(file.metadata()["metrics_bytes"])
-            with _reading(metrics):
+            with reading(metrics):
                 if metrics.stat().st_size < logged:
-                    raise _damaged(metrics)
-
-    def _rows(self) -> Iterator[tuple[Row, int]]:
-        """Each row with its size in bytes. A last line without its end was cut off by a kill."""
-        path = self.path / METRICS
-        if path.exists():
-            with _reading(path), path.open("rb") as file:
-                yield from ((json.loads(line), len(line)) for line in file if line.endswith(b"\n"))
+                    raise damaged(metrics)
 
     def _mirror(self, row: Row) -> None:
         if self._events is None:
-            step_key = spent_key(self._method or self.config().method)
-            self._events = EventFile(self.path, step_key, started=time.time() - (row.get("seconds") or 0))
+            started = time.time() - (row.get("seconds") or 0)
+            self._events = EventFile(self.path, self._config or self.config(), started)
         self._events.write(row)
 
     def _critic_path(self, k: int) -> Path:
@@ -235,17 +236,6 @@ class RunFolder:
         self._replace(
             self.path / name, _strict_json({**content, "format_version": FORMAT_VERSION}, 2) + b"\n"
         )
-
-    def _read_json(self, name: str) -> Row:
-        path = self.path / name
-        with _reading(path):
-            content = json.loads(path.read_bytes())
-            version = int(content["format_version"])
-        if version > FORMAT_VERSION:
-            raise UserError(
-                f"{path} has format_version {version}, newer than {FORMAT_VERSION}. Upgrade deep-hpmd."
-            )
-        return content
 
     def _replace(self, path: Path, data: bytes, sync: bool = True) -> None:
         """Readers see the old file or the new one, never a part."""
@@ -293,7 +283,7 @@ def _versions() -> dict[str, str]:
 
 
 def _read_tensors(path: Path) -> dict[str, Tensor]:
-    with _reading(path):
+    with reading(path):
         return unpack_tensors(path.read_bytes())
 
 
@@ -308,22 +298,6 @@ def _sync_folder(path: Path) -> None:
         descriptor = os.open(path, os.O_RDONLY)
         stack.callback(os.close, descriptor)
         os.fsync(descriptor)
-
-
-def _damaged(path: Path) -> UserError:
-    return UserError(f"{path} is truncated or damaged. Restore it from a copy, or train again.")
-
-
-@contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise UserError(
-            f"{path} cannot be read ({error.strerror or error}). Restore it from a copy."
-        ) from None
-    except (SafetensorError, ValueError, LookupError, TypeError, RecursionError):
-        raise _damaged(path) from None
 
 
 @contextmanager
