@@ -23,7 +23,7 @@ def key(rows: Tensor) -> Tensor:
 
 def find(keys: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
     """The places [B] of `wanted` among sorted `keys` (not empty), and whether each is really there."""
-    dense = keys[0] == 0 and keys[-1] == len(keys) - 1
+    dense = not torch.compiler.is_compiling() and keys[0] == 0 and keys[-1] == len(keys) - 1
     places = (wanted if dense else torch.searchsorted(keys, wanted)).clamp(0, len(keys) - 1)
     return places, keys[places] == wanted
 

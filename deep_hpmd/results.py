@@ -1,6 +1,8 @@
 """What `train` and `load` return: a run, and its policy in the environment's own terms."""
 
 import numbers
+import os
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +12,7 @@ import torch
 from deep_hpmd.build import build_critic, build_policy
 from deep_hpmd.config.schema import Config
 from deep_hpmd.errors import UserError
+from deep_hpmd.export import trace
 from deep_hpmd.runs.folder import RunFolder
 from deep_hpmd.samplers.base import States, every_action
 from deep_hpmd.task import Description
@@ -26,7 +29,7 @@ class TrainedPolicy:
         self, folder: RunFolder, config: Config, task: Description, iteration: int, last: int
     ) -> None:
         self.iteration = iteration
-        self._folder, self._config, self._task, self._last = folder, config, task, last
+        self._folder, self.config, self.task, self._last = folder, config, task, last
         self._generator = torch.Generator().manual_seed(config.seed)
         self._critic = build_critic(config, task, self._generator)
         self._policy = build_policy(config, task.codec.spec, self._critic, self._generator)
@@ -36,7 +39,7 @@ class TrainedPolicy:
         """pi_k; `at(0)` is the initial policy."""
         if isinstance(k, bool) or not isinstance(k, numbers.Integral) or not 0 <= int(k) <= self._last:
             raise UserError(f"There is no policy {k!r}. Give an iteration from 0 to {self._last}.")
-        return TrainedPolicy(self._folder, self._config, self._task, int(k), self._last)
+        return TrainedPolicy(self._folder, self.config, self.task, int(k), self._last)
 
     @torch.no_grad()
     def predict(
@@ -50,7 +53,7 @@ class TrainedPolicy:
         """(action, None), as Stable-Baselines3's `evaluate_policy` expects."""
         at, batched = self._states(observation, action_masks)
         family, pi = self._policy.update.family, self._policy(at.observations, at.legal)
-        actions = self._task.codec.actions(
+        actions = self.task.codec.actions(
             family.mode(pi) if deterministic else family.sample(pi, self._generator)
         )
         return actions if batched else actions[0], None
@@ -70,15 +73,27 @@ class TrainedPolicy:
         if not self._records:
             raise UserError("pi_0 has taken no step, so it has no Q values. Ask at(1) or a later policy.")
         at, batched = self._states(observation, None)
-        q = self._critic.predict(self._records[-1], every_action(at, self._task.codec.spec.actions)).numpy()
+        q = self._critic.predict(self._records[-1], every_action(at, self.task.codec.spec.actions)).numpy()
         return q if batched else q[0]
 
+    def export(self, file: str | os.PathLike[str]) -> None:
+        """Save the deterministic policy as a .pt2 file, for `torch.export.load(file).module()`."""
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "No complete tensor|Dynamo detected a call to a `functools")
+            program = trace(self.greedy, self.task)
+            with Path(file).expanduser().open("wb") as opened:
+                torch.export.save(program, opened)
+
+    def greedy(self, rows: torch.Tensor, legal: torch.Tensor | None) -> torch.Tensor:
+        """The most likely actions, in the learner's terms. Not public."""
+        return self._policy.update.family.mode(self._policy(rows, legal))
+
     def _need_discrete(self, method: str) -> None:
-        if self._task.codec.spec.continuous:
+        if self.task.codec.spec.continuous:
             raise UserError(f"`{method}` needs discrete actions, and these are continuous. Use `predict`.")
 
     def _states(self, observation: Any, masks: Any) -> tuple[States, bool]:
-        codec, legal = self._task.codec, None
+        codec, legal = self.task.codec, None
         rows, batched = codec.encode(observation)
         if masks is not None:
             legal = codec.legal(masks)
@@ -87,8 +102,8 @@ class TrainedPolicy:
                     "The masks do not fit. Give one for each observation, with a legal action in it."
                 )
             legal = legal.expand(len(rows), -1)
-        elif "legal" in self._task.arrays:
-            legal = self._task.arrays["legal"][rows[:, 0].long()]
+        elif "legal" in self.task.arrays:
+            legal = self.task.arrays["legal"][rows[:, 0].long()]
         return States(rows, rows, legal), batched
 
 

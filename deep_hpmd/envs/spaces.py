@@ -1,7 +1,7 @@
 """Translation between Gymnasium's spaces and the rows and actions of a `Spec`."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial, reduce
 from operator import getitem
 from typing import Any
@@ -126,6 +126,33 @@ class Codec:
             )
         return mask
 
+    def traceable(self) -> tuple[Callable[[Any], Tensor], Callable[[Tensor], Any]]:
+        """`encode` and `actions` in torch, unchecked, for batches nested as a vector environment's are."""
+        choices = np.tile([[-1], [1]], self.spec.actions) if self.spec.continuous else self._choices
+        parts = np.split(choices, np.cumsum([field.size for field in self._controls[:-1]], dtype=int), 1)
+        # For each field: every discrete action, or the two ends of the box.
+        tables = [torch.from_numpy(f.actions(x)) for f, x in zip(self._controls, parts, strict=True)]
+        starts = torch.from_numpy(np.concatenate([f.start + np.zeros(f.size) for f in self._fields]))
+
+        def encode(observations: Any) -> Tensor:
+            columns = []
+            for field in self._fields:
+                array = reduce(getitem, field.path, observations).to(self.spec.dtype)
+                array = array.permute(0, *(1 + axis for axis in field.axes)) if field.axes else array
+                columns.append(array.reshape(-1, field.size))
+            return torch.cat(columns, 1) - starts.to(self.spec.dtype)
+
+        def decode(batch: Tensor) -> Any:
+            if not self.spec.continuous:
+                return _nest(self.action_space, (table[batch] for table in tables), batched=True)
+            shares, actions = ((batch.double() + 1) / 2).split([f.size for f in self._controls], 1), []
+            for share, ends in zip(shares, tables, strict=True):
+                low, high = ends.double()
+                actions.append(low.lerp(high, share.reshape(-1, *low.shape)).to(ends.dtype))
+            return _nest(self.action_space, iter(actions), batched=True)
+
+        return encode, decode
+
     def _is_list(self, observation: Any) -> bool:
         """Whether this is a sequence of Tuple or Dict observations. A list can also be one Tuple."""
         field = self._fields[0]
@@ -234,15 +261,15 @@ def _fields(space: Any, role: str, path: tuple[Any, ...] = ()) -> Iterator[_Fiel
         )
 
 
-def _nest(space: Any, parts: Iterator[np.ndarray]) -> Any:
-    """One value of a nested space from its fields' arrays, in order."""
+def _nest(space: Any, parts: Iterator[Any], batched: bool = False) -> Any:
+    """One value, or a batch, of a nested space from its fields' arrays, in order."""
     if isinstance(space, Dict):
-        return {key: _nest(part, parts) for key, part in space.spaces.items()}
+        return {key: _nest(part, parts, batched) for key, part in space.spaces.items()}
     if isinstance(space, Tuple):
-        return tuple(_nest(part, parts) for part in space.spaces)
+        return tuple(_nest(part, parts, batched) for part in space.spaces)
     if not math.prod(space.shape):
         return np.zeros(space.shape, space.dtype)
-    return int(next(parts)) if isinstance(space, Discrete) else next(parts)
+    return int(next(parts)) if isinstance(space, Discrete) and not batched else next(parts)
 
 
 def _image_axes(space: Any) -> tuple[int, ...] | None:

@@ -41,7 +41,7 @@ class OnDemandPolicy:
         # A long recursion pays for each step once a chunk, so it takes larger ones.
         size = max(_CHUNK // critics, 4096 if self.memory is None else 1)
         size = max(min(size, _NUMBERS // (critics * observations.shape[1])), 1)
-        if len(observations) > size:
+        if not torch.compiler.is_compiling() and len(observations) > size:  # an export takes any batch
             parts = [slice(start, start + size) for start in range(0, len(observations), size)]
             return torch.cat(
                 [self(observations[part], None if legal is None else legal[part]) for part in parts]

@@ -34,7 +34,7 @@ class TablePolicy:
             return self.update.initial(keys, legal)
         rows, known = find(self.record["policy.keys"], keys)
         log_pi = self.record["policy.table"].index_select(0, rows)
-        if not known.all():
+        if torch.compiler.is_compiling() or not known.all():  # an export cannot branch on data
             log_pi = torch.where(known[:, None], log_pi, self.update.initial(keys, None))
         if legal is None:
             return log_pi
