@@ -1,19 +1,42 @@
 """The `deep-hpmd` command. --help answers before torch is imported."""
 
+import os
 import sys
-from contextlib import suppress
 from dataclasses import MISSING, is_dataclass
 
+from deep_hpmd.commands.evaluate import evaluate
+from deep_hpmd.commands.export import export
+from deep_hpmd.commands.plot import plot
 from deep_hpmd.commands.train import train
 from deep_hpmd.config.resolve import env_presets
 from deep_hpmd.config.values import FIELDS
 from deep_hpmd.errors import UserError
 from deep_hpmd.runs.interrupt import Interrupted
 
-COMMANDS = {"train": train}
+COMMANDS = {"train": train, "evaluate": evaluate, "plot": plot, "export": export}
+MAIN_SETTINGS = (
+    "h",
+    "gamma",
+    "seed",
+    "steps",
+    "iterations",
+    "run_dir",
+    "mirror.name",
+    "stepsize.name",
+    "model.name",
+    "critic.name",
+)
 USAGE = """\
 Policy mirror descent with lookahead.
 
+usage: deep-hpmd COMMAND ...     (each has its own --help; train's lists every setting)
+
+  train [-m] [key=value ...]          a run or a sweep, such as: train env=pendulum h=5
+  evaluate RUN [--video FILE]         the mean and spread of a stored policy's return
+  plot RUN_OR_SWEEP... --out FILE     learning curves, with seeds as a band
+  export RUN --out FILE               a policy that runs without this package
+"""
+TRAIN_USAGE = """\
 usage: deep-hpmd train [-m] [key=value ...]     (or: python train.py ...)
 
   env=pendulum h=5 seed=1                 a preset
@@ -27,15 +50,13 @@ usage: deep-hpmd train [-m] [key=value ...]     (or: python train.py ...)
 def main(arguments: list[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     arguments = sys.argv[1:] if arguments is None else arguments
-    if not arguments or {"-h", "--help"} & set(arguments):
-        with suppress(BrokenPipeError):  # as in `--help | head`
-            print(_help())
-        return 0
-    command, *arguments = arguments
     try:
-        if command not in COMMANDS:
-            raise UserError(f"There is no command `{command}`. Start with one of: {', '.join(COMMANDS)}.")
-        COMMANDS[command](arguments)
+        _run(*arguments)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        if not _reader_left():  # the pipe was the environment's own
+            raise
+        return 141  # as if by SIGPIPE
     except UserError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
@@ -48,14 +69,37 @@ def main(arguments: list[str] | None = None) -> int:
     return 0
 
 
-def _help() -> str:
-    lines = [USAGE, f"methods: {', '.join(FIELDS['method'].metadata['choices'])}"]
+def _run(command: str = "--help", *arguments: str) -> None:
+    if command in ("-h", "--help"):
+        print(_help(USAGE, MAIN_SETTINGS))
+    elif command not in COMMANDS:
+        raise UserError(f"There is no command `{command}`. Start with one of: {', '.join(COMMANDS)}.")
+    elif command == "train" and {"-h", "--help"} & set(arguments):
+        print(_help(TRAIN_USAGE, tuple(FIELDS)))
+    else:
+        COMMANDS[command](list(arguments))
+
+
+def _reader_left() -> bool:
+    """Whether the output went to something like `head`. If so, what is still buffered is dropped."""
+    try:
+        print(flush=True)
+    except BrokenPipeError:
+        for stream in (sys.stdout, sys.stderr):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+        return True
+    return False
+
+
+def _help(usage: str, keys: tuple[str, ...]) -> str:
+    lines = [usage, f"methods: {', '.join(FIELDS['method'].metadata['choices'])}"]
     lines += [
         f"presets: {', '.join(env_presets())}",
         "",
         "settings, with the defaults that presets start from:",
     ]
-    for key, field in FIELDS.items():
+    for key in keys:
+        field = FIELDS[key]
         doc, choices = field.metadata["doc"], field.metadata.get("choices")
         if is_dataclass(field.type):
             lines += ["", f"{key}: {doc}"]

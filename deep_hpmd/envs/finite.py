@@ -74,6 +74,25 @@ class FiniteEnv(gymnasium.Env):
         return {} if legal is None else {"action_mask": legal[0].numpy().astype(np.int8)}
 
 
+class GridEnv(FiniteEnv):
+    """Draws a state whose coordinates are (row, column), or a ball's and then a paddle's column."""
+
+    metadata = {"render_modes": ["rgb_array"], "render_fps": 4}  # noqa: RUF012 (Gymnasium's own attribute)
+
+    def render(self) -> Any:
+        if self.render_mode is None or self.coordinates is None:
+            return None
+        cells = [len(axis.unique()) for axis in self.coordinates.T]
+        row, column, *paddle = np.unravel_index(self._state, cells)
+        picture = np.full((*cells[:2], 3), 235, np.uint8)
+        picture[-1, paddle[0] if paddle else -1] = (230, 159, 0)  # the paddle, or the goal
+        picture[row, column] = (0, 114, 178)
+        side = 2 * max(200 // max(cells), 2)
+        picture = picture.repeat(side, 0).repeat(side, 1)
+        picture[::side] = picture[:, ::side] = 255
+        return picture
+
+
 def finite_mdp(env: gymnasium.Env) -> FiniteMDP | None:
     """The MDP that `env` plays, with states and actions counted from 0, or None if no table surely says."""
     while isinstance(env, gymnasium.Wrapper):
@@ -148,9 +167,11 @@ def built_in(task: str, render_mode: str | None = None, **kwargs: Any) -> Finite
     known = inspect.signature(build).parameters
     if unknown := sorted(set(kwargs) - set(known)):
         raise UserError(f"{task} has no argument {unknown[0]!r}. Choose from {', '.join(known)}.")
-    if render_mode is not None:
-        raise UserError(f"{task} cannot be rendered. Leave out render_mode, or the video.")
-    return FiniteEnv(*build(**kwargs))
+    env = (FiniteEnv if task == "linear_mdp" else GridEnv)(*build(**kwargs))
+    if render_mode not in (None, *env.metadata["render_modes"]):
+        raise UserError(f"{task} cannot be rendered as {render_mode!r}. Leave out render_mode.")
+    env.render_mode = render_mode
+    return env
 
 
 for _name, _task, _limit in (

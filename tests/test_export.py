@@ -1,0 +1,85 @@
+"""Exported policies act as `predict` does, in a process that cannot import this package."""
+
+import subprocess
+import sys
+
+import gymnasium
+import numpy as np
+import pytest
+import torch
+from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete, Tuple
+from gymnasium.vector.utils import concatenate, create_empty_array
+from torch.utils._pytree import tree_map
+from toys import Aim, Corridor, Cue, tiny
+
+from deep_hpmd.cli import main
+from deep_hpmd.errors import UserError
+
+ELSEWHERE = """
+import sys, torch
+sys.modules["deep_hpmd"] = sys.modules["gymnasium"] = None
+for name, batches in torch.load("inputs.pt").items():
+    policy = torch.export.load(f"{name}.pt2").module()
+    torch.save([policy(*batch) for batch in batches], f"{name}.pt")
+"""
+
+
+def nested():
+    image = Box(0, 255, (6, 6, 2), np.uint8)
+    seen = Dict(at=Tuple([Discrete(3, start=2), Box(-1, 1, (2,))]), image=image, seed=0)
+    actions = Dict(gear=Discrete(2, start=-1), keys=MultiDiscrete([2, 3]))
+    env = Cue(seen, actions, [seen.sample() for _ in range(8)], None)
+    env.step = lambda action: (env.cues[0], float(action["keys"][1] == env.shown % 3), True, False, {})
+    return env
+
+
+CASES = {
+    "continuous": (Aim, {"steps": 20}),
+    "masked": (lambda: Corridor(masked=True), {"steps": 40, "policy": "distilled"}),
+    "nested": (nested, {"steps": 30, "critic.updates": 20, "critic.rate": 0.03}),
+    "linear": (
+        lambda: gymnasium.make("CartPole-v1"),
+        {"steps": 20, "critic": "linear", "mirror": "euclidean"},
+    ),
+    "hashed": (lambda: gymnasium.make("Blackjack-v1"), {"method": "mcts", "steps": 30}),
+    "stored_masks": (lambda: gymnasium.make("Taxi-v4"), {"method": "exact", "iterations": 2}),
+}
+
+
+def tensors(space, values):
+    return tree_map(torch.from_numpy, concatenate(space, values, create_empty_array(space, len(values))))
+
+
+def test_exports_act_as_predict_does():
+    inputs, expected = {}, {}
+    for name, (make, settings) in CASES.items():
+        env, policy = make(), tiny(make, **settings).policy
+        policy.export(f"{name}.pt2")
+        env.observation_space.seed(0)
+        inputs[name], expected[name] = [], []
+        for size in (1, 200):
+            seen = [env.observation_space.sample() for _ in range(size)]
+            masks = [torch.arange(size)[:, None] % 3 != torch.arange(3)] if name == "masked" else []
+            actions, _ = policy.predict(seen, deterministic=True, action_masks=masks[0] if masks else None)
+            inputs[name].append((tensors(env.observation_space, seen), *masks))
+            expected[name].append(tensors(env.action_space, list(actions)))
+        assert len(set(map(str, actions))) > 1, f"{name} would pass with a constant policy"
+    torch.save(inputs, "inputs.pt")
+    subprocess.run([sys.executable, "-c", ELSEWHERE], check=True)
+    for name, actions in expected.items():
+        torch.testing.assert_close(torch.load(f"{name}.pt"), actions, atol=1e-5, rtol=0)
+
+
+def test_the_command_exports_the_iteration_asked_for():
+    run = tiny("gridworld", method="exact", iterations=8, **{"env.kwargs.size": 3})
+    assert main(["export", str(run.dir), "--iteration", "0", "--out", "new/first.pt2"]) == 0
+    assert run.policy.predict(range(9), deterministic=True)[0].any()
+    assert torch.export.load("new/first.pt2").module()(torch.arange(9)).tolist() == [0] * 9
+
+
+def test_a_feature_function_is_refused(tmp_path, capsys):
+    run = tiny("gridworld", method="linear", iterations=1, features=lambda s: np.eye(64)[s][:, :2] + 1)
+    with pytest.raises(UserError, match="feature function"):
+        run.policy.export("policy.pt2")
+    assert main(["export", str(run.dir), "--out", "policy.pt2"]) == 2
+    assert "Python function" in capsys.readouterr().err and not (tmp_path / "policy.pt2").exists()

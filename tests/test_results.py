@@ -1,0 +1,202 @@
+"""`evaluate`, `plot`, the HParams tab and `--help`."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import gymnasium
+import imageio.v2 as imageio
+import numpy as np
+import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.plugins.hparams.metadata import SESSION_START_INFO_TAG, parse_session_start_info_plugin_data
+from toys import Corridor, tiny
+
+import deep_hpmd
+from deep_hpmd.cli import main
+from deep_hpmd.config.resolve import resolve, to_yaml
+from deep_hpmd.runs import video
+from deep_hpmd.runs.curves import draw, group, read_runs
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture(autouse=True)
+def own_variables(monkeypatch):
+    monkeypatch.setattr(os, "environ", {k: v for k, v in os.environ.items() if k != "MUJOCO_GL"})
+
+
+def printed(capsys):
+    return dict(line.split(": ") for line in capsys.readouterr().out.splitlines())
+
+
+def test_evaluate_agrees_with_a_plain_loop(capsys):
+    run = tiny("cartpole", steps=30, run_dir="run")
+    means = []
+    for k in (0, 1):
+        env, policy, returns = gymnasium.make("CartPole-v1"), run.policy.at(k), np.zeros(3)
+        for i in range(3):
+            seen, over = env.reset(seed=10_000 + i)[0], ()
+            while not any(over):
+                seen, reward, *over, _ = env.step(policy.predict(seen, deterministic=True)[0])
+                returns[i] += reward
+        assert main(["evaluate", "run", "--episodes", "3", "--iteration", str(k)]) == 0
+        report = printed(capsys)
+        assert float(report["Mean return"]) == pytest.approx(returns.mean(), rel=1e-5)
+        assert float(report["Standard deviation"]) == pytest.approx(returns.std(ddof=1), rel=1e-5)
+        means.append(returns.mean())
+    assert means[0] != means[1]
+
+
+@pytest.mark.parametrize("name", ["a: b.mp4", "new/sea.gif"])
+def test_a_video_shows_the_best_path_down_the_diagonal(name):
+    tiny("deep_sea", method="exact", h=4, iterations=1, run_dir="run", **{"env.kwargs.size": 4})
+    assert main(["evaluate", "run", "--video", name]) == 0
+    centres = np.array(imageio.mimread(Path(name).absolute()))[:, 50::100, 50::100]
+    assert np.argwhere(centres[..., 0] < 50).tolist() == [[t, min(t, 3), min(t, 3)] for t in range(5)]
+
+
+def test_catch_draws_its_ball_and_paddle():
+    env = gymnasium.make("deep_hpmd/Catch-v0", render_mode="rgb_array")
+    ball = env.reset(seed=0)[0] // 5
+    env.step(0)
+    assert np.argwhere(env.render()[20::40, 20::40, 2] < 200).tolist() == [[1, ball], [9, 1]]
+
+
+@pytest.mark.parametrize(
+    ("env", "line", "words"),
+    [
+        (Corridor, "", "Python object"),
+        ("catch", "--iteration 1", "from 0 to 0"),
+        ("catch", "--iteration last", "--help"),
+        ("catch", "--episodes 0", "1 or more"),
+        ("catch", "--video a.avi", ".mp4 or .gif"),
+        ("catch", "--video run/config.yaml/a.gif", "Cannot write"),
+        ("catch", "--video a.gif", "deep-hpmd[video]"),
+        ("linear_mdp", "--video a.gif", "cannot render"),
+    ],
+)
+def test_evaluate_refuses_briefly(env, line, words, capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "imageio_ffmpeg", None)
+    tiny(env, steps=0, run_dir="run", **{"evaluation.theory": False})
+    assert main(["evaluate", "run", *line.split()]) == 2
+    output = capsys.readouterr()
+    assert words in output.err and len(output.err.splitlines()) == 1 and not output.out
+    assert os.listdir() == ["run"]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems need no choice of OpenGL")
+def test_mujoco_gets_a_backend_that_works_or_a_remedy(monkeypatch):
+    env = gymnasium.make("InvertedPendulum-v5")
+    monkeypatch.setattr(video, "TRY_OPENGL", "import os; assert os.environ['MUJOCO_GL'] == 'osmesa'")
+    video.prepare_rendering(env, "it")
+    assert os.environ["MUJOCO_GL"] == "osmesa"
+    os.environ["MUJOCO_GL"] = "egl"
+    with pytest.raises(deep_hpmd.errors.UserError, match="libosmesa6"):
+        video.prepare_rendering(env, "it")
+    video.prepare_rendering(gymnasium.make("CartPole-v1"), "it")
+
+
+def logged(name, values, key="eval_return", every=10, finished=True, **settings):
+    """A run's folder with these values."""
+    folder = Path("sweep", name)
+    folder.mkdir(parents=True)
+    (folder / "config.yaml").write_text(to_yaml(resolve(settings)))
+    for file in ["task.json"] + ["summary.json"] * finished:
+        (folder / file).write_text('{"format_version": 1}')
+    rows = [{"iteration": k, "env_steps": every * k, key: y, "bound": 2 * y} for k, y in enumerate(values)]
+    (folder / "metrics.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
+
+
+def figure(band="range"):
+    return draw(group(read_runs(["sweep", "sweep/a"])), None, None, band)
+
+
+@pytest.mark.parametrize(("band", "edges"), [("range", {4, 12}), ("std", {8 - 32**0.5, 8 + 32**0.5})])
+def test_the_mean_stops_where_a_seed_does(band, edges):
+    logged("a", [0, 2, 4, 6], seed=0, steps=30)
+    logged("b", [0, 12], every=20, finished=False, seed=1)
+    drawn = figure(band)
+    mean, rest = (line.get_xydata().tolist() for line in drawn.axes[0].lines)
+    assert (mean, rest) == ([[0, 0], [10, 4], [20, 8]], [[20, 4], [30, 6]])
+    assert {y for x, y in drawn.axes[0].collections[0].get_paths()[0].vertices if x == 20} == edges
+    assert [text.get_text() for text in drawn.legends[0].texts] == ["method=deep (2 seeds, 1 unfinished)"]
+
+
+def test_the_gap_has_a_log_axis_and_its_bound():
+    logged("a", [1, 0.1], key="gap", every=0, method="exact")
+    (panel,) = figure().axes
+    assert panel.get_yscale() == "log"
+    assert [(line.get_linestyle(), line.get_xydata().tolist()) for line in panel.lines] == [
+        ("-", [[0, 1], [1, 0.1]]),
+        ("--", [[0, 2], [1, 0.2]]),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "labels"),
+    [
+        ({"h": 10, "threads": 2}, {"h": 2, "gamma": 0.5}, ["h=2, gamma=0.5", "h=10, gamma=0.99"]),
+        ({"method": "exact"}, {}, ["method=deep", "method=exact"]),
+        ({"env.kwargs.size": 4}, {}, ["size=4", "size=default"]),
+        ({"steps": 5}, {"steps": 9}, ["steps=5", "steps=9"]),
+        ({}, {}, ["method=deep", "repeat 2"]),
+    ],
+)
+def test_labels_name_what_the_user_changed(first, second, labels):
+    logged("a", [0], **first)
+    logged("b", [0], **second)
+    assert sorted(group(read_runs(["sweep"]))) == sorted(labels)
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("absent", "holds no run"),
+        ("sweep --y gaps", "eval_return"),
+        ("sweep --x steps", "count no steps"),
+        ("sweep --labels A B", "Give 1"),
+    ],
+)
+def test_plot_refuses_briefly(line, words, capsys):
+    logged("a", [0, 1], every=0, method="exact")
+    assert main(["plot", *line.split(), "--out", "a.png"]) == 2
+    assert words in capsys.readouterr().err and not os.path.exists("a.png")
+
+
+def test_plot_and_every_help_need_no_torch():
+    logged("a", [0, 1])
+    script = """
+import contextlib, sys
+sys.modules["torch"] = None
+from deep_hpmd.cli import COMMANDS, main
+for command in ([], *([name] for name in COMMANDS)):
+    with contextlib.suppress(SystemExit):
+        main([*command, "--help"])
+for kind in ("png", "pdf", "svg"):
+    main(["plot", "sweep", "--out", f"a.{kind}"])
+"""
+    variables = os.environ | {"PYTHONPATH": str(ROOT)}
+    text = subprocess.check_output([sys.executable, "-c", script], env=variables, text=True)
+    assert text.count("usage: deep-hpmd") == 5 and text.count("leaf.trace") == 1
+    assert [Path(f"a.{kind}").read_bytes()[1:4] for kind in ("png", "pdf", "svg")] == [b"PNG", b"PDF", b"?xm"]
+
+
+def test_a_reader_that_leaves_causes_no_traceback():
+    reader, writer = os.pipe()
+    os.close(reader)
+    result = subprocess.run([sys.executable, ROOT / "train.py", "-h"], stdout=writer, stderr=subprocess.PIPE)
+    os.close(writer)
+    assert (result.returncode, result.stderr) == (141, b"")
+
+
+def test_hparams_follow_a_resumed_run_and_make_no_sub_run():
+    tiny("gridworld", method="exact", iterations=1, run_dir="run", **{"env.kwargs.size": 3})
+    deep_hpmd.train(resume="run", iterations=2)
+    (file,) = Path("run").rglob("*tfevents*")
+    content = EventAccumulator(str(file)).Reload().PluginTagToContent("hparams")[SESSION_START_INFO_TAG]
+    shown = parse_session_start_info_plugin_data(content).hparams
+    assert [shown[key].number_value for key in ("h", "iterations", "env.kwargs.size")] == [2, 2, 3]
+    assert file.parent.name == "run" and shown["mirror"].string_value == "kl"
