@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from deep_hpmd.build import build_learner
 from deep_hpmd.compatibility import exemption
-from deep_hpmd.config.resolve import resolve, resume_config, spent_key
+from deep_hpmd.config.resolve import resolve, resume_config, spent_key, user_layer
 from deep_hpmd.config.schema import Config
 from deep_hpmd.envs.make import CannotCopy, env_factory
 from deep_hpmd.envs.spaces import Codec
@@ -96,9 +96,22 @@ def _resumed(folder: RunFolder, source: Any, settings: dict[str, Any]) -> Config
         raise UserError("A run resumes in its own folder. Leave out run_dir, or copy the folder first.")
     saved, last = folder.config(), folder.history()[-1:]
     done = last[0][spent_key(saved.method)] if last else 0
-    config = resume_config(saved, settings, done)
+    given = user_layer(settings).get("env", {}).get("id")
+    if _is_file(saved.env.id) and _is_file(given):  # it may have moved; Training checks that it is the same
+        saved.env.id = given
+    return _located(resume_config(saved, settings | {"run_dir": saved.run_dir}, done), folder)
+
+
+def _located(config: Config, folder: RunFolder) -> Config:
+    """Make the paths in `config` absolute, so that they hold from any working folder."""
     config.run_dir = str(folder.path)
+    if _is_file(config.env.id):
+        config.env.id = os.path.abspath(str(config.env.id))
     return config
+
+
+def _is_file(env_id: str | None) -> bool:
+    return str(env_id).lower().endswith(".npz")
 
 
 def _check_same_task(folder: RunFolder, task: Task) -> None:
@@ -112,7 +125,7 @@ def _check_same_task(folder: RunFolder, task: Task) -> None:
 def _create(config: Config, task: Description, given_as_object: bool, stack: ExitStack) -> RunFolder:
     label = f"{config.method}_{config.env.name or config.env.id or 'custom'}"
     folder = stack.enter_context(RunFolder.create(config.run_dir, label))
-    config.run_dir = str(folder.path)
+    _located(config, folder)
     folder.write_task(
         {"spaces": task.codec.to_json(), "given_as_object": given_as_object, "arrays": sorted(task.arrays)}
     )
