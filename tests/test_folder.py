@@ -181,6 +181,7 @@ def test_events_mirror_the_rows(method, steps):
         advance(folder, range(2))
         events = scalars(folder.path)
     assert events["theory/gap"] == list(zip(steps, [1.0, 0.5], strict=True))
+    assert events.pop("_main/gap") == events["theory/gap"]
     assert events.keys() == {"theory/gap", "loss/a", "run/iteration", "run/env_steps", "run/seconds"}
 
 
@@ -251,13 +252,14 @@ def test_rows_and_critics_are_durable_before_the_checkpoint(monkeypatch):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_the_first_signal_waits_and_the_second_does_not(number):
+def test_the_first_signal_waits_and_a_later_ctrl_c_does_not(number):
     handler, threads = signal.getsignal(number), threading.active_count()
     with pytest.raises(Interrupted) as caught, start() as folder, deferred_signals() as signals:
         assert signals.received is None
         signal.raise_signal(number)
+        signal.raise_signal(signal.SIGTERM)
         noted = signals.received
-        signal.raise_signal(number)
+        signal.raise_signal(signal.SIGINT)
     assert noted == caught.value.signal == number
     assert f"resume={folder.path}" in caught.value.command
     assert (signal.getsignal(number), threading.active_count()) == (handler, threads)

@@ -7,7 +7,7 @@ import shutil
 import signal
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -39,25 +39,30 @@ class Signals:
 
 @contextmanager
 def deferred_signals(folder: str | os.PathLike[str] | None = None) -> Iterator[Signals]:
-    """Only note the first signal. Raise `Interrupted` on a second one, or `GRACE_SECONDS` after the first."""
+    """Only note the first signal. Raise `Interrupted` on a later Ctrl-C, or `GRACE_SECONDS` after it."""
     signals = Signals()
-    if threading.current_thread() is not threading.main_thread():  # only that thread may set handlers
-        yield signals
-        return
 
     def handle(number: int, _frame: object) -> None:
-        if signals.received is not None:
+        if signals.received is None:
+            signals.received = number
+            timer = threading.Timer(GRACE_SECONDS, _signal_main_thread, [signal.SIGINT])
+            timer.start()
+            cleanup.callback(timer.join)
+            cleanup.callback(timer.cancel)
+        elif number == signal.SIGINT:  # SIGTERM often comes twice: to the whole job, and from a parent
             raise Interrupted(folder, signals.received)
-        signals.received = number
-        timer = threading.Timer(GRACE_SECONDS, _signal_main_thread, [number])
-        timer.start()
-        cleanup.callback(timer.join)
-        cleanup.callback(timer.cancel)
 
-    with ExitStack() as cleanup:
-        for number in (signal.SIGINT, signal.SIGTERM):
-            cleanup.callback(signal.signal, number, signal.signal(number, handle) or signal.SIG_DFL)
+    with handling_signals(handle), ExitStack() as cleanup:
         yield signals
+
+
+@contextmanager
+def handling_signals(handle: Callable[[int, object], None]) -> Iterator[None]:
+    with ExitStack() as restore:
+        if threading.current_thread() is threading.main_thread():  # only that thread may set handlers
+            for number in (signal.SIGINT, signal.SIGTERM):
+                restore.callback(signal.signal, number, signal.signal(number, handle) or signal.SIG_DFL)
+        yield
 
 
 def _signal_main_thread(number: signal.Signals) -> None:
