@@ -1,9 +1,10 @@
 """The command line's `key=value` arguments as Hydra overrides."""
 
 import itertools
+import math
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
@@ -24,6 +25,8 @@ def to_override(argument: str, sweep: bool) -> Override:
         raise UserError(f"`{argument}` is not a setting. Write key=value, such as h=3, or ask for --help.")
     if key == ("run_dir" if sweep else "hydra.run.dir"):
         key = SWEEP_DIR if sweep else "run_dir"
+    if key in ("hydra/launcher", "hydra/sweeper") and not sweep:
+        raise UserError(f"`{argument}` applies only to a sweep. Add -m, even for a single job.")
     prefix = ""
     if not re.match(r"[+~]*hydra[./]", key):
         head, dot, rest = key.lstrip("+").partition(".")
@@ -42,12 +45,19 @@ def to_override(argument: str, sweep: bool) -> Override:
 
 
 def sweep_jobs(overrides: list[Override]) -> Iterator[dict[str, Any]]:
-    """The settings of each job of a grid. Nothing if they depend on a sweeper or on interpolation."""
+    """The settings of each job of a grid. Nothing if they depend on interpolation."""
     own = [override for override in overrides if not override.key_or_group.startswith("hydra")]
-    if not any(o.is_interval_sweep() or "${" in str(o.input_line) for o in own):
-        choices = [o.sweep_iterator() if o.is_sweep_override() else [o.value()] for o in own]
-        for values in itertools.product(*choices):
+    if not any("${" in str(o.input_line) for o in own):
+        for values in itertools.product(*map(_choices, own)):
             yield {o.key_or_group: _unquoted(value) for o, value in zip(own, values, strict=True)}
+
+
+def _choices(override: Override) -> Iterable[Any]:
+    value: Any = override.value()
+    if override.is_interval_sweep():  # one point stands for it, which is whole only if all its draws are
+        inside = value.start + (value.end - value.start) / math.pi
+        return [round(inside) if isinstance(value.start, int) else inside]
+    return override.sweep_iterator() if override.is_sweep_override() else [value]
 
 
 def _quoted(key: str, value: str, sweep: bool) -> str:

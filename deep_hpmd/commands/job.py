@@ -1,0 +1,113 @@
+"""One run from the command line, alone or in a sweep. Settings are checked before torch is imported."""
+
+import os
+import re
+import secrets
+import shlex
+import sys
+import time
+import warnings
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, cast
+
+import hydra
+from hydra.core.override_parser.types import Override
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+from tqdm import tqdm
+
+from deep_hpmd.config.resolve import resolve, user_layer
+from deep_hpmd.config.values import Tree
+from deep_hpmd.errors import UserError
+
+HYDRA_CONFIG = "deep_hpmd"  # the name that configs/config.yaml is stored under
+
+
+def run_job(settings: Tree, restarted: bool = False) -> dict[str, Any]:
+    """Train, print the report and return the summary. A restarted job goes on in the folder that it had."""
+    if settings.get("resume"):
+        user_layer(settings)  # they are complete only with the folder's, so just those given are checked
+    else:
+        config = resolve(settings)
+        if config.run_dir is None and "SLURM_JOB_ID" in os.environ:
+            config.run_dir = settings["run_dir"] = default_folder(config.method, settings)
+        if (restarted or _requeued()) and config.run_dir:
+            folder = Path(config.run_dir).expanduser()
+            if (folder / "config.yaml").exists():  # without it, the job died before it had begun
+                print(f"The job was restarted, and resumes {folder}.", flush=True)
+                settings["resume"] = config.run_dir
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        from deep_hpmd import api
+
+        run = api.train(settings.pop("env", None), **settings)
+    print(_report(run.summary, run.dir), flush=True)
+    return run.summary
+
+
+def default_folder(label: str, command: object) -> str:
+    """A new folder, or the one that this command of this Slurm job took before it was requeued."""
+    if job := os.environ.get("SLURM_JOB_ID"):  # one job may run many commands, each as many tasks
+        label += f"_slurm-{job}-{zlib.crc32(ascii([command, os.environ.get('SLURM_PROCID')]).encode()):08x}"
+        if _requeued() and (earlier := list(Path("runs").glob(f"*_{label}_*"))):
+            return str(max(earlier))
+    return f"runs/{time.strftime('%Y-%m-%d_%H-%M-%S')}_{label}_{secrets.token_hex(4)}"
+
+
+def _requeued() -> bool:
+    return os.environ.get("SLURM_RESTART_COUNT", "0") not in ("", "0")
+
+
+def run_hydra(job: Callable[[DictConfig], Any], overrides: list[Override], *flags: str) -> None:
+    """Hydra reads `sys.argv`, and prints errors itself unless HYDRA_FULL_ERROR is set."""
+    argv, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
+    sys.argv = [argv[0], *flags, *(str(override.input_line) for override in overrides)]
+    os.environ["HYDRA_FULL_ERROR"] = "1"
+    try:
+        with short_errors():
+            hydra.main(config_path=None, config_name=HYDRA_CONFIG, version_base="1.3")(job)()
+    finally:
+        sys.argv = argv
+        if full_error is None:
+            del os.environ["HYDRA_FULL_ERROR"]
+        else:
+            os.environ["HYDRA_FULL_ERROR"] = full_error
+
+
+def settings_of(layer: DictConfig) -> Tree:
+    with short_errors():
+        return cast(Tree, OmegaConf.to_container(layer, resolve=True))
+
+
+@contextmanager
+def short_errors() -> Iterator[None]:
+    try:
+        yield
+    except (HydraException, OmegaConfBaseException) as error:
+        raise UserError(f"{str(error).strip().splitlines()[0]}\nCheck the spelling.") from None
+
+
+def _show_warning(message: Warning | str, *_where: Any, **_more: Any) -> None:
+    plain = re.sub(r"\x1b\[[0-9;]*m(WARN: )?", "", str(message))  # Gymnasium colours its warnings
+    tqdm.write(f"warning: {' '.join(plain.split())}", file=sys.stderr)
+
+
+def _report(summary: dict[str, Any], folder: Path) -> str:
+    totals = {
+        "iterations": "iterations",
+        "env_steps": "environment steps",
+        "simulator_steps": "simulator steps",
+    }
+    counts = [f"{summary[key]:,} {name}" for key, name in totals.items() if summary.get(key)]
+    lines = [f"Finished {', '.join(counts) or '0 iterations'} in {summary['seconds']:.1f} s."]
+    for key, name in {"eval_return": "Return", "gap": "Gap", "bound": "Bound"}.items():
+        if summary.get(key) is not None:
+            lines.append(f"{name}: {summary[key]:.6g}")
+    lines += filter(None, [summary.get("verdict"), *(summary.get("notes") or [])])
+    return "\n".join(
+        [*lines, f"Run folder: {folder}", f"Curves: tensorboard --logdir {shlex.quote(str(folder))}"]
+    )
