@@ -58,11 +58,13 @@ def spread(values: np.ndarray) -> str:
     return middle if low == high else f"{middle} ({low} to {high})"
 
 
-def table(title: str, header: Iterable[Any], rows: Iterable[Iterable[Any]]) -> None:
+def markdown(header: Iterable[Any], rows: Iterable[Iterable[Any]]) -> str:
     names = list(header)
-    print(f"\n{title}\n")
-    for row in (names, ["---"] * len(names), *rows):
-        print("| " + " | ".join(map(str, row)) + " |")
+    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in (names, ["---"] * len(names), *rows))
+
+
+def table(title: str, header: Iterable[Any], rows: Iterable[Iterable[Any]]) -> None:
+    print(f"\n{title}\n\n{markdown(header, rows)}")
 
 
 def colours(count: int) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Train on fixed seeds, one process and one thread each, and print every seed's score, time and memory.
 
-python benchmarks/learning.py control     CartPole, Acrobot and Pendulum with their presets
+python benchmarks/learning.py control     the final policies of three presets, on their full budgets
 python benchmarks/learning.py general     four tasks with no preset
 python benchmarks/learning.py pairs       each critic with each sampler, in the learned model and a simulator
 
@@ -8,16 +8,14 @@ Results are kept in runs/learning, so a stopped benchmark goes on where it was. 
 """
 
 import argparse
-import json
-import multiprocessing
-import resource
-import shutil
+import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
 import gymnasium
 import numpy as np
 from gymnasium.wrappers import TransformObservation, TransformReward
+from protocol import kept, solved
 
 import deep_hpmd
 
@@ -75,43 +73,22 @@ SUITES = {
 }
 
 
-def measure(case, seed, folder):
-    shutil.rmtree(folder, ignore_errors=True)
+def measure(case, seed):
     every = 0 if "evaluation.episodes" in case.settings else max(500, case.settings.get("steps", 0) // 20)
-    run = deep_hpmd.train(
-        case.env, seed=seed, run_dir=folder, progress=False, **{"evaluation.every": every} | case.settings
-    )
-    result = {
+    with tempfile.TemporaryDirectory() as folder:
+        run = deep_hpmd.train(
+            case.env, seed=seed, run_dir=folder, progress=False, **{"evaluation.every": every} | case.settings
+        )
+    return {
         "score": run.summary["eval_return"] / case.unit,
         "steps": run.summary["env_steps"],
         "simulator_steps": run.summary["simulator_steps"],
         "seconds": run.summary["seconds"],
-        "megabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
         "targets": float(np.mean([row["lookahead/targets"] for row in run.history[1:]])),
         "curve": [
             (row["env_steps"], row["eval_return"] / case.unit) for row in run.history if "eval_return" in row
         ],
     }
-    (folder / "result.json").write_text(json.dumps(result))
-
-
-def solved_at(curve, goal):
-    """The steps at the first of three evaluations in a row that reach the goal."""
-    passes = [score >= goal for _, score in curve]
-    return next((curve[i][0] for i in range(len(curve) - 2) if all(passes[i : i + 3])), np.inf)
-
-
-def results(name, case, out):
-    for seed in case.seeds:
-        folder = out / name.replace(" ", "_") / str(seed)
-        if not (folder / "result.json").exists():
-            # A new process, so that its peak memory is this run's.
-            process = multiprocessing.get_context("spawn").Process(target=measure, args=(case, seed, folder))
-            process.start()
-            process.join()
-            if process.exitcode:
-                raise SystemExit(f"{name} failed on seed {seed}.")
-        yield json.loads((folder / "result.json").read_text())
 
 
 def main():
@@ -124,19 +101,20 @@ def main():
     print("|---" * 9 + "|")
     for name, case in SUITES[arguments.suite].items():
         if arguments.only in name:
-            rows = list(results(name, case, arguments.out / arguments.suite))
+            folder = arguments.out / arguments.suite / name.replace(" ", "_")
+            rows = [kept(folder / f"{seed}.json", measure, case, seed) for seed in case.seeds]
 
             def each(key, form, rows=rows):
                 return " ".join(format(row[key], form) for row in rows)
 
-            solved = np.median([solved_at(row["curve"], case.goal) for row in rows])
+            steps = np.median([solved(row["curve"], case.goal)[0] for row in rows])
             cells = [name, f"{rows[0]['steps']:,}", f"{case.goal:g}"]
             cells += [
                 f"{sum(row['score'] >= case.goal for row in rows)} of {len(rows)}",
                 each("score", ".3g" if abs(case.goal) < 1 else ".0f"),
             ]
             cells += [
-                f"{solved:,.0f}" if len(rows[0]["curve"]) > 2 else "",
+                f"{steps:,.0f}" if len(rows[0]["curve"]) > 2 else "",
                 each("seconds", ".0f"),
                 each("megabytes", ".0f"),
             ]

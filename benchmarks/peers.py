@@ -1,8 +1,13 @@
-"""Stable-Baselines3 agents with RL Zoo's settings. SAC on InvertedPendulum has Pendulum's."""
+"""Stable-Baselines3 agents with RL Zoo's settings. SAC on InvertedPendulum has Pendulum's.
 
-import gymnasium
+The Zoo has none for MinAtar: those are common ones for it, not tuned.
+"""
+
 from stable_baselines3 import DQN, PPO, SAC
+from stable_baselines3.common.logger import Logger
+from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+from torch import nn
 
 WIDE = {"net_arch": [256, 256]}
 
@@ -46,26 +51,60 @@ CARTPOLE_PPO = dict(
     clip_range=falling(0.2),
 )
 PENDULUM_PPO = dict(n_steps=1024, gamma=0.9, learning_rate=1e-3, use_sde=True, sde_sample_freq=4)
+LUNAR_LANDER_PPO = dict(n_steps=1024, batch_size=64, n_epochs=4, gamma=0.999, gae_lambda=0.98, ent_coef=0.01)
+
+
+class MinAtarFeatures(BaseFeaturesExtractor):
+    def __init__(self, space):
+        super().__init__(space, 128)
+        self.layers = nn.Sequential(
+            nn.Conv2d(space.shape[-1], 16, 3), nn.ReLU(), nn.Flatten(), nn.Linear(16 * 8 * 8, 128), nn.ReLU()
+        )
+
+    def forward(self, observations):
+        return self.layers(observations.permute(0, 3, 1, 2))
+
+
+SMALL_IMAGES = {"features_extractor_class": MinAtarFeatures, "net_arch": []}
+MINATAR_PPO = dict(
+    n_steps=128, batch_size=256, n_epochs=4, learning_rate=1e-3, ent_coef=0.01, policy_kwargs=SMALL_IMAGES
+)
+MINATAR_DQN = dict(
+    learning_rate=2.5e-4,
+    batch_size=32,
+    buffer_size=100_000,
+    learning_starts=5000,
+    train_freq=1,
+    target_update_interval=1000,
+    exploration_fraction=0.3,
+    exploration_final_eps=0.05,
+    policy_kwargs=SMALL_IMAGES,
+)
+MINATAR = {"PPO": (8, 100_000, MINATAR_PPO), "DQN": (1, 100_000, MINATAR_DQN)}
 
 # For each task and algorithm: copies of the environment, the budget of steps, and the settings.
 PEERS = {
-    "CartPole-v1": {"PPO": (8, 100_000, CARTPOLE_PPO), "DQN": (1, 50_000, CARTPOLE_DQN)},
-    "Acrobot-v1": {
+    "CartPole": {"PPO": (8, 100_000, CARTPOLE_PPO), "DQN": (1, 50_000, CARTPOLE_DQN)},
+    "Acrobot": {
         "PPO": (16, 200_000, dict(n_steps=256, n_epochs=4, gae_lambda=0.94)),
         "DQN": (1, 100_000, ACROBOT_DQN),
     },
-    "Pendulum-v1": {"PPO": (4, 100_000, PENDULUM_PPO), "SAC": (1, 20_000, dict(learning_rate=1e-3))},
-    "InvertedPendulum-v5": {"SAC": (1, 30_000, dict(learning_rate=1e-3))},
+    "Pendulum": {"PPO": (4, 100_000, PENDULUM_PPO), "SAC": (1, 20_000, dict(learning_rate=1e-3))},
+    "InvertedPendulum": {"SAC": (1, 30_000, dict(learning_rate=1e-3))},
+    "LunarLander": {"PPO": (16, 1_000_000, LUNAR_LANDER_PPO), "DQN": (1, 100_000, ACROBOT_DQN)},
+    "Breakout": MINATAR,
+    "SpaceInvaders": MINATAR,
 }
-NORMALISED = {("Acrobot-v1", "PPO")}
+NORMALISED = {("Acrobot", "PPO")}
 
 
-def make_peer(task, name, seed):
+def make_peer(task, make_env, name, seed):
     """The agent, its budget, and its act(observations) for evaluation."""
     copies, budget, settings = PEERS[task][name]
-    envs = DummyVecEnv([lambda: gymnasium.make(task)] * copies)
+    envs = DummyVecEnv([make_env] * copies)
     if (task, name) in NORMALISED:
         envs = VecNormalize(envs)
     agent = {"PPO": PPO, "DQN": DQN, "SAC": SAC}[name]("MlpPolicy", envs, seed=seed, device="cpu", **settings)
+    agent.set_logger(Logger(None, []))
     normalise = getattr(envs, "normalize_obs", lambda observations: observations)
     return agent, budget, lambda observations: agent.predict(normalise(observations), deterministic=True)[0]

@@ -1,5 +1,6 @@
 """`train` and `load`."""
 
+import numbers
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -9,15 +10,16 @@ import torch
 from gymnasium import Env
 from threadpoolctl import threadpool_limits
 
-from deep_hpmd.build import build_learner
-from deep_hpmd.compatibility import exemption
+from deep_hpmd.build.compatibility import exemption
+from deep_hpmd.build.learner import build_learner
 from deep_hpmd.config.resolve import resolve, resume_config, spent_key, user_layer
-from deep_hpmd.config.schema import Config
+from deep_hpmd.config.schema import OBJECT, Config
 from deep_hpmd.envs.make import CannotCopy, env_factory
 from deep_hpmd.envs.spaces import Codec
 from deep_hpmd.errors import UserError
 from deep_hpmd.loop import Learner
 from deep_hpmd.monitor import Monitor
+from deep_hpmd.own.making import METHODS, POLICY_PARTS, find, is_own
 from deep_hpmd.results import Run
 from deep_hpmd.runs.evaluation import Evaluator
 from deep_hpmd.runs.folder import RunFolder
@@ -29,9 +31,10 @@ def train(env: Any = None, **settings: Any) -> Run:
     """Train on `env`: a Gymnasium id or preset, an environment, a function that makes one, or a TabularMDP.
 
     Settings are the command line's; a dict picks a part by `name` and sets its fields. `features` also takes
-    an array [S, A, d] or a function. With `resume=folder`, objects of your own are passed again.
+    an array [S, A, d] or a function, and `mirror`, `stepsize`, `critic`, `lookahead` and `model` a class or
+    an object of your own. With `resume=folder`, such objects are passed again.
     """
-    source, features = _take_objects(env, settings)
+    source, objects = _take_objects(env, settings)
     with ExitStack() as stack:
         if settings.get("resume") is None:
             folder, config = None, resolve(settings if source is None else settings | {"env": {"id": None}})
@@ -52,12 +55,11 @@ def train(env: Any = None, **settings: Any) -> Run:
             config.env.id = None  # the id alone may not make the same environment
         stack.enter_context(_computing(config.threads))
         wanted = config.features.name if config.critic.name == "linear" else None
-        task = open_task(make_env, environment, wanted, features)
+        task = open_task(make_env, environment, wanted, objects.get("features"))
+        task.description.own = {part: find(config, part, objects) for part in METHODS if is_own(config, part)}
         if folder is not None:
             _check_same_task(folder, task)
-        learner = build_learner(config, task, _device(config.device))
-        if close := getattr(learner.model, "close", None):
-            stack.callback(close)
+        learner = build_learner(config, task, _device(config.device), stack)
         measurements = _measurements(config, task, learner, stack)
         folder = folder or _create(config, task.description, source is not None, stack)
         Training(config, learner, folder, *measurements).run()
@@ -65,28 +67,35 @@ def train(env: Any = None, **settings: Any) -> Run:
 
 
 def load(folder: str | os.PathLike[str], **parts: Any) -> Run:
-    """Open a run, finished or not. A feature function is not stored: pass it again as `features`."""
-    if unknown := sorted(set(parts) - {"features"}):
-        raise UserError(f"`load` takes no part `{unknown[0]}`. Only a feature function is passed again.")
+    """Open a run, finished or not. No code is stored or imported, so your own parts are passed again."""
+    if unknown := sorted(set(parts) - {"features", *METHODS}):
+        raise UserError(f"`load` takes no part `{unknown[0]}`. Choose from features, {', '.join(METHODS)}.")
     opened = RunFolder.open(folder)
     task = Description(Codec.from_json(opened.task()["spaces"]), opened.arrays())
     config = opened.config()
     if config.features.name == "function":
         task.function = feature_function(parts.get("features"), task.codec)
+    for part in POLICY_PARTS:
+        if is_own(config, part):
+            task.own[part] = find(config, part, {part: OBJECT} | parts)
     return Run(opened, config, task)
 
 
-def _take_objects(env: Any, settings: dict[str, Any]) -> tuple[Any, Any]:
-    """The environment and the features, if they are objects that no config can hold. Updates `settings`."""
-    source = features = None
+def _take_objects(env: Any, settings: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """The environment and the parts that are objects, which no config can hold. Updates `settings`."""
+    source, objects = None, {}
     if isinstance(env, str | os.PathLike | Mapping):
         settings["env"] = env
     else:
         source = env
-    if not isinstance(settings.get("features", ""), str | Mapping | None):
-        features = settings["features"]
-        settings["features"] = "function" if callable(features) else "array"
-    return source, features
+    if not isinstance(settings.get("features"), str | Mapping | None):
+        objects["features"] = settings["features"]
+        settings["features"] = "function" if callable(objects["features"]) else "array"
+    for part in METHODS:
+        fields = dict(given) if isinstance(given := settings.get(part), Mapping) else {"name": given}
+        if not isinstance(fields.get("name"), str | numbers.Number | None):
+            objects[part], settings[part] = fields["name"], fields | {"name": OBJECT}
+    return source, objects
 
 
 def _resumed(folder: RunFolder, source: Any, settings: dict[str, Any]) -> Config:

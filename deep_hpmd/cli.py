@@ -106,5 +106,6 @@ def _help(usage: str, keys: tuple[str, ...]) -> str:
         else:
             default = field.default_factory() if field.default_factory is not MISSING else field.default
             shown = f"{key}={'null' if default is None else str(default).lower()}"
+            choices = choices and (*choices, *["module:Class"] * ("own" in field.metadata))
             lines.append(f"  {shown:<27} {doc}" + (f" One of {', '.join(choices)}." if choices else ""))
     return "\n".join(lines)

@@ -21,6 +21,10 @@ class Categorical:
         """Parameters from a network's outputs [B, width]. Zeros give pi_0."""
         return (outputs if legal is None else outputs.masked_fill(~legal, -math.inf)).log_softmax(-1)
 
+    def tilted(self, scores: Tensor, legal: Tensor | None) -> Tensor:
+        """pi_0 exp(scores), normalised."""
+        return self.from_outputs(scores, legal)
+
     def sample(self, log_pi: Tensor, generator: torch.Generator) -> Tensor:
         return pick(log_pi.exp().cumsum(-1), generator)
 
@@ -54,15 +58,27 @@ class Gaussian:
         precision = log_precision.clamp(-5, 20).exp()
         return torch.cat([mean * precision, precision], -1)
 
+    def tilted(self, scores: Tensor, legal: Tensor | None) -> Tensor:
+        """pi_0 exp(scores), normalised."""
+        slope, curvature = scores.chunk(2, -1)
+        return torch.cat([slope, curvature + 1], -1)
+
     def moments(self, natural: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the standard deviation [B, n], before clipping."""
         slope, precision = natural.chunk(2, -1)
-        return slope / precision, (1 / precision + self.min_std**2 * (1 - 1 / precision)).sqrt()
+        return slope / precision, ((1 - self.min_std**2) / precision + self.min_std**2).sqrt()
+
+    def around(self, natural: Tensor, noise: Tensor) -> Tensor:
+        """Actions [B, K, n] for standard noise [B, K, n] or [K, n].
+
+        The mean is clipped first, or a policy that pushes against a bound would never try anything else.
+        """
+        mean, std = self.moments(natural[:, None])
+        return (mean.clamp(-1, 1) + std * noise).clamp(-1, 1).float()
 
     def sample(self, natural: Tensor, generator: torch.Generator) -> Tensor:
-        mean, std = self.moments(natural)
-        noise = torch.randn(mean.shape, generator=generator, device=mean.device)
-        return (mean + std * noise).clamp(-1, 1).float()
+        noise = torch.randn(len(natural), 1, self.actions, generator=generator, device=natural.device)
+        return self.around(natural, noise)[:, 0]
 
     def mode(self, natural: Tensor) -> Tensor:
         return self.moments(natural)[0].clamp(-1, 1).float()
@@ -71,12 +87,10 @@ class Gaussian:
         return (self.moments(natural)[1].log() + math.log(2 * math.pi * math.e) / 2).sum(-1)
 
     def divergence(self, natural: Tensor, other: Tensor) -> Tensor:
-        """KL(pi, other) [B]. Means of pi that lie far outside the box all act alike, and count alike."""
+        """KL(pi, other) [B], with clipped means. The other's gradient passes through its clip."""
         (mean, std), (other_mean, other_std) = self.moments(natural), self.moments(other)
-        shift = torch.where(
-            (mean * other_mean > 0) & (other_mean.abs() > 3), other_mean.clamp(-3, 3), other_mean
-        )
-        squares = std.square() + (mean.clamp(-3, 3) - shift).square()
+        shift = other_mean - other_mean.detach() + (other_mean.detach().clamp(-1, 1) - mean.clamp(-1, 1))
+        squares = std.square() + shift.square()
         return ((other_std / std).log() + squares / (2 * other_std.square()) - 0.5).sum(-1)
 
 

@@ -10,6 +10,10 @@ class UserError(ValueError):
     """Bad input. The message is one or two lines: the cause, then the remedy."""
 
 
+def one_line(error: Exception) -> str:
+    return " ".join(str(error).split()) or type(error).__name__
+
+
 def check_size(what: str, entries: int, remedy: str) -> None:
     """Refuse an array of `entries` numbers before its memory is taken."""
     if entries > MAX_TABLE_ENTRIES:

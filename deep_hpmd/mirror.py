@@ -23,7 +23,7 @@ def regret(q: Tensor, legal: Tensor | None = None) -> Tensor:
     return gap.masked_fill(gap <= 1e-12 * best.abs(), 0)
 
 
-def _penalty(regrets: Tensor, log_eta: Tensor, most: float) -> Tensor:
+def penalty(regrets: Tensor, log_eta: Tensor, most: float) -> Tensor:
     """min(eta * regret, most) [B, A], where 0 times infinity is 0 if greedy and infinite if illegal."""
     scaled = (log_eta + regrets.log()).clamp(max=math.log(most)).exp()
     return scaled.masked_fill(regrets == 0, 0).masked_fill(regrets == math.inf, math.inf)
@@ -33,14 +33,14 @@ def kl_step(log_pi: Tensor, regrets: Tensor, log_eta: Tensor, beta: float = 1.0)
     """pi_k+1 proportional to pi_k^beta exp(eta Q). log_eta is a scalar or [B, 1]."""
     # The floor keeps a suppressed action within reach of the largest step, so that it can come back.
     largest = torch.finfo(log_pi.dtype).max
-    logits = beta * log_pi - _penalty(regrets, log_eta, largest ** (2 / 3))
+    logits = beta * log_pi - penalty(regrets, log_eta, largest ** (2 / 3))
     return logits.log_softmax(-1).clamp(min=-(largest ** (1 / 3))).masked_fill(regrets == math.inf, -math.inf)
 
 
 def euclidean_step(log_pi: Tensor, regrets: Tensor, log_eta: Tensor, beta: float = 1.0) -> Tensor:
     """pi_k+1 = the projection of beta pi_k + eta Q on the simplex."""
     # A penalty of 2 already leaves an action no probability.
-    return project_simplex(beta * log_pi.exp() - _penalty(regrets, log_eta, 4.0)).log()
+    return project_simplex(beta * log_pi.exp() - penalty(regrets, log_eta, 4.0)).log()
 
 
 def project_simplex(points: Tensor) -> Tensor:

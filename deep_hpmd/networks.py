@@ -6,45 +6,56 @@ its stored critics. Initial weights come from the run's generator, never from to
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional
+from torch.optim.adam import adam
 
 from deep_hpmd.errors import UserError
 from deep_hpmd.scaling import Inputs
 
 Weights = dict[str, Tensor]
 FILTERS = 16
+_HE = math.sqrt(6)  # with smaller weights a network starts linear, and is slow to learn how inputs interact
+_ADAM: dict[str, Any] = dict(
+    fused=True, amsgrad=False, beta1=0.9, beta2=0.999, weight_decay=0.0, eps=1e-8, maximize=False
+)
 
 
-def _uniform(shape: tuple[int, ...], fan_in: int, gain: float, generator: torch.Generator) -> Tensor:
+def uniform(shape: tuple[int, ...], fan_in: int, gain: float, generator: torch.Generator) -> Tensor:
     draws = torch.rand(shape, generator=generator, device=generator.device)
     return (2 * draws - 1) * gain / math.sqrt(max(fan_in, 1))
 
 
 class MLP:
-    """ReLU layers of the given sizes. `last` scales the last layer's initial weights."""
+    """Layers of the given sizes. `last` scales the last layer's initial weights."""
 
-    def __init__(self, name: str, sizes: Sequence[int], last: float = 1.0) -> None:
-        self.sizes, self.last = sizes, last
+    def __init__(
+        self,
+        name: str,
+        sizes: Sequence[int],
+        last: float = 1.0,
+        activation: Callable[[Tensor], Tensor] = torch.relu_,
+    ) -> None:
+        self.sizes, self.last, self.activation = sizes, last, activation
         self.layers = [(f"{name}.{i}.weight", f"{name}.{i}.bias") for i in range(len(sizes) - 1)]
 
     def initial(self, generator: torch.Generator) -> Weights:
         weights = {}
         for layer, (inputs, outputs) in zip(self.layers, itertools.pairwise(self.sizes), strict=True):
-            gain = self.last if layer == self.layers[-1] else 1.0
-            weights[layer[0]] = _uniform((inputs, outputs), inputs, gain, generator)
-            weights[layer[1]] = _uniform((1, outputs), inputs, gain, generator)
+            gain = self.last if layer == self.layers[-1] else _HE
+            weights[layer[0]] = uniform((inputs, outputs), inputs, gain, generator)
+            weights[layer[1]] = uniform((1, outputs), inputs, gain, generator)
         return weights
 
     def hidden(self, weights: Weights, x: Tensor) -> Tensor:
         """The last hidden layer for x [B, inputs] or [M, B, inputs]."""
         product = torch.addmm if x.dim() == 2 else torch.baddbmm
         for weight, bias in self.layers[:-1]:
-            x = product(weights[bias], x, weights[weight]).relu_()
+            x = self.activation(product(weights[bias], x, weights[weight]))
         return x
 
     def head(self, weights: Weights, hidden: Tensor) -> Tensor:
@@ -78,15 +89,16 @@ class ObservationNetwork:
         weights = self.mlp.initial(generator)
         for i in range(len(self.strides)):
             channels = self.inputs.spec.image[0] if self.inputs.spec.image and i == 0 else FILTERS
-            weights[f"{self.name}.conv{i}.weight"] = _uniform(
+            weights[f"{self.name}.conv{i}.weight"] = uniform(
                 (FILTERS, channels, 3, 3), 9 * channels, 1, generator
             )
-            weights[f"{self.name}.conv{i}.bias"] = _uniform((FILTERS,), 9 * channels, 1, generator)
+            weights[f"{self.name}.conv{i}.bias"] = uniform((FILTERS,), 9 * channels, 1, generator)
         return weights
 
     def _convolve(self, weights: Weights, image: Tensor) -> Tensor:
         """[M, B, C, H, W] to [M, B, features]: the M networks are the groups of one convolution."""
         networks, x = len(image), image.transpose(0, 1).flatten(1, 2)
+        x = x.contiguous(memory_format=torch.channels_last)
         for i, stride in enumerate(self.strides):
             kernel, bias = weights[f"{self.name}.conv{i}.weight"], weights[f"{self.name}.conv{i}.bias"]
             kernel = kernel.reshape(-1, *kernel.shape[-3:])
@@ -117,12 +129,12 @@ class ObservationNetwork:
 
 
 class Trainer:
-    """Weights with their Adam optimiser."""
+    """Weights with Adam's state. The functional Adam saves a third of a small network's update."""
 
     def __init__(self, name: str, weights: Weights, rate: float) -> None:
-        self.name = name
+        self.name, self.rate = name, rate
         self.weights = {key: value.requires_grad_() for key, value in weights.items()}
-        self.optimiser = torch.optim.Adam(self.weights.values(), rate, fused=True)
+        self.moments = {key: (*x.new_zeros(2, *x.shape), x.new_zeros(())) for key, x in weights.items()}
 
     def step(self, loss: Tensor) -> None:
         if not math.isfinite(loss.item()):
@@ -130,21 +142,54 @@ class Trainer:
                 f"The {self.name}'s loss is {loss.item()}. Lower {self.name}.rate, or look for extreme "
                 "values in the environment's observations and rewards."
             )
-        for weight in self.weights.values():
-            weight.grad = None
-        loss.backward()
-        self.optimiser.step()
+        gradients = torch.autograd.grad(loss, list(self.weights.values()), allow_unused=True)
+        used = [
+            (weight, gradient.contiguous(), *self.moments[key])
+            for (key, weight), gradient in zip(self.weights.items(), gradients, strict=True)
+            if gradient is not None
+        ]
+        weights, slopes, means, squares, counts = map(list, zip(*used, strict=True))
+        with torch.no_grad():
+            adam(weights, slopes, means, squares, [], counts, lr=self.rate, **_ADAM)
 
     def frozen(self) -> Weights:
         return {key: value.detach().clone() for key, value in self.weights.items()}
 
     def state_dict(self) -> dict[str, Any]:
-        return {"weights": self.frozen(), "moments": self.optimiser.state_dict()["state"]}
+        parts = {key: (x.detach(), *self.moments[key]) for key, x in self.weights.items()}
+        return {
+            key: dict(zip(("weight", "mean", "square", "count"), x, strict=True)) for key, x in parts.items()
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        for key, weight in self.weights.items():
-            weight.detach().copy_(state["weights"][key])
-        self.optimiser.load_state_dict(self.optimiser.state_dict() | {"state": state["moments"]})
+        for key, parts in self.state_dict().items():
+            for name, tensor in parts.items():
+                tensor.copy_(state[key][name])
+
+
+class Average:
+    """Between fits, `weights` hold their mean over the latest updates, free of the minibatches' noise.
+
+    That lets the rate be high. Training goes on from where it was, not from the mean.
+    """
+
+    saved = ("other", "count")
+
+    def __init__(self, weights: Weights) -> None:
+        self.weights, self.count = {key: x.detach() for key, x in weights.items()}, 0
+        self.other = {key: x.clone() for key, x in self.weights.items()}
+
+    def swap(self) -> None:
+        """Before a fit and after it."""
+        for key, x in self.weights.items():
+            before, self.other[key] = self.other[key], x.clone()
+            x.copy_(before)
+
+    def add(self) -> None:
+        """After each update. The mean covers the last tenth of them, and at most about a hundred."""
+        self.count += 1
+        share = max(10 / (self.count + 9), 0.01)
+        torch._foreach_lerp_([self.other[key] for key in self.weights], list(self.weights.values()), share)
 
 
 def draw(weights: Tensor, updates: int, batch: int, generator: torch.Generator) -> Tensor:

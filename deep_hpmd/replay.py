@@ -1,5 +1,6 @@
 """A ring buffer of real steps."""
 
+import math
 from typing import Any
 
 import torch
@@ -88,9 +89,23 @@ class Replay:
         """The rows of the latest min(n, size) steps, oldest first."""
         return torch.arange(self.added - min(n, self.size), self.added, device=self.device) % self.capacity
 
-    def sequences(self, n: int, length: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """Rows [length, n] of consecutive steps, and which [length, n] are in the first's episode."""
-        rows = (self.sample(n, generator) + torch.arange(length, device=self.device)[:, None]) % self.size
+    def sample_with_ends(self, count: int, batch: int, generator: torch.Generator) -> tuple[Tensor, float]:
+        """Batches of rows [count, batch] with extra terminations, and the log of the factor on their odds.
+
+        Terminations decide values, and are rare once a policy is good. A loss that adds the second result to
+        the logit of ending still learns the true chance.
+        """
+        rows, ended = self.sample(count * batch, generator).view(count, batch), self.terminated[: self.size]
+        extra, ends = batch // 16, ended.nonzero()[:, 0]
+        if not len(ends):
+            return rows, 0.0
+        drawn = torch.randint(len(ends), (count, extra), generator=generator, device=self.device)
+        rows[:, :extra] = ends[drawn]
+        return rows, math.log1p(extra / (batch - extra) * self.size / len(ends))
+
+    def sequences(self, first: Tensor, length: int) -> tuple[Tensor, Tensor]:
+        """Rows [length, n] of the steps from rows `first` [n], and which [length, n] are in their episode."""
+        rows = (first + torch.arange(length, device=self.device)[:, None]) % self.size
         ends = (self.last[rows] | (rows == (self.added - 1) % self.capacity)).long()
         return rows, ends.cumsum(0) == ends
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from deep_hpmd.build import build_critic, build_policy
+from deep_hpmd.build.policy import build_critic, build_policy
 from deep_hpmd.config.schema import Config
 from deep_hpmd.errors import UserError
 from deep_hpmd.export import trace
@@ -32,7 +32,7 @@ class TrainedPolicy:
         self._folder, self.config, self.task, self._last = folder, config, task, last
         self._generator = torch.Generator().manual_seed(config.seed)
         self._critic = build_critic(config, task, self._generator)
-        self._policy = build_policy(config, task.codec.spec, self._critic, self._generator)
+        self._policy = build_policy(config, task, self._critic, self._generator)
         self._records = recover(self._policy, folder, iteration, self._generator.device)
 
     def at(self, k: int) -> "TrainedPolicy":

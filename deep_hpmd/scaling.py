@@ -25,6 +25,8 @@ class Moments:
         self.variance = torch.zeros_like(self.mean)
 
     def update(self, rows: Tensor) -> None:
+        if not len(rows):
+            return
         self.count += len(rows)
         weight = max(len(rows) / self.count, self.forget)
         variance, mean = torch.var_mean(rows.double(), 0, correction=0)
@@ -73,8 +75,9 @@ class Inputs:
 
     def columns(self, observations: Tensor, scaling: Tensor) -> Tensor:
         """Everything but the image, [B, width] or [M, B, width]."""
-        shift, gain = scaling[..., :1, :-1], scaling[..., 1:, :-1]
-        scaled = ((observations[:, self.quantities] - shift) * gain).float().clamp(-10, 10)
+        shift, gain = scaling[..., :-1].chunk(2, -2)
+        quantities = observations[:, self.quantities] if self.hot or self.spec.image else observations
+        scaled = ((quantities - shift) * gain).float().clamp_(-10, 10)
         if not self.hot:
             return scaled
         hot = scaled.new_zeros(len(observations), self.hot)

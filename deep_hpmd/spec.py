@@ -22,6 +22,7 @@ class Spec:
     image: tuple[int, int, int] | None = None  # channels, height, width
     countable: bool = False  # whether every column holds whole numbers, so that observations recur
     fits_bytes: bool = False  # whether every column holds whole numbers from 0 to 255
+    binary: bool = False  # whether every column holds 0 or 1
 
     @property
     def pixels(self) -> int:
@@ -30,6 +31,11 @@ class Spec:
     @property
     def width(self) -> int:
         return self.pixels + len(self.categories)
+
+    @property
+    def board(self) -> bool:
+        """Whether an observation is an image of zeros and ones, and nothing else."""
+        return bool(self.image) and self.binary and not self.categories and not self.masked
 
     @property
     def dtype(self) -> torch.dtype:

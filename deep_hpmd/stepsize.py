@@ -2,8 +2,11 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
+
+from deep_hpmd.errors import UserError
 
 
 @dataclass(frozen=True)
@@ -35,3 +38,19 @@ class Scheduled:
         if not self.normalize:
             return log_eta
         return log_eta - math.log(spread) if spread > 0 else -math.inf
+
+
+@dataclass(frozen=True)
+class OwnRule:
+    """A user's eta(k, distance, spread), where `distance` is the numerator of Theorem 4.1."""
+
+    own: Any
+
+    def log_eta(self, k: int, distance: float, spread: float) -> float:
+        eta = float(self.own.eta(k, distance, spread))
+        if not eta >= 0:
+            raise UserError(f"Your stepsize's `eta` gave {eta} at iteration {k}. Return 0 or more.")
+        return math.log(eta) if eta else -math.inf
+
+
+Rule = Adaptive | Scheduled | OwnRule

@@ -20,12 +20,13 @@ from deep_hpmd.models.base import FiniteMDP
 
 @dataclass
 class Description:
-    """All that a policy needs of its task. The run folder holds everything but `function`."""
+    """All that a policy needs of its task. The run folder holds everything but the user's code."""
 
     codec: Codec
     # `features` [S, A, d], `coordinates` [S, n] and `legal` [S, A], where the task has them
     arrays: dict[str, Tensor] = field(default_factory=dict)
     function: Features | None = None
+    own: dict[str, Any] = field(default_factory=dict)  # the user's classes or objects, by the part's name
 
 
 @dataclass

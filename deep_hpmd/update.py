@@ -8,7 +8,9 @@ from torch import Tensor
 
 from deep_hpmd.distributions import Family, Gaussian
 from deep_hpmd.mirror import KL, MirrorMap, regret
-from deep_hpmd.stepsize import Adaptive, Scheduled
+from deep_hpmd.stepsize import Adaptive, Rule, Scheduled
+
+MODERATE = 10  # a log eta below which a step needs no care for overflow or ties
 
 
 @dataclass(frozen=True)
@@ -20,16 +22,19 @@ class Update:
 
     family: Family
     mirror: MirrorMap
-    rule: Adaptive | Scheduled
+    rule: Rule
     beta: float = 1.0
 
-    @property
-    def additive(self) -> bool:
-        """Whether many steps equal one along the weighted sum of their scores.
+    def additive(self, log_etas: Tensor) -> bool:
+        """Whether steps of these sizes equal one along the weighted sum of their scores.
 
         Adaptive steps would in exact arithmetic, but they grow so fast that the sum loses all but the last.
         """
-        return self.mirror is KL and isinstance(self.rule, Scheduled) and self.rule.eta < math.inf
+        if self.mirror is not KL or isinstance(self.rule, Adaptive):
+            return False
+        return (
+            self.rule.eta < math.inf if isinstance(self.rule, Scheduled) else bool(log_etas.max() < MODERATE)
+        )
 
     def initial(self, observations: Tensor, legal: Tensor | None) -> Tensor:
         """pi_0 [B, width]."""
@@ -40,7 +45,13 @@ class Update:
         """The scalar log eta_k that serves all these states."""
         if isinstance(self.rule, Scheduled):
             return pi.new_tensor(self.rule.log_eta(k, spread))
-        return self.rule.log_eta(k, self.mirror.to_greedy(pi, regret(scores, legal))).max()
+        if isinstance(self.family, Gaussian):
+            log_distance = pi.new_tensor(math.inf)
+        else:
+            log_distance = self.mirror.to_greedy(pi, regret(scores, legal)).max()
+        if isinstance(self.rule, Adaptive):
+            return self.rule.log_eta(k, log_distance)
+        return pi.new_tensor(self.rule.log_eta(k, float(log_distance.exp()), spread))
 
     def step(self, k: int, pi: Tensor, scores: Tensor, legal: Tensor | None, log_eta: Tensor) -> Tensor:
         """pi_k+1 from pi_k [B, width]. A per-state rule ignores `log_eta` and finds its own."""

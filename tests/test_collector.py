@@ -7,7 +7,7 @@ import pytest
 import torch
 from gymnasium.spaces import Box, Discrete
 
-from deep_hpmd.envs.collector import Collector, episode_seed
+from deep_hpmd.envs.collector import Collector, Cut, episode_seed
 from deep_hpmd.envs.make import CannotCopy, env_factory, probe
 from deep_hpmd.envs.simulator import GymSimulator
 from deep_hpmd.errors import UserError
@@ -150,13 +150,6 @@ def test_an_episode_that_does_not_repeat_is_restarted(simulate):
     )
 
 
-def test_the_states_of_a_finite_mdp_are_its_observations():
-    collector, _ = collector_of("FrozenLake-v1")
-    collector.gather(act, 20)
-    states = collector.states(torch.arange(20))
-    assert states.dtype == torch.int64 and states.tolist() == collector.replay.observations[:20, 0].tolist()
-
-
 @pytest.mark.parametrize("copies", [1, 10])
 def test_evaluation_plays_the_fixed_seeds_with_any_number_of_copies(copies):
     envs, expected = [gymnasium.make("CartPole-v1") for _ in range(copies)], []
@@ -182,3 +175,16 @@ def test_evaluation_plays_the_fixed_seeds_with_any_number_of_copies(copies):
 
 def test_evaluation_ends_without_a_time_limit():
     assert Evaluator(Counter, probe(Counter()), episodes=2, max_steps=30)(act) == [30, 30]
+
+
+def test_episodes_are_cut_ever_later_and_resume_so():
+    def collector():
+        env = gymnasium.make("Pendulum-v1")
+        return Collector(env, codec := probe(env), Replay(codec.spec, 20, "cpu"), 0, cut=Cut(2, 0.5))
+
+    first, second = collector(), collector()
+    first.gather(steer, 8)  # to the very end of an episode
+    resume(second, first)
+    second.gather(steer, 8)
+    assert second.replay.last[:16].nonzero()[:, 0].add(1).tolist() == np.cumsum([2, 3, 3, 4, 4]).tolist()
+    assert not second.replay.terminated[:16].any()

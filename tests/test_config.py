@@ -140,6 +140,7 @@ class TestLayers:
             ({"env.kwargs": {"table": np.zeros(2)}}, "function that makes the environment"),
             ({"env.kwargs": {"hooks": [print]}}, "function that makes the environment"),
             ({"config": "absent.yaml"}, "absent.yaml"),
+            ({"method": "exact", "stepsize.eta": 2}, "does not use `eta`"),
         ],
     )
     def test_refusals(self, settings, words):

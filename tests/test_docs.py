@@ -8,7 +8,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 
 
-@pytest.mark.parametrize("page", ["python.md", "theory.md"])
+@pytest.mark.parametrize("page", ["python.md", "theory.md", "extending.md"])
 def test_examples_run(page):
     blocks, names = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL), {}
     exec("\n".join(blocks), names)

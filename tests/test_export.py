@@ -82,4 +82,4 @@ def test_a_feature_function_is_refused(tmp_path, capsys):
     with pytest.raises(UserError, match="feature function"):
         run.policy.export("policy.pt2")
     assert main(["export", str(run.dir), "--out", "policy.pt2"]) == 2
-    assert "Python function" in capsys.readouterr().err and not (tmp_path / "policy.pt2").exists()
+    assert "features from Python" in capsys.readouterr().err and not (tmp_path / "policy.pt2").exists()

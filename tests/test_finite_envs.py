@@ -120,10 +120,7 @@ def test_stochastic_deep_sea_slips_and_is_noisy_in_the_bottom_corners():
     assert 0 < right.sum() < 16
 
 
-@pytest.mark.parametrize("batched_only", [False, True])
-def test_single_steps_of_the_linear_mdp_match_its_expectations(batched_only, monkeypatch):
-    if batched_only:
-        monkeypatch.delattr(LinearMDP, "sample")
+def test_single_steps_of_the_linear_mdp_match_its_expectations():
     env, values = FiniteEnv(LinearMDP(states=14, dim=4, misspecification=0.3)), torch.arange(14).double()
     env.reset(seed=0)
     for state, action in [(1, 0), (6, 3), (12, 2)]:

@@ -1,13 +1,14 @@
 """Every combination of parts either runs or is refused with a reason."""
 
 import itertools
+from contextlib import ExitStack
 
 import gymnasium
 import pytest
 import torch
 from toys import TINY
 
-from deep_hpmd.build import build_learner
+from deep_hpmd.build.learner import build_learner
 from deep_hpmd.config.resolve import resolve
 from deep_hpmd.config.values import FIELDS
 from deep_hpmd.envs.make import env_factory
@@ -43,7 +44,7 @@ def test_each_combination_runs_or_is_refused(env_id, method, working):
         for part, name in zip(PARTS, names, strict=True):
             getattr(config, part).name = name
         try:
-            learner = build_learner(config, task, torch.device("cpu"))
+            learner = build_learner(config, task, torch.device("cpu"), ExitStack())
         except UserError as refusal:
             assert "Use " in str(refusal) and "\n" not in str(refusal), names
             continue

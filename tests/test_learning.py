@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete, Tuple
 from gymnasium.wrappers import TimeLimit, TransformObservation
-from toys import Aim, Corridor, Cue, Gamble, Script, small
+from toys import Aim, Corridor, Cue, Fall, Gamble, Script, small
+
+from deep_hpmd.errors import UserError
 
 
 def corridor(**arguments):
@@ -124,3 +126,36 @@ def test_every_kind_of_space_is_learned(kind):
     *_, cues, answers = CUES[kind]
     policy = small(Cue(*CUES[kind]), steps=300, **{"model.batch": 16}).policy
     assert [np.asarray(policy.predict(cue, deterministic=True)[0]).tolist() for cue in cues] == answers
+
+
+def test_a_board_is_learned_cell_by_cell():
+    settings = {"model.encoder": "identity", "model.rate": 1e-2, "model.batch": 32, "replay.gather": 50}
+    policy, env = small(Fall, steps=1500, **settings).policy, Fall()
+    for column in range(5):
+        env.reset()
+        env.column = column
+        assert policy.q_values(env.board()).max() == pytest.approx(2 * 0.9**3, abs=0.4)
+        rewards = [env.step(policy.predict(env.board(), deterministic=True)[0])[1] for _ in range(4)]
+        assert rewards == [0, 0, 0, 2]
+
+
+def test_other_images_are_refused_by_the_identity_encoder():
+    with pytest.raises(UserError, match="only of zeros and ones"):
+        small(Cue(*CUES["channels last"]), **{"model.encoder": "identity"})
+
+
+def test_a_rare_termination_keeps_its_true_chance():
+    class Fuse(Script):
+        def step(self, action):
+            return 0, 1.0, self.np_random.random() < 0.03, False, {}
+
+    run = small(Fuse([1], terminates=True), steps=6000, gamma=0.95, **{"replay.gather": 400})
+    assert run.policy.q_values(0) == pytest.approx([1 / (1 - 0.95 * 0.97)] * 2, rel=0.12)
+
+
+def test_acting_with_search_does_better_than_the_policy_that_proposes():
+    def late_return(candidates):
+        rows = small(corridor(), **{"stepsize.eta": 1e-6, "replay.candidates": candidates}).history[10:]
+        return np.mean([row["train/return"] for row in rows])
+
+    assert late_return(8) == 1 > late_return(1) + 0.2

@@ -39,7 +39,7 @@ def test_at_k_after_load_is_the_policy_that_acted(env, parts, monkeypatch):
     acted, gather = [], Experience.__call__
 
     def spy(self, generator):
-        metrics, replay = gather(self, generator), self.replay
+        metrics, replay = gather(self, generator), self.collector.replay
         rows = replay.newest(10)
         legal = None if replay.legal is None else replay.legal[rows]
         acted.append((replay.observations[rows], self.policy(replay.observations[rows], legal)))

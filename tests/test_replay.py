@@ -24,7 +24,7 @@ def filled(capacity, ends):
 @example(10, [False] * 25, 3)
 def test_sequences_run_to_the_end_of_their_episode_and_no_further(capacity, ends, length):
     replay = filled(capacity, ends)
-    rows, valid = replay.sequences(200, length, torch.Generator().manual_seed(0))
+    rows, valid = replay.sequences(replay.sample(200, torch.Generator().manual_seed(0)), length)
     assert rows.min() >= 0 and rows.max() < replay.size == min(capacity, len(ends))
     steps = replay.observations[rows, 0].long()
     assert set(steps[0].tolist()) == set(range(len(ends) - replay.size, len(ends)))
@@ -33,6 +33,14 @@ def test_sequences_run_to_the_end_of_their_episode_and_no_further(capacity, ends
         count = min(length, [*ends[first:-1], True].index(True) + 1)
         assert kept == [i < count for i in range(length)]
         assert sequence[:count] == list(range(first, first + count))
+
+
+def test_extra_ends_raise_the_odds_by_the_stated_factor():
+    replay = filled(100, [False] * 100)
+    replay.terminated[[3, 50]] = True
+    rows, boost = replay.sample_with_ends(2000, 64, torch.Generator().manual_seed(0))
+    share = replay.terminated[rows].double().mean()
+    assert boost > 1 and (share.logit() - boost).sigmoid().item() == pytest.approx(0.02, rel=0.03)
 
 
 def test_newest_crosses_the_seam():

@@ -83,8 +83,9 @@ def test_tensorboard_shows_why_a_run_learns():
     events = EventAccumulator(str(run.dir)).Reload()
     assert set(events.Tags()["scalars"]) >= {
         *("train/return", "eval/return", "run/steps_per_second", "critic/error", "lookahead/greedy_changed"),
-        *(f"model/{name}_loss" for name in ("state", "reward", "termination", "value", "prior")),
-        *("model/error_3_steps", "policy/eta", "policy/entropy", "policy/divergence", "policy/window_error"),
+        *(f"model/{name}_loss" for name in ("dynamics", "termination", "prediction")),
+        *("model/reward_error", "model/unexplained", "leaf/value_loss", "leaf/prior_loss"),
+        *("model/error_2_steps", "policy/eta", "policy/entropy", "policy/divergence", "policy/window_error"),
     }
     assert events.Scalars("eval/return")[-1].value == run.summary["eval_return"]
 

@@ -167,3 +167,24 @@ class Cue(gymnasium.Env):
     def step(self, action):
         assert self.action_space.contains(action)
         return self.cues[self.shown], float(np.array_equal(action, self.answers[self.shown])), True, False, {}
+
+
+class Fall(gymnasium.Env):
+    """A board on which a ball falls for four steps. A paddle under it is paid 2, and otherwise -1."""
+
+    observation_space, action_space = Box(0, 1, (5, 5, 2), bool), Discrete(3)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.row, self.column, self.paddle = 0, self.np_random.integers(5), 2
+        return self.board(), {}
+
+    def step(self, action):
+        self.row, self.paddle = self.row + 1, min(max(self.paddle + action - 1, 0), 4)
+        landed = self.row == 4
+        return self.board(), landed * (2 if self.paddle == self.column else -1), landed, False, {}
+
+    def board(self):
+        board = np.zeros((5, 5, 2), bool)
+        board[self.row, self.column, 0] = board[4, self.paddle, 1] = True
+        return board

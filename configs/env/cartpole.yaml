@@ -1,13 +1,16 @@
 env: {id: CartPole-v1}
 methods:
   deep:
-    steps: 5000
-    replay: {gather: 50, explore: 0.0}
-    model: {updates: 15}
+    h: 5
+    steps: 3000
+    replay: {warmup: 50, gather: 25, explore: 0.0}
+    model: {latents: 8, outcomes: 1, width: 32, unroll: 1, updates: 6, batch: 96, rate: 0.015}
     # A drift to the edge costs only a hundred steps later, so values need long rollouts.
-    leaf: {updates: 40, horizon: 50, trace: 0.98}
-    stepsize: {eta: 0.4}
-    # For critic=linear and sampler=design.
+    leaf: {horizon: 50, trace: 0.98, states: 128, updates: 15, rate: 0.006}
+    lookahead: {width: 1}
+    policy: {beta: 0.85, window: 16}
+    # `ridge`, `features`, `pool` and `tolerance` serve critic=linear and sampler=design.
+    critic: {updates: 12, ridge: 1.0e-5}
     features: {name: rbf, order: 3}
-    critic: {ridge: 1.0e-5}
-    sampler: {pool: 1024, tolerance: 0.5}
+    sampler: {states: 256, pool: 1024, tolerance: 0.5}
+    stepsize: {eta: 0.75}

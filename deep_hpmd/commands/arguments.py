@@ -6,6 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
+from deep_hpmd.config.schema import OBJECT
 from deep_hpmd.errors import UserError
 
 if TYPE_CHECKING:
@@ -26,11 +27,15 @@ def policy_parser(command: str, description: str | None) -> Parser:
 
 def stored_policy(options: argparse.Namespace) -> "TrainedPolicy":
     from deep_hpmd.api import load
+    from deep_hpmd.own.making import POLICY_PARTS
     from deep_hpmd.runs.folder import RunFolder
 
-    if RunFolder.open(options.run).config().features.name == "function":
-        raise UserError("This run's features are a Python function. Use deep_hpmd.load(RUN, features=...).")
-    policy = load(options.run).policy
+    config = RunFolder.open(options.run).config()
+    names = {part: getattr(config, part).name for part in (*POLICY_PARTS, "features")}
+    for part, name in names.items():
+        if name in ("function", OBJECT):
+            raise UserError(f"This run got its {part} from Python. Use deep_hpmd.load(RUN, {part}=...).")
+    policy = load(options.run, **names).policy
     return policy if options.iteration is None else policy.at(options.iteration)
 
 

@@ -29,6 +29,9 @@ def resolve(settings: Tree) -> Config:
     config = instantiate(merge(_preset("method", method)[0], preset, by_method.get(method, {}), user, chosen))
     if config.stepsize.name in ADAPTIVE_RULES and "window" not in user.get("policy", {}):
         config.policy.window = None  # these rules need every step, whatever window a preset has
+    rule = user.get("stepsize", {})
+    if "eta" in rule and "name" not in rule and config.stepsize.name not in ("constant", "geometric"):
+        raise UserError(f"stepsize={config.stepsize.name} does not use `eta`. Add stepsize=constant.")
     return _with_one_budget(config, user)
 
 
@@ -138,10 +141,11 @@ def _preset_name(env: Tree) -> str | None:
     if env["id"] is None:
         return None
     # Of presets that share an id, the one with the shortest name is the plain task.
-    names = sorted(env_presets(), key=len)
-    return next(
-        (name for name in names if _preset("env", name)[0].get("env", {}).get("id") == env["id"]), None
-    )
+    for name in sorted(env_presets(), key=len):
+        known = _preset("env", name)[0].get("env", {}).get("id", "")
+        if env["id"] in (known, known.rpartition(":")[2]):  # its module may have been imported already
+            return name
+    return None
 
 
 def _with_one_budget(config: Config, user: Tree) -> Config:

@@ -6,14 +6,23 @@ The defaults are the general ones of `method=deep`. The presets in `configs/` ch
 from dataclasses import dataclass, field
 from typing import Any
 
+OBJECT = "object"  # the name of a part that was given as a Python object
+
 
 def setting(default: Any, doc: str, **allowed: Any) -> Any:
-    """A field. `allowed` may hold `choices`, and the limits `least`, `most`, `above` and `below`."""
+    """A field. `allowed` may hold `choices`, and the limits `least`, `most`, `above` and `below`.
+
+    With `own`, a user's `module:Class` is a choice too.
+    """
     return field(default=default, metadata={"doc": doc, **allowed})
 
 
 def section(factory: Any, doc: str) -> Any:
     return field(default_factory=factory, metadata={"doc": doc})
+
+
+def own_arguments() -> Any:
+    return section(dict, "Arguments for a `module:Class` of your own.")
 
 
 @dataclass
@@ -22,18 +31,24 @@ class Env:
     id: str | None = setting(None, "A Gymnasium id, `module:Id-v0`, or an .npz file with a tabular MDP.")
     kwargs: dict[str, Any] = section(dict, "Arguments for `gymnasium.make`.")
     wrappers: list[Any] = section(list, "Wrappers, innermost first: names, or `{name: ..., argument: ...}`.")
+    copies: int = setting(1, "Processes that step a slow environment side by side.", least=1, most=256)
 
 
 @dataclass
 class Mirror:
-    name: str = setting("kl", "The mirror map.", choices=("kl", "euclidean"))
+    name: str = setting("kl", "The mirror map.", choices=("kl", "euclidean"), own=True)
+    kwargs: dict[str, Any] = own_arguments()
 
 
 @dataclass
 class Stepsize:
     name: str = setting(
-        "constant", "The rule for eta_k.", choices=("adaptive", "shared", "constant", "geometric", "greedy")
+        "constant",
+        "The rule for eta_k.",
+        choices=("adaptive", "shared", "constant", "geometric", "greedy"),
+        own=True,
     )
+    kwargs: dict[str, Any] = own_arguments()
     eta: float = setting(0.5, "`constant`, `geometric`: the step size.", above=0)
     growth: float = setting(1.1, "`geometric`: the factor on eta at each iteration.", above=0)
     normalize: bool = setting(True, "`constant`, `geometric`: divide eta by the spread of the advantages.")
@@ -42,7 +57,8 @@ class Stepsize:
 
 @dataclass
 class Model:
-    name: str = setting("learned", "What lookahead plans in.", choices=("learned", "simulator"))
+    name: str = setting("learned", "What lookahead plans in.", choices=("learned", "simulator"), own=True)
+    kwargs: dict[str, Any] = own_arguments()
     encoder: str = setting(
         "auto", "`auto` is `conv` for images, else `mlp`.", choices=("auto", "mlp", "conv", "identity")
     )
@@ -55,10 +71,10 @@ class Model:
     caution: float = setting(
         0.1, "Until then, the risk of ending for each deviation outside the data.", least=0
     )
-    unroll: int = setting(3, "Steps unrolled along replayed actions in training.", least=1)
+    unroll: int = setting(2, "Steps unrolled along replayed actions in training.", least=1)
     updates: int = setting(25, "Gradient steps in an iteration.", least=1)
     batch: int = setting(128, "Sequences in a gradient step.", least=1)
-    rate: float = setting(2e-3, "Adam's learning rate.", above=0)
+    rate: float = setting(8e-3, "Adam's learning rate.", above=0)
 
 
 @dataclass
@@ -67,6 +83,9 @@ class Replay:
     warmup: int = setting(100, "Steps gathered in the first iteration, if more than `gather`.", least=0)
     gather: int = setting(100, "Steps gathered in an iteration.", least=1)
     explore: float = setting(0.15, "The share of steps that act with pi_0, not pi_k.", least=0, most=1)
+    cut: int | None = setting(None, "Steps after which a training episode is cut, to start afresh.", least=1)
+    lengthen: float = setting(0.0, "Steps added to `cut` with each episode.", least=0)
+    candidates: int = setting(1, "Actions drawn from pi_k at a step; a search picks among several.", least=1)
 
 
 @dataclass
@@ -80,9 +99,12 @@ class Sampler:
 
 @dataclass
 class Lookahead:
-    name: str = setting("beam", "The estimator of Q_h.", choices=("exact", "monte_carlo", "beam", "mcts"))
+    name: str = setting(
+        "beam", "The estimator of Q_h.", choices=("exact", "monte_carlo", "beam", "mcts"), own=True
+    )
+    kwargs: dict[str, Any] = own_arguments()
     samples: int = setting(4, "Next states drawn from a simulator for each action: the paper's M.", least=1)
-    width: int = setting(4, "`beam`: nodes expanded at each depth, for each pair.", least=1)
+    width: int = setting(2, "`beam`: nodes expanded at each depth, for each pair.", least=1)
     simulations: int = setting(16, "`mcts`: nodes expanded for each pair.", least=1)
     actions: int = setting(3, "Continuous actions tried at a node below the root.", least=1)
     precision: str = setting(
@@ -103,17 +125,20 @@ class Leaf:
     states: int = setting(256, "`network`: states that its rollouts start from in an iteration.", least=1)
     width: int = setting(64, "`network`: units in each of the two hidden layers.", least=1)
     updates: int = setting(30, "`network`: gradient steps in an iteration.", least=1)
-    rate: float = setting(2e-3, "`network`: Adam's learning rate.", above=0)
+    rate: float = setting(4e-3, "`network`: Adam's learning rate.", above=0)
 
 
 @dataclass
 class Critic:
-    name: str = setting("neural", "What is fitted to the estimates.", choices=("table", "linear", "neural"))
+    name: str = setting(
+        "neural", "What is fitted to the estimates.", choices=("table", "linear", "neural"), own=True
+    )
+    kwargs: dict[str, Any] = own_arguments()
     ridge: float = setting(0.0, "`linear`: the penalty on weights, relative to the features' size.", least=0)
     width: int = setting(64, "`neural`: units in each of the two hidden layers.", least=1)
     updates: int = setting(25, "`neural`: gradient steps in an iteration.", least=1)
     batch: int = setting(128, "`neural`: states in a gradient step.", least=1)
-    rate: float = setting(3e-3, "`neural`: Adam's learning rate.", above=0)
+    rate: float = setting(5e-3, "`neural`: Adam's learning rate.", above=0)
 
 
 @dataclass
@@ -167,7 +192,7 @@ class Config:
     env: Env = section(Env, "The task.")
     mirror: Mirror = section(Mirror, "The mirror map.")
     stepsize: Stepsize = section(Stepsize, "The step size.")
-    model: Model = section(Model, "The model. All but `name` concern `learned`.")
+    model: Model = section(Model, "The model. All but `name` and `kwargs` concern `learned`.")
     replay: Replay = section(Replay, "Experience, for `deep` and `mcts`.")
     sampler: Sampler = section(Sampler, "The state-actions that get targets.")
     lookahead: Lookahead = section(Lookahead, "The search.")

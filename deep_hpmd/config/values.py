@@ -16,7 +16,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from deep_hpmd.config.files import TOO_DEEP
-from deep_hpmd.config.schema import Config
+from deep_hpmd.config.schema import OBJECT, Config
 from deep_hpmd.errors import MAX_CONFIG_DEPTH, UserError
 
 Tree = dict[str, Any]
@@ -126,10 +126,12 @@ def _checked(key: str, given: Any) -> Any:
         return UserError(f"`{key}` cannot be {reprlib.repr(given)}. It must be {expected}.")
 
     value = _converted(given, kind)
+    if allowed.get("own") and re.fullmatch(rf"{OBJECT}|\w+(\.\w+)*:\w+", str(value)):
+        return value
     if choices := allowed.get("choices"):
         value = str(value).strip().lower()
         if value not in choices:
-            raise refuse(f"one of {', '.join(choices)}")
+            raise refuse(f"one of {', '.join(choices)}" + ", or your own `module:Class`" * ("own" in allowed))
     if type(value) is not kind or (kind is float and not math.isfinite(value)):
         raise refuse(_KINDS[kind])
     limits = [(holds, words, allowed[name]) for name, (holds, words) in _LIMITS.items() if name in allowed]

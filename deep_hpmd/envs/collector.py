@@ -4,7 +4,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -26,6 +26,21 @@ def episode_seed(seed: int, episode: int) -> int:
     return FIRST_SEED + draw % (2**31 - FIRST_SEED)
 
 
+class Cut(NamedTuple):
+    """A time limit for training that grows from episode to episode."""
+
+    first: int | None = None
+    lengthen: float = 0.0
+
+    def applied(self, step: Step, episode: int, length: int) -> Step:
+        """`step`, truncated if the episode of that number has reached its limit with `length` steps."""
+        over = self.first is not None and length >= self.first + self.lengthen * episode
+        return step._replace(last=True) if over else step
+
+
+UNCUT = Cut()
+
+
 class Collector:
     """Steps one environment, carrying its episode on from one `gather` to the next.
 
@@ -33,10 +48,12 @@ class Collector:
     covers the latest episode, or every episode in replay if a simulator needs their states.
     """
 
-    def __init__(self, env: Env, codec: Codec, replay: Replay, seed: int, simulator: Any = None) -> None:
-        self.env, self.codec, self.replay, self.seed = env, codec, replay, seed
+    def __init__(
+        self, env: Env, codec: Codec, replay: Replay, seed: int, simulator: Any = None, cut: Cut = UNCUT
+    ) -> None:
+        self.env, self.codec, self.replay, self.seed, self.cut = env, codec, replay, seed, cut
         self.steps = self.episodes = 0
-        self._recorder = simulator if hasattr(simulator, "snapshot") else None
+        self._recorder = simulator
         self._action = np.dtype((np.float32, (codec.spec.actions,)) if codec.spec.continuous else np.int64)
         self._journal: deque[bytearray] = deque()  # the actions of the latest episodes
         self._journal_start = 0  # `replay.added` when the first of them began
@@ -56,10 +73,11 @@ class Collector:
                 new = advance(self.env, self.codec, self.codec.decode(action))
             except UserError as error:
                 raise UserError(f"At environment step {self.steps + 1}: {error}") from error
+            self._journal[-1] += action.tobytes()
+            new = self.cut.applied(new, self.episodes - 1, self._length(self._journal[-1]))
             self.replay.add(
                 now.row, action, new.reward, new.row, new.terminated, new.last, now.legal, new.legal
             )
-            self._journal[-1] += action.tobytes()
             self.steps += 1
             self._return += new.reward
             self._now = None if new.last else new
@@ -70,12 +88,12 @@ class Collector:
     def states(self, indices: Tensor) -> Tensor:
         """The simulator's states before the steps in replay's rows `indices` [B]."""
         observations, legal = self.replay.observations[indices], self.replay.legal
-        if self._recorder is None:
-            return observations[:, 0].long()
+        assert self._recorder is not None
         return self._recorder.pack(indices, observations, None if legal is None else legal[indices])
 
     def state_dict(self) -> dict[str, Any]:
         return {
+            "replay": self.replay.state_dict(),
             "steps": self.steps,
             "episodes": self.episodes,
             "return": self._return,
@@ -85,7 +103,7 @@ class Collector:
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Call this after replay is loaded."""
+        self.replay.load_state_dict(state["replay"])
         self.steps, self.episodes, self._return = state["steps"], state["episodes"], state["return"]
         episodes = state["actions"].split(state["lengths"].tolist()) if len(state["lengths"]) else ()
         self._journal = deque(bytearray(actions.numpy(force=True).tobytes()) for actions in episodes)
@@ -126,13 +144,15 @@ class Collector:
         replay, number = self.replay, self._journal_start
         for episode, actions in enumerate(self._journal, self.episodes - len(self._journal)):
             now = start(self.env, self.codec, episode_seed(self.seed, episode))
-            for action in np.frombuffer(bytes(actions), self._action):
+            for length, action in enumerate(np.frombuffer(bytes(actions), self._action), 1):
                 kept, row = number >= replay.added - replay.size, number % replay.capacity
                 if now.last or (kept and not _same(now.row, replay.observations[row])):
                     return False
                 if kept:
                     self._record(now, number)
-                now = advance(self.env, self.codec, self.codec.decode(action))
+                now = self.cut.applied(
+                    advance(self.env, self.codec, self.codec.decode(action)), episode, length
+                )
                 ending = (replay.rewards[row].item(), replay.last[row].item())
                 if kept and not (
                     _same(now.row, replay.next_observations[row]) and ending == (now.reward, now.last)

@@ -47,7 +47,7 @@ class FiniteEnv(gymnasium.Env):
     def step(self, action: Any) -> tuple[int, float, bool, bool, dict[str, Any]]:
         if not 0 <= action < self.mdp.n_actions or action != int(action):
             raise UserError(f"{action} is not an action. Give a whole number below {self.mdp.n_actions}.")
-        self._state, reward, terminated = self._sample(int(action))
+        self._state, reward, terminated = self.mdp.sample(self._state, int(action), self.np_random)
         return self._state, reward, terminated, False, self._info()
 
     def get_state(self) -> int:
@@ -59,15 +59,6 @@ class FiniteEnv(gymnasium.Env):
     @cached_property
     def _starts(self) -> np.ndarray:
         return self.mdp.initial.numpy().cumsum()
-
-    def _sample(self, action: int) -> tuple[int, float, bool]:
-        if hasattr(self.mdp, "sample"):
-            return self.mdp.sample(self._state, action, self.np_random)
-        generator = torch.Generator().manual_seed(int(self.np_random.integers(2**63)))
-        state, reward, discount = self.mdp.step(
-            torch.tensor([self._state]), torch.tensor([action]), generator
-        )
-        return int(state), float(reward), self.np_random.random() >= float(discount)
 
     def _info(self) -> dict[str, Any]:
         legal = self.mdp.legal(torch.tensor([self._state])) if self._masked else None

@@ -1,12 +1,10 @@
 """From whatever names a task to environments that follow Gymnasium's interface."""
 
 import copy
-import importlib
 import os
 import re
-import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -17,7 +15,8 @@ from gymnasium.utils import EzPickle
 
 from deep_hpmd.envs.finite import FiniteEnv, load_npz
 from deep_hpmd.envs.spaces import Codec
-from deep_hpmd.errors import UserError
+from deep_hpmd.errors import UserError, one_line
+from deep_hpmd.imports import import_module, importable
 from deep_hpmd.models.base import FiniteMDP
 
 OLD_GYM = "Port it to Gymnasium (https://gymnasium.farama.org/introduction/migration_guide/)."
@@ -112,7 +111,7 @@ def _require_env(env: Any) -> Env:
     if isinstance(env, Env):
         return env
     if hasattr(env, "num_envs"):
-        raise UserError("A vector environment was given. Pass a single one, or a function that makes one.")
+        raise UserError("A vector environment was given. Pass one of its kind, and set env.copies.")
     if hasattr(env, "step"):
         raise UserError(f"{type(env).__name__} is not a gymnasium.Env; it may be for the old gym. {OLD_GYM}")
     raise UserError(
@@ -124,20 +123,20 @@ def _require_env(env: Any) -> Env:
 def _make(name: str, kwargs: dict[str, Any], folder: str) -> Env:
     home, _, env_id = name.rpartition(":")
     if home:
-        module = _import(home, folder)
+        module = import_module(home, folder)
         if env_id not in gymnasium.registry and hasattr(module, "register_envs"):
             module.register_envs()
     try:
-        with _importable(folder):
+        with importable(folder):
             # Every observation is checked at the boundary, with messages that name the remedy.
             return _call(name, partial(gymnasium.make, env_id, disable_env_checker=True), kwargs)
     except (gymnasium.error.DependencyNotInstalled, ImportError) as error:
         raise UserError(
-            f"{name} needs a package that is missing: {_line(error)}\nInstall it, or use a newer id."
+            f"{name} needs a package that is missing: {one_line(error)}\nInstall it, or use a newer id."
         ) from error
     except gymnasium.error.Error as error:
         raise UserError(
-            f"Cannot make {name}: {_line(error)}\nUse a current id, or `my_module:MyEnv-v0` for your own."
+            f"Cannot make {name}: {one_line(error)}\nUse a current id, or `my_module:MyEnv-v0` for your own."
         ) from error
     except TypeError as error:
         if "gymnasium.Env" not in str(error):
@@ -154,7 +153,7 @@ def _call(name: str, function: Callable[..., Any], kwargs: dict[str, Any]) -> An
     except (TypeError, ValueError, LookupError, AssertionError) as error:
         if not kwargs and "required" not in str(error):
             raise
-        reason = _line(error).partition(" was raised from the environment creator")[0]
+        reason = one_line(error).partition(" was raised from the environment creator")[0]
         raise UserError(
             f"{name} refused the arguments {kwargs}: {reason}\nCorrect them in env.kwargs or env.wrappers."
         ) from error
@@ -165,33 +164,13 @@ def _wrapper(entry: Any, folder: str) -> Callable[[Env], Env]:
     found = name = arguments.pop("name", None)
     if isinstance(name, str):
         home, _, attribute = name.rpartition(":")
-        found = getattr(_import(home, folder) if home else gymnasium.wrappers, attribute, None)
+        found = getattr(import_module(home, folder) if home else gymnasium.wrappers, attribute, None)
     if not (isinstance(found, type) and issubclass(found, Wrapper)):
         raise UserError(
             f"env.wrappers: {entry!r} names no gymnasium.Wrapper. "
             "Write a name from gymnasium.wrappers, `module:Name`, or `{name: ..., argument: ...}`."
         )
     return lambda env: _call(found.__name__, partial(found, env), arguments)
-
-
-def _import(name: str, folder: str) -> Any:
-    importlib.invalidate_caches()
-    try:
-        with _importable(folder):
-            return importlib.import_module(name)
-    except ImportError as error:
-        raise UserError(
-            f"Cannot import {name}: {_line(error)}\nInstall what is missing, or run from the module's folder."
-        ) from error
-
-
-@contextmanager
-def _importable(folder: str) -> Iterator[None]:
-    sys.path.append(folder)
-    try:
-        yield
-    finally:
-        del sys.path[len(sys.path) - 1 - sys.path[::-1].index(folder)]
 
 
 def _copy(env: Env) -> Env:
@@ -217,7 +196,3 @@ def _independent(layer: Env, twin: Env) -> bool:
     mutable = list | dict | set | np.ndarray | np.random.Generator
     shared = (value for name, value in vars(layer).items() if value is vars(twin).get(name))
     return layer is not twin and not any(isinstance(value, mutable) for value in shared)
-
-
-def _line(error: Exception) -> str:
-    return " ".join(str(error).split()) or type(error).__name__

@@ -43,16 +43,19 @@ class NetworkLeaf:
         states, targets, weights = self._targets(*self._rollouts(at.states, generator))
         wanted, half = prediction.rescale(states, targets), len(pi) // 2 + 1
         real = torch.randint(len(pi), (self.updates, half), generator=generator, device=pi.device)
+        imagined, sizes = draw(weights, self.updates, len(pi), generator), [half, len(pi)]
         with torch.enable_grad():
-            for rows, imagined in zip(real, draw(weights, self.updates, len(pi), generator), strict=True):
-                outputs = prediction(torch.cat([at.states[rows], states[imagined]]))
-                prior = prediction.prior(outputs[:half], None if at.legal is None else at.legal[rows])
-                prior_loss = prediction.family.divergence(pi[rows], prior).mean()
-                value_loss = functional.mse_loss(outputs[half:, 0], wanted[imagined])
+            for rows, others in zip(real, imagined, strict=True):
+                inputs = torch.cat([at.states.index_select(0, rows), states.index_select(0, others)])
+                priors, values = prediction(inputs).split_with_sizes(sizes)
+                prior = prediction.prior(priors, None if at.legal is None else at.legal[rows])
+                prior_loss = prediction.family.divergence(pi.index_select(0, rows), prior).mean()
+                value_loss = functional.mse_loss(values[:, 0], wanted.take(others))
                 prediction.trainer.step(value_loss + prior_loss)
         metrics = {"value_loss": value_loss, "prior_loss": prior_loss, "value": targets[: len(pi)].mean()}
         return {f"leaf/{name}": value.item() for name, value in metrics.items()}
 
+    @torch.inference_mode()
     def _rollouts(self, states: Tensor, generator: torch.Generator) -> list[Tensor]:
         """Each step's state [H, B, ...], reward, discount and next value [H, B], under the prior."""
         steps, prediction = [], self.prediction
@@ -61,9 +64,10 @@ class NetworkLeaf:
             actions = prediction.family.sample(prediction.prior(outputs, self.model.legal(states)), generator)
             following, rewards, discounts = self.model.step(states, actions, generator)
             outputs = prediction(following)
-            steps.append((states, rewards, discounts, prediction.value(outputs).to(rewards)))
+            steps.append((states, rewards, discounts, outputs))
             states = following
-        return [torch.stack(part) for part in zip(*steps, strict=True)]
+        *parts, outputs = (torch.stack(part) for part in zip(*steps, strict=True))
+        return [*parts, prediction.value(outputs).to(rewards)]
 
     def _targets(self, states: Tensor, rewards: Tensor, discounts: Tensor, values: Tensor) -> list[Tensor]:
         """The states [N, ...] of the rollouts, their lambda-returns [N], and their weights [N]."""
@@ -73,12 +77,12 @@ class NetworkLeaf:
         # Far from the data the head may say anything, and bootstrapping would feed on it.
         low, high = (x / (1 - self.gamma) for x in (rewards * (reach > 0.01)).aminmax())
         values = values.clamp(low.clamp(max=0), high.clamp(min=0))
-        returns, following = torch.empty_like(rewards), values[-1]
-        for t in reversed(range(self.horizon)):
-            following = returns[t] = rewards[t] + self.gamma * discounts[t] * values[t].lerp(
-                following, self.trace
-            )
+        flows = self.gamma * discounts
+        returns, carried = torch.addcmul(rewards, flows, values, value=1 - self.trace), self.trace * flows
+        following = values[-1]
+        for sums, shares in zip(returns.unbind()[::-1], carried.unbind()[::-1], strict=True):
+            following = sums.addcmul_(shares, following)
         # Imagined states are fitted too, as both the search and these returns ask about such states.
         # Each rollout weighs the same, or those that end soon would be drowned, and they matter most.
-        kept = reach > 0.01
-        return [x[kept] for x in (states, returns, reach / reach.sum(0))]
+        kept = (reach.flatten() > 0.01).nonzero()[:, 0]
+        return [x.flatten(0, 1).index_select(0, kept) for x in (states, returns, reach / reach.sum(0))]

@@ -55,7 +55,7 @@ class Tree:
         The search expands up to `nodes` nodes of a tree at once. All trees share the noise [h, K, n] of their
         continuous actions, so that it cancels in the differences between a state's targets.
         """
-        shape = (self.h, self.branches // 2, self.family.actions)
+        shape = (self.h, self.branches // 2, self.family.actions if isinstance(self.family, Gaussian) else 0)
         noise = torch.randn(shape, generator=generator, device=generator.device)
         noise = torch.cat([noise.new_zeros(self.h, 1, shape[2]), noise, -noise], 1)[:, : self.branches]
         children = nodes * self.branches * (1 if self.model.deterministic else self.samples)
@@ -74,11 +74,7 @@ class Tree:
         """The children of states [N, ...], where alive [N]. They are at one depth, or at depths [N]."""
         everywhere = bool(alive.all())
         if isinstance(self.family, Gaussian):
-            mean, std = self.family.moments(self.leaf.prior(states))
-            actions, legal = (
-                (mean.clamp(-1, 1)[:, None] + std[:, None] * noise[depth]).clamp(-1, 1).float(),
-                None,
-            )
+            actions, legal = self.family.around(self.leaf.prior(states), noise[depth]), None
         else:
             actions = torch.arange(self.branches, device=alive.device).expand(len(states), -1)
             legal = self.model.legal(states)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, Protocol, runtime_checkable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -58,6 +59,9 @@ class FiniteMDP(Simulator, Protocol):
 
     def evaluate(self, policy: Tensor, gamma: float) -> Tensor:
         """V^pi [S] from probabilities [S, A], by a linear solve."""
+
+    def sample(self, state: int, action: int, rng: np.random.Generator) -> tuple[int, float, bool]:
+        """One step, as an environment takes it: the next state, the reward, and whether it terminated."""
 
     def to(self, device: torch.device) -> "FiniteMDP":
         """The same MDP on `device`, with a count of calls of its own that starts at 0."""

@@ -1,7 +1,10 @@
 """`model=learned`: MuZero's dynamics function over latent states, with chance."""
 
+import math
+
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from deep_hpmd.distributions import pick
 from deep_hpmd.models.base import Outcomes, Transition
@@ -11,13 +14,15 @@ from deep_hpmd.scaling import Moments
 
 
 class LearnedModel:
-    """One network gives the mean reward, the chance of going on, and the mean next state if it does.
+    """One network gives the chance of going on, the mean next state and reward if so, and the reward if not.
 
-    A second head spreads `outcomes` next states with their chances around that mean. It is used, and paid
+    The two rewards are apart because a last reward is often so large that it would drown the others.
+    A second head spreads `outcomes` next states with their chances around the mean. It is used, and paid
     for, only while the mean cannot explain the data.
     """
 
-    saved = ("encoder", "changes", "rewards", "box", "extreme", "terminates", "deterministic", "units")
+    saved: tuple[str, ...] = ("encoder", "changes", "rewards", "finals", "box", "units")
+    saved += ("lowest", "highest", "extreme", "deterministic")
     calls = 0
 
     def __init__(
@@ -31,42 +36,46 @@ class LearnedModel:
     ) -> None:
         self.encoder, self.spec, self.count, device = encoder, encoder.spec, outcomes, generator.device
         self.curiosity, self.caution = curiosity, caution
-        size, self.quantities = encoder.width, len(encoder.inputs.quantities)
-        self.dynamics = MLP("dynamics", [size + self.spec.actions, width, width, size + 2], last=0.1)
-        self.chance = MLP("chance", [width, outcomes * (size + 1)], last=0.3)
+        self.size, self.quantities = encoder.width, len(encoder.inputs.quantities)
+        sizes = [self.size + self.spec.actions, width, width, self.size + 3]
+        # Smooth units fit physics with half the error, but are slow to tell categories apart.
+        self.dynamics = MLP("dynamics", sizes, 0.1, functional.silu if self.quantities else torch.relu_)
+        self.chance = MLP("chance", [width, outcomes * (self.size + 1)], last=0.3)
         self.weights: Weights = encoder.initial(generator) | self.dynamics.initial(generator)
         if outcomes > 1:
             self.weights |= self.chance.initial(generator)
         # Quantities are predicted as changes. The rest is predicted afresh, so it cannot drift in a rollout.
-        self.carried = (torch.arange(size, device=device) < self.quantities).float()
-        self.changes, self.rewards = Moments((self.quantities,), device), Moments((), device)
-        self.box = torch.empty(
-            0, self.spec.width, dtype=self.spec.dtype, device=device
-        )  # corners of the data
-        self.extreme = 0.0  # the furthest that a reward has been from the mean
-        self.terminates, self.deterministic = False, True
-        # Rows: the shift and scale of the state's change and the reward, then the box in latent units.
-        self.units = torch.zeros(4, size + 1, device=device)
+        self.carried = (torch.arange(self.size, device=device) < self.quantities).float()
+        self.changes = Moments((self.quantities,), device)
+        self.rewards, self.finals = Moments((), device), Moments((), device)
+        self.box = torch.empty(0, self.spec.width, dtype=self.spec.dtype, device=device)  # the data's corners
+        self.extreme = 0.0  # the farthest that a reward has been from the mean, the last ones apart
+        self.lowest, self.highest, self.deterministic = math.inf, -math.inf, True
+        # The `shift` and `scale` of the network's outputs, and the box in latent units: `low` and `high`.
+        self.units: dict[str, Tensor] = {}
 
     def observe(self, observations: Tensor, following: Tensor, rewards: Tensor, terminated: Tensor) -> None:
         """Take the scale of things from new real steps: observations [B, D], rewards and ends [B]."""
         inputs, count, both = self.encoder.inputs, self.quantities, torch.cat([observations, following])
         self.encoder.scaling = inputs.update(both)
-        self.terminates |= bool(terminated.any())
-        self.rewards.update(rewards)
-        self.extreme = max(self.extreme, float((rewards - self.rewards.mean).abs().max()))
-        self.units[1] = 1
+        self.lowest = min(self.lowest, float(rewards.min()))
+        self.highest = max(self.highest, float(rewards.max()))
+        self.rewards.update(rewards[~terminated])
+        self.finals.update(rewards[terminated])
+        self.extreme = max(self.extreme, float(((rewards - self.rewards.mean) * ~terminated).abs().max()))
+        shift, scale = self.carried.new_zeros(self.size + 3), self.carried.new_ones(self.size + 3)
+        shift[-3], shift[-2], scale[-2] = self.rewards.mean, self.finals.mean, self.finals.std
         # In standard deviations a rare reward is huge, and its gradient would wreck the rest of the model.
-        self.units[1, -1] = self.rewards.std.clamp(min=self.extreme / 3) * (self.rewards.std > 0)
-        self.units[0, -1] = self.rewards.mean
+        scale[-3] = self.rewards.std.clamp(min=self.extreme / 10) * (self.rewards.std > 0)
+        self.units = {"shift": shift, "scale": scale}
         if count:
             self.changes.update((following - observations)[:, inputs.quantities])
             self.box = torch.stack(torch.cat([self.box, both]).aminmax(dim=0))
             gain = self.encoder.scaling[1, :-1]
-            self.units[0, :count] = self.changes.mean * gain
+            shift[:count] = self.changes.mean * gain
             # The floor keeps the rounding of a steady change, such as a clock's, from looking like chance.
-            self.units[1, :count] = (self.changes.std * gain).clamp(min=1e-3)
-            self.units[2:, :count] = inputs.columns(self.box, self.encoder.scaling)[:, :count]
+            scale[:count] = (self.changes.std * gain).clamp(min=1e-3)
+            self.units["low"], self.units["high"] = inputs.columns(self.box, self.encoder.scaling)[:, :count]
 
     def encode(self, observations: Tensor, legal: Tensor | None) -> Tensor:
         return self.encoder(self.weights, self.encoder.prepare(observations), legal)
@@ -78,32 +87,34 @@ class LearnedModel:
         """Actions as the network reads them, [..., A] or [..., n]."""
         if self.spec.continuous:
             return actions
-        return self.units.new_zeros(*actions.shape, self.spec.actions).scatter_(-1, actions[..., None], 1)
+        return self.carried.new_zeros(*actions.shape, self.spec.actions).scatter_(-1, actions[..., None], 1)
 
     def advance(self, states: Tensor, embedded: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The mean next state [B, L]; the scaled reward and the logit of going on [B, 2]; the last layer."""
+        """The mean next state [B, L]; the two rewards and the logit of going on [B, 3]; the last layer."""
         hidden = self.dynamics.hidden(self.weights, torch.cat([states, embedded], -1))
-        change, signals = self.dynamics.head(self.weights, hidden).split([states.shape[1], 2], -1)
-        start = torch.addcmul(self.units[0, :-1], self.carried, states)
-        return torch.addcmul(start, self.units[1, :-1], change), signals, hidden
+        outputs = torch.addcmul(
+            self.units["shift"], self.units["scale"], self.dynamics.head(self.weights, hidden)
+        )
+        change, signals = outputs.split_with_sizes([self.size, 3], -1)
+        return torch.addcmul(change, self.carried, states), signals, hidden
 
     def spread(self, mean: Tensor, hidden: Tensor) -> tuple[Tensor, Tensor]:
         """The outcomes [B, C, L] around `advance`'s mean, and their log-chances [B, C]."""
         outputs = self.chance(self.weights, hidden).unflatten(-1, (self.count, -1))
         logits, offsets = outputs[..., 0], outputs[..., 1:]
-        return torch.addcmul(mean[:, None], self.units[1, :-1], offsets), logits.log_softmax(-1)
+        return torch.addcmul(mean[:, None], self.units["scale"][:-3], offsets), logits.log_softmax(-1)
 
-    def outcomes(self, states: Tensor, actions: Tensor) -> Outcomes:
+    def _mean(self, states: Tensor, actions: Tensor) -> tuple[Transition, Tensor]:
         mean, signals, hidden = self.advance(states, self.embed(actions))
-        rewards = torch.addcmul(self.units[0, -1], self.units[1, -1], signals[:, 0])
+        rewards, finals, logits = signals.unbind(-1)
         # Small errors in a chance of ending are large ones in Q, so none is assumed before one is seen.
-        going_on = signals[:, 1:].sigmoid() if self.terminates else torch.ones_like(signals[:, 1:])
-        if self.quantities and not self.units[1, -1]:
+        going_on = logits.sigmoid() if self.finals.count else torch.ones_like(logits)
+        if not self.rewards.count:  # nor any chance of going on
+            going_on = torch.zeros_like(logits)
+        rewards = finals.lerp(rewards, going_on) if self.finals.count else rewards
+        if self.quantities and self.lowest == self.highest:
             rewards, going_on = self._guess(states[:, : self.quantities], rewards, going_on)
-        if self.deterministic:
-            return Outcomes(mean.clamp_(-10, 10)[:, None], rewards, going_on)
-        following, log_chances = self.spread(mean, hidden)
-        return Outcomes(following.clamp_(-10, 10), rewards, going_on * log_chances.exp())
+        return Transition(mean.clamp_(-10, 10), rewards, going_on), hidden
 
     def _guess(self, quantities: Tensor, rewards: Tensor, going_on: Tensor) -> tuple[Tensor, Tensor]:
         """Break the tie between policies that a reward which has never varied leaves.
@@ -113,15 +124,22 @@ class LearnedModel:
         """
         if self.curiosity:
             rewards = rewards + self.curiosity * quantities.square().mean(-1).sqrt()
-        if self.caution and self.terminates:
-            outside = quantities - quantities.clamp(*self.units[2:, : self.quantities])
-            going_on = going_on * (-self.caution * outside.abs().sum(-1, keepdim=True)).exp()
+        if self.caution and self.finals.count:
+            outside = quantities.clamp(self.units["low"], self.units["high"]).sub_(quantities).abs_()
+            going_on = outside.sum(-1).mul_(-self.caution).exp_().mul_(going_on)
         return rewards, going_on
 
-    def step(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> Transition:
-        following, rewards, chances = self.outcomes(states, actions)
+    def outcomes(self, states: Tensor, actions: Tensor) -> Outcomes:
+        (mean, rewards, going_on), hidden = self._mean(states, actions)
         if self.deterministic:
-            return Transition(following[:, 0], rewards, chances[:, 0])
+            return Outcomes(mean[:, None], rewards, going_on[:, None])
+        following, log_chances = self.spread(mean, hidden)
+        return Outcomes(following.clamp_(-10, 10), rewards, going_on[:, None] * log_chances.exp())
+
+    def step(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> Transition:
+        if self.deterministic:
+            return self._mean(states, actions)[0]
+        following, rewards, chances = self.outcomes(states, actions)
         cumulative = chances.cumsum(-1)
         rows = torch.arange(len(states), device=states.device)
         return Transition(following[rows, pick(cumulative, generator)], rewards, cumulative[:, -1])

@@ -33,7 +33,7 @@ class Prediction:
         """Latent states need no scaling."""
 
     def value(self, outputs: Tensor) -> Tensor:
-        return torch.addcmul(self.units[0], self.units[1], outputs[:, 0])
+        return torch.addcmul(self.units[0], self.units[1], outputs[..., 0])
 
     def prior(self, outputs: Tensor, legal: Tensor | None) -> Tensor:
         return self.family.from_outputs(outputs[:, 1:], legal)

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from deep_hpmd.critics.base import Critic, Theta
-from deep_hpmd.mirror import KL
+from deep_hpmd.mirror import EUCLIDEAN, KL
 from deep_hpmd.policies.base import Record
 from deep_hpmd.samplers.base import Pairs
-from deep_hpmd.update import Update
+from deep_hpmd.update import MODERATE, Update
 
 _CHUNK = 2**14  # critics times states evaluated at once
 _NUMBERS = 2**22  # and the most numbers in their inputs
@@ -29,11 +29,15 @@ class OnDemandPolicy:
             return
         self.log_etas = torch.stack([record["log_eta"] for record in records])
         mix = None
-        if self.update.additive:
+        if self.update.additive(self.log_etas):
             ages = torch.arange(len(records) - 1, -1, -1).to(self.log_etas)
             faded = self.log_etas + ages * math.log(self.update.beta)
             self.log_etas = faded.max().clamp(min=-1e300)[None]
             mix = (faded - self.log_etas).exp()
+        # Without the care that `Update.step` takes, acting is twice as quick.
+        self.direct = mix is not None and float(self.log_etas) < MODERATE
+        if mix is not None and self.direct:
+            mix = mix * self.log_etas.exp()
         self.scores = self.critic.scores(records, mix)
 
     def __call__(self, observations: Tensor, legal: Tensor | None) -> Tensor:
@@ -46,6 +50,8 @@ class OnDemandPolicy:
             return torch.cat(
                 [self(observations[part], None if legal is None else legal[part]) for part in parts]
             )
+        if self.records and self.direct:
+            return self.update.family.tilted(self.scores(observations)[0], legal)
         pi = self.update.initial(observations, legal)
         if self.records:
             steps = zip(self.scores(observations), self.log_etas, strict=True)
@@ -54,11 +60,9 @@ class OnDemandPolicy:
         return pi
 
     def improve(self, theta: Theta, pairs: Pairs, generator: torch.Generator) -> Record:
-        if self.memory is None:
-            self.recover(self.iteration + 1, [*self.records, theta])
-        else:
+        if self.memory and self.update.mirror in (KL, EUCLIDEAN):
             theta = theta | {"window_error": self._window_error(theta["log_eta"].new_zeros(()))}
-            self.recover(self.iteration + 1, [*self.records, theta][-self.memory :])
+        self.recover(self.iteration + 1, [*self.records, theta][-(self.memory or 0) :])
         return theta
 
     def _window_error(self, zero: Tensor) -> Tensor:

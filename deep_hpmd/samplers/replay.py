@@ -2,7 +2,7 @@
 
 import torch
 
-from deep_hpmd.distributions import Family
+from deep_hpmd.distributions import Gaussian
 from deep_hpmd.keys import key
 from deep_hpmd.policies.base import Policy
 from deep_hpmd.samplers.base import Pairs, Source, States, every_action
@@ -28,11 +28,12 @@ class ReplaySampler:
 
 
 def with_continuous_actions(at: States, policy: Policy, count: int, generator: torch.Generator) -> Pairs:
-    """Each state with `count` actions from pi_k, around which the quadratic critic should be right."""
-    family: Family = policy.update.family
-    pi = policy(at.observations, None).repeat_interleave(count, 0)
-    actions = family.sample(pi, generator).unflatten(0, (-1, count))
-    # Where pi_k sits at a bound all its actions are clipped to one, and show no slope.
-    wide = max(1, count // 4)
-    actions[:, :wide] = 2 * torch.rand(actions[:, :wide].shape, generator=generator, device=pi.device) - 1
+    """Each state with `count` actions from pi_k, around which the quadratic critic should be right.
+
+    They come in opposite pairs, so that no curvature is mistaken for a slope.
+    """
+    family, pi = policy.update.family, policy(at.observations, None)
+    assert isinstance(family, Gaussian)
+    noise = torch.randn(len(pi), (count + 1) // 2, family.actions, generator=generator, device=pi.device)
+    actions = family.around(pi, torch.cat([noise, -noise], 1)[:, :count])
     return Pairs(at, actions, pi.new_ones(actions.shape[:2]))

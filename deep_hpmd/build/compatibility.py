@@ -14,28 +14,46 @@ Faults = Iterator[tuple[str, str]]  # causes and remedies
 
 
 def check_parts(config: Config, spec: Spec, mdp: FiniteMDP | None) -> None:
-    for faults in (_planning(config, mdp), _fitting(config, spec, mdp), _continuous(config, spec)):
-        for cause, remedy in faults:
+    for check in (_planning, _acting, _fitting, _continuous):
+        for cause, remedy in check(config, spec, mdp):
             raise UserError(f"{cause}. Use {remedy}.")
 
 
-def _planning(config: Config, mdp: FiniteMDP | None) -> Faults:
+def _planning(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:
     learned, leaf, lookahead = config.model.name == "learned", config.leaf.name, config.lookahead.name
-    if config.method not in ONLINE_METHODS and (learned or config.sampler.name == "replay"):
-        yield f"method={config.method} gathers no experience to learn a model from or replay", "method=deep"
+    simulated, encoder = config.model.name == "simulator", config.model.encoder
+    if config.method not in ONLINE_METHODS and (not simulated or config.sampler.name == "replay"):
+        yield f"method={config.method} gathers no experience for a model or a replay", "method=deep"
     for part, name in (("sampler", "all"), ("lookahead", "exact"), ("leaf", "solve")):
         if getattr(config, part).name == name and mdp is None:
             yield f"{part}={name} needs a transition table, and this task has none", "method=linear or deep"
-        if getattr(config, part).name == name and learned:
+        if getattr(config, part).name == name and not simulated:
             yield f"{part}={name} needs the true transition table", "model=simulator"
     if learned and leaf != "network":
         yield f"leaf={leaf} asks pi_k at observations, and latent states have none", "leaf=network"
     if config.lookahead.precision != "float32" and (leaf != "network" or lookahead not in ("beam", "mcts")):
         yield "lookahead.precision is for leaf=network in a beam or mcts search", "float32"
+    if learned and encoder in ("mlp", "conv") and (encoder == "conv") != bool(spec.image):
+        yield "Images need the conv encoder, and it needs images", "model.encoder=auto"
+    if learned and encoder == "identity" and spec.image and not spec.board:
+        yield (
+            "The identity encoder takes an image only of zeros and ones, alone and unmasked",
+            "model.encoder=auto",
+        )
+
+
+def _acting(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:
+    copies, candidates = config.env.copies, config.replay.candidates
+    if copies > 1 and config.method not in ONLINE_METHODS:
+        yield f"method={config.method} takes no real steps for env.copies to share", "env.copies=1"
+    if max(copies, candidates) > 1 and config.model.name == "simulator" and mdp is None:
+        yield "env.copies and replay.candidates need states that observations tell", "model=learned"
+    if candidates > 1 and config.leaf.name in ("solve", "fitted"):
+        yield f"leaf={config.leaf.name} has no values yet when the policy acts", "replay.candidates=1"
 
 
 def _fitting(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:
-    critic, policy, encoder = config.critic.name, config.policy.name, config.model.encoder
+    critic, policy = config.critic.name, config.policy.name
     if critic != "linear" and config.leaf.name == "fitted":
         yield "leaf=fitted fits Q^pi with the critic's features", "critic=linear"
     if critic != "linear" and config.features.name in ("array", "function"):
@@ -46,8 +64,6 @@ def _fitting(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:
         yield "critic=table needs observations of whole numbers", "method=deep model=simulator lookahead=mcts"
     if policy == "table" and critic != "table" and mdp is None:
         yield f"policy=table with critic={critic} must list all states of a finite MDP", "policy=on_demand"
-    if config.model.name == "learned" and encoder != "auto" and (encoder == "conv") != bool(spec.image):
-        yield "Images need the conv encoder, and it needs images", "model.encoder=auto"
     needed = config.policy.window if policy == "on_demand" else 1
     if policy == "on_demand" and needed and config.stepsize.name in ADAPTIVE_RULES:
         yield "An adaptive step can be the only one that counts, and a window drops it", "policy.window=null"
@@ -55,7 +71,7 @@ def _fitting(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:
         yield f"The policy needs {needed or 'all'} critics", "a policy.window of at most checkpoint.keep"
 
 
-def _continuous(config: Config, spec: Spec) -> Faults:
+def _continuous(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:
     if not spec.continuous:
         return
     if config.critic.name != "neural":
@@ -68,6 +84,12 @@ def _continuous(config: Config, spec: Spec) -> Faults:
         yield "Only the KL step keeps a policy over continuous actions Gaussian", "mirror=kl"
     if config.stepsize.name in (*ADAPTIVE_RULES, "greedy"):
         yield "A greedy policy over continuous actions is infinitely far", "stepsize=constant or geometric"
+
+
+def check_network(spec: Spec, part: str, width: int, batch: int) -> None:
+    inputs = spec.pixels + sum(n or 1 for n in spec.categories)
+    remedy = f"Lower {part}.width or {part}.batch. For very many numbered states, use method=linear."
+    check_size(f"The {part}'s layers on {inputs:,} inputs", (inputs + width) * (width + batch), remedy)
 
 
 def check_sizes(config: Config, task: Task, state: int, outcomes: int) -> None:
