@@ -1,5 +1,6 @@
 """Deep h-PMD, with its learned model, finds the right values on toy tasks."""
 
+import gymnasium
 import numpy as np
 import pytest
 from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete, Tuple
@@ -94,6 +95,50 @@ def test_chance_is_learned_and_averaged_before_the_maximum(shown, worth, choice)
     q = np.mean([run.policy.at(k).q_values(0) for k in range(8, 16)], 0)  # each has its minibatches' noise
     assert q == pytest.approx([0.9 * 0.6, 0.9 * worth], abs=0.07)
     assert run.policy.predict(0, deterministic=True)[0] == choice
+
+
+@pytest.mark.parametrize(
+    ("draw", "worth"),
+    [(lambda rng: rng.choice([-1, 1]), 1), (lambda rng: rng.normal(), 2 / np.pi)],
+    ids=["a switch is on or off", "a quantity has noise"],
+)
+def test_rollouts_of_a_model_without_outcomes_keep_the_spread(draw, worth):
+    """The last step pays the size of a number with mean 0. Its noise has the deviation E|x|, hence 2 / pi."""
+
+    class Size(gymnasium.Env):
+        observation_space, action_space = Box(-np.inf, np.inf, (2,), np.float64), Discrete(2)
+
+        def reset(self, *, seed=None, options=None):
+            super().reset(seed=seed)
+            self.state = np.zeros(2)
+            return self.state, {}
+
+        def step(self, action):
+            t, x = self.state
+            self.state = np.array([t + 1, draw(self.np_random) if t == 1 else x])
+            return self.state, abs(x), t == 2, False, {}
+
+    settings = {"h": 1, "model.outcomes": 1, "model.encoder": "identity", "model.unroll": 1}
+    assert small(Size, **settings).policy.q_values([0, 0]) == pytest.approx([0.81 * worth] * 2, abs=0.15)
+
+
+@pytest.mark.parametrize("per_state", [False, True])
+def test_a_step_size_for_each_state_evens_out_the_steps_and_keeps_q(per_state):
+    class Stakes(Script):
+        def reset(self, *, seed=None, options=None):
+            super().reset(seed=seed)
+            self.t = int(self.np_random.integers(2))
+            return self.t, {}
+
+        def step(self, action):
+            return 0, action * [2, 10][self.t], True, False, {}
+
+    policy = small(Stakes([0], True), **{"stepsize.per_state": per_state, "replay.explore": 1.0}).policy
+    assert policy.q_values(np.arange(2)) == pytest.approx(np.array([[0, 2], [0, 10]]), abs=0.7)
+    low, high = np.diff(np.log(policy.probabilities(np.arange(2))))[:, 0]
+    # The advantages are 1 and 5, and each is divided by itself plus 0.3 of their root mean square.
+    least = 0.3 * np.sqrt(13)
+    assert low / high == pytest.approx((5 + least) / (1 + least) / 5 if per_state else 1 / 5, abs=0.1)
 
 
 def test_a_deterministic_task_does_not_pay_for_chance():

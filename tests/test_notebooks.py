@@ -5,7 +5,11 @@ import pytest
 from nbclient import NotebookClient
 
 FOLDER = Path(__file__).parents[1] / "notebooks"
-SMALL = {"h_pmd_step_by_step": "SIZE, ITERATIONS = 4, 6", "linear_theory": "STATES, ITERATIONS = 64, 4"}
+SMALL = {
+    "h_pmd_step_by_step": "SIZE, ITERATIONS = 4, 6",
+    "linear_theory": "STATES, ITERATIONS = 64, 4",
+    "own_environment": "STEPS = 800",
+}
 
 
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.ipynb")), ids=lambda path: path.stem)

@@ -43,7 +43,9 @@ def build_critic(config: Config, task: Description, generator: torch.Generator) 
     if critic.name == "linear":
         return LinearCritic(spec, _features(config, task, generator.device), critic.ridge)
     check_network(spec, "critic", critic.width, critic.batch)
-    return NeuralCritic(spec, critic.width, critic.updates, critic.batch, critic.rate, generator)
+    rule = config.stepsize
+    per_state = rule.per_state and rule.normalize and rule.name in ("constant", "geometric")
+    return NeuralCritic(spec, per_state, critic.width, critic.updates, critic.batch, critic.rate, generator)
 
 
 def build_policy(

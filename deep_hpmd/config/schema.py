@@ -52,7 +52,9 @@ class Stepsize:
     eta: float = setting(0.5, "`constant`, `geometric`: the step size.", above=0)
     growth: float = setting(1.1, "`geometric`: the factor on eta at each iteration.", above=0)
     normalize: bool = setting(True, "`constant`, `geometric`: divide eta by the spread of the advantages.")
-    per_state: bool = setting(False, "`adaptive`, `shared`: a step size for each state, not one for all.")
+    per_state: bool = setting(
+        False, "A step size for each state: `adaptive`, `shared`, or `normalize` with a neural critic."
+    )
 
 
 @dataclass

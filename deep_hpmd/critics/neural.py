@@ -15,6 +15,8 @@ from deep_hpmd.spec import Spec
 # The least curvature, in spreads of the advantage. A few nearby actions say little about it, and near 0 the
 # best action, b / p, would leap from bound to bound.
 _FLATTEST = 0.5
+# Added to a state's own spread, in overall spreads, so that a state where nothing matters takes no huge step.
+_LEAST_SIZE = 0.3
 
 
 class NeuralCritic:
@@ -22,16 +24,26 @@ class NeuralCritic:
 
     For continuous actions the advantage is b(s) a - p(s) a^2 / 2 with p > 0. Outputs are clipped to theta's
     `limit`, the largest on the pairs, so that `span` holds at every observation and extrapolation stays tame.
+
+    With `per_state`, the advantage is size(s) * direction(s, a), and the policy steps along the direction.
+    That is a step size for each state, and small advantages are then fitted as well as large ones.
     """
 
     saved = ("inputs", "trainer")
 
     def __init__(
-        self, spec: Spec, width: int, updates: int, batch: int, rate: float, generator: torch.Generator
+        self,
+        spec: Spec,
+        per_state: bool,
+        width: int,
+        updates: int,
+        batch: int,
+        rate: float,
+        generator: torch.Generator,
     ) -> None:
-        self.spec, self.updates, self.batch = spec, updates, batch
+        self.spec, self.per_state, self.updates, self.batch = spec, per_state, updates, batch
         self.inputs = Inputs(spec, generator.device, forget=0.05)
-        self.sizes = [1] + [spec.actions] * (2 if spec.continuous else 1)
+        self.sizes = [1 + per_state] + [spec.actions] * (2 if spec.continuous else 1)
         self.network = ObservationNetwork("critic", self.inputs, [width, width, sum(self.sizes)], last=0.1)
         self.trainer = Trainer("critic", self.network.initial(generator), rate)
 
@@ -48,27 +60,31 @@ class NeuralCritic:
         wanted_values = ((values - shift) * reciprocal(units[1])).float()
         wanted = ((targets - values) * reciprocal(units[2])).float()
         shares = (pairs.weights / pairs.weights.sum(-1, keepdim=True)).float()
-        ratio = float(units[2] * reciprocal(units[1]))
+        ratios = (units[2] * reciprocal(units[1])).float().expand_as(wanted_values)
+        if self.per_state:
+            sizes = (shares * wanted.square()).sum(-1, keepdim=True).sqrt() + _LEAST_SIZE
+            sizes = sizes * (float(pairs.rms(wanted / sizes)) or 1)
+            wanted, wanted_values = wanted / sizes, torch.cat([wanted_values, sizes.log()], -1)
+            ratios = functional.pad(ratios * sizes, (0, 1))
         scaling = self.inputs.update(pairs.at.observations)
         prepared = self.network.prepare(pairs.at.observations, scaling)
+        columns = (shares, pairs.actions, wanted, wanted_values, ratios, *prepared)
         # The advantage's level is free, so it is taken out, and the value makes up for it.
         with torch.enable_grad():
             for rows in draw(pairs.weights.sum(-1), self.updates, self.batch, generator):
-                share, actions, goal, value_goal, *inputs = (
-                    x.index_select(0, rows) for x in (shares, pairs.actions, wanted, wanted_values, *prepared)
-                )
+                share, actions, goal, value_goal, ratio, *inputs = (x.index_select(0, rows) for x in columns)
                 value, heads = self._heads(self.network.forward(self.trainer.weights, *inputs))
                 advantages = self._at(heads, actions)
                 level = (share * advantages).sum(-1, keepdim=True)
                 errors = share * functional.mse_loss(advantages - level, goal, reduction="none")
-                value_loss = functional.mse_loss(value.add(level, alpha=ratio), value_goal)
+                value_loss = functional.mse_loss(value.addcmul(level, ratio), value_goal)
                 self.trainer.step(value_loss.mul(0.25).add(errors.sum(), alpha=1 / len(rows)))
         limit = self._heads(self.network.forward(self.trainer.weights, *prepared))[1].abs().max()
         span = units[2] * limit * (2.5 * self.spec.actions if self.spec.continuous else 2)
         return self.trainer.frozen() | {"scaling": scaling, "units": units, "limit": limit, "span": span}
 
     def _heads(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
-        """The value [..., 1], and advantages [..., A] or (b, p) [..., 2n], from the network's outputs."""
+        """The value and any log size [..., 1 or 2], and advantages [..., A] or (b, p) [..., 2n]."""
         value, *heads = outputs.split_with_sizes(self.sizes, -1)
         if not self.spec.continuous:
             return value, heads[0] - heads[0].mean(-1, keepdim=True)
@@ -83,7 +99,9 @@ class NeuralCritic:
     def predict(self, theta: Theta, pairs: Pairs) -> Tensor:
         (value, heads), units = self._heads(self.network(theta, pairs.at.observations)), theta["units"]
         advantages = self._at(heads.clamp(-theta["limit"], theta["limit"]), pairs.actions)
-        return units[0] + units[1] * value.double() + units[2] * advantages.double()
+        if self.per_state:
+            advantages = advantages * value[:, 1:].exp()
+        return units[0] + units[1] * value[:, :1].double() + units[2] * advantages.double()
 
     def scores(self, thetas: Sequence[Theta], mix: Tensor | None = None) -> Callable[[Tensor], Tensor]:
         theta = stacked(thetas)

@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from deep_hpmd.models.learned import LearnedModel
 from deep_hpmd.models.prediction import Prediction
-from deep_hpmd.networks import MLP, Average, Trainer, Weights
+from deep_hpmd.networks import Average, Trainer, Weights
 from deep_hpmd.replay import Replay
 from deep_hpmd.scaling import reciprocal
 
@@ -53,13 +53,9 @@ class ModelFitter:
         self.model, self.prediction, self.replay = model, prediction, replay
         self.unroll, self.updates, self.batch = unroll, updates, batch
         encoder, self.seen = model.encoder, 0
-        self.doubt = MLP("doubt", [model.dynamics.sizes[-2], encoder.width + 2], last=0)
-        weights = model.weights | self.doubt.initial(generator)
-        weights[self.doubt.layers[0][1]] += 1
         # Without learned features the prediction has no drift to follow, and nothing to shape.
-        self.trainer = Trainer(
-            "model", weights | (prediction.trainer.weights if encoder.features else {}), rate
-        )
+        shaped = prediction.trainer.weights if encoder.features else {}
+        self.trainer = Trainer("model", model.weights | shaped, rate)
         self.average = Average(model.weights)
         # Which latent columns make up each variable: a quantity, a category, the mask, the features.
         sizes = [1] * len(encoder.inputs.quantities) + [n for n in encoder.spec.categories if n]
@@ -150,7 +146,7 @@ class ModelFitter:
         errors = (predicted - torch.cat([wanted, batch.rewards], -1)) * gain
         # Squared errors, because Q_h needs means: a robust loss would learn the median of a gamble. Each is
         # weighted by the size expected of it, which keeps the mean, so that collisions do not spoil the rest.
-        squares, doubts = errors * errors, self.doubt(self.trainer.weights, hidden)
+        squares, doubts = errors * errors, model.doubt(model.weights, hidden)
         weights = batch.known * self.shares / doubts.detach().clamp(min=self.surest)
         squares_of_doubt = functional.mse_loss(doubts, errors.detach().abs(), reduction="none")
         losses = {

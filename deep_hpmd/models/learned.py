@@ -12,17 +12,19 @@ from deep_hpmd.models.encoder import Encoder
 from deep_hpmd.networks import MLP, Weights
 from deep_hpmd.scaling import Moments
 
+_SURE = 0.02  # how near to one of its two values a switch is taken to be at it
+
 
 class LearnedModel:
     """One network gives the chance of going on, the mean next state and reward if so, and the reward if not.
 
     The two rewards are apart because a last reward is often so large that it would drown the others.
     A second head spreads `outcomes` next states with their chances around the mean. It is used, and paid
-    for, only while the mean cannot explain the data.
+    for, only while the mean cannot explain the data. A third, `doubt`, gives the error to expect of the mean.
     """
 
     saved: tuple[str, ...] = ("encoder", "changes", "rewards", "finals", "box", "units")
-    saved += ("lowest", "highest", "extreme", "deterministic")
+    saved += ("varied", "lowest", "highest", "extreme", "deterministic")
     calls = 0
 
     def __init__(
@@ -41,7 +43,10 @@ class LearnedModel:
         # Smooth units fit physics with half the error, but are slow to tell categories apart.
         self.dynamics = MLP("dynamics", sizes, 0.1, functional.silu if self.quantities else torch.relu_)
         self.chance = MLP("chance", [width, outcomes * (self.size + 1)], last=0.3)
+        self.doubt = MLP("doubt", [width, self.size + 2], last=0)
         self.weights: Weights = encoder.initial(generator) | self.dynamics.initial(generator)
+        self.weights |= self.doubt.initial(generator)
+        self.weights[self.doubt.layers[0][1]] += 1
         if outcomes > 1:
             self.weights |= self.chance.initial(generator)
         # Quantities are predicted as changes. The rest is predicted afresh, so it cannot drift in a rollout.
@@ -49,9 +54,11 @@ class LearnedModel:
         self.changes = Moments((self.quantities,), device)
         self.rewards, self.finals = Moments((), device), Moments((), device)
         self.box = torch.empty(0, self.spec.width, dtype=self.spec.dtype, device=device)  # the data's corners
+        self.varied = self.carried[: self.quantities] < 0  # which quantities have had more than two values
         self.extreme = 0.0  # the farthest that a reward has been from the mean, the last ones apart
         self.lowest, self.highest, self.deterministic = math.inf, -math.inf, True
-        # The `shift` and `scale` of the network's outputs, and the box in latent units: `low` and `high`.
+        # The `shift` and `scale` of the network's outputs; the box in latent units, `low` and `high`; and the
+        # `switches`: the columns of quantities with two values, such as whether a foot touches the ground.
         self.units: dict[str, Tensor] = {}
 
     def observe(self, observations: Tensor, following: Tensor, rewards: Tensor, terminated: Tensor) -> None:
@@ -70,12 +77,15 @@ class LearnedModel:
         self.units = {"shift": shift, "scale": scale}
         if count:
             self.changes.update((following - observations)[:, inputs.quantities])
-            self.box = torch.stack(torch.cat([self.box, both]).aminmax(dim=0))
+            seen = torch.cat([self.box, both])
+            self.box = torch.stack(seen.aminmax(dim=0))
+            self.varied |= ((self.box[0] < seen) & (seen < self.box[1])).any(0)[inputs.quantities]
             gain = self.encoder.scaling[1, :-1]
             shift[:count] = self.changes.mean * gain
             # The floor keeps the rounding of a steady change, such as a clock's, from looking like chance.
             scale[:count] = (self.changes.std * gain).clamp(min=1e-3)
             self.units["low"], self.units["high"] = inputs.columns(self.box, self.encoder.scaling)[:, :count]
+            self.units["switches"] = (~self.varied & (gain > 0)).nonzero()[:, 0]
 
     def encode(self, observations: Tensor, legal: Tensor | None) -> Tensor:
         return self.encoder(self.weights, self.encoder.prepare(observations), legal)
@@ -114,7 +124,7 @@ class LearnedModel:
         rewards = finals.lerp(rewards, going_on) if self.finals.count else rewards
         if self.quantities and self.lowest == self.highest:
             rewards, going_on = self._guess(states[:, : self.quantities], rewards, going_on)
-        return Transition(mean.clamp_(-10, 10), rewards, going_on), hidden
+        return Transition(mean, rewards, going_on), hidden
 
     def _guess(self, quantities: Tensor, rewards: Tensor, going_on: Tensor) -> tuple[Tensor, Tensor]:
         """Break the tie between policies that a reward which has never varied leaves.
@@ -132,14 +142,39 @@ class LearnedModel:
     def outcomes(self, states: Tensor, actions: Tensor) -> Outcomes:
         (mean, rewards, going_on), hidden = self._mean(states, actions)
         if self.deterministic:
-            return Outcomes(mean[:, None], rewards, going_on[:, None])
+            return Outcomes(self._tame(mean)[:, None], rewards, going_on[:, None])
         following, log_chances = self.spread(mean, hidden)
-        return Outcomes(following.clamp_(-10, 10), rewards, going_on[:, None] * log_chances.exp())
+        return Outcomes(self._tame(following), rewards, going_on[:, None] * log_chances.exp())
 
     def step(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> Transition:
-        if self.deterministic:
-            return self._mean(states, actions)[0]
-        following, rewards, chances = self.outcomes(states, actions)
-        cumulative = chances.cumsum(-1)
-        rows = torch.arange(len(states), device=states.device)
-        return Transition(following[rows, pick(cumulative, generator)], rewards, cumulative[:, -1])
+        """For rollouts. Without outcomes, quantities get noise of the size of their expected error.
+
+        Values then fall wherever success needs the model to be more exact than it is.
+        """
+        (following, rewards, going_on), hidden = self._mean(states, actions)
+        count, device = self.quantities, states.device
+        if not self.deterministic:
+            options, log_chances = self.spread(following, hidden)
+            chosen = pick(log_chances.exp().cumsum(-1), generator)
+            following = options[torch.arange(len(states), device=device), chosen]
+        elif count:
+            scale = self.units["scale"][:count] * self.varied
+            errors = self.doubt(self.weights, hidden)[:, :count].clamp(0, 1) * scale
+            following[:, :count].addcmul_(
+                errors, torch.randn(errors.shape, generator=generator, device=device)
+            )
+        return Transition(self._tame(following, generator), rewards, going_on)
+
+    def _tame(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        """Bound predicted states [..., L] in place. With a generator, switches are drawn on or off.
+
+        A half-on switch is a state that the networks never saw, and rollouts through it pay nonsense.
+        """
+        if self.quantities and len(columns := self.units["switches"]):
+            low, high = self.units["low"][columns], self.units["high"][columns]
+            levels = states[..., columns].clamp(low, high)
+            if generator is not None:
+                draws = torch.empty_like(levels).uniform_(_SURE, 1 - _SURE, generator=generator)
+                levels = torch.where(levels > low.lerp(high, draws), high, low)
+            states[..., columns] = levels
+        return states.clamp_(-10, 10)
