@@ -1,7 +1,6 @@
 """Train on fixed seeds, one process and one thread each, and print every seed's score, time and memory.
 
-python benchmarks/learning.py control     the final policies of three presets, on their full budgets
-python benchmarks/learning.py general     four tasks with no preset
+python benchmarks/learning.py general     three tasks with chance or odd units, and no preset
 python benchmarks/learning.py pairs       each critic with each sampler, in the learned model and a simulator
 
 Results are kept in runs/learning, so a stopped benchmark goes on where it was. Delete them to measure again.
@@ -48,15 +47,9 @@ def pair(model, critic, sampler):
 
 
 SUITES = {
-    "control": {
-        "CartPole-v1": Case(None, 475, {}, seeds=range(10)),
-        "Acrobot-v1": Case("acrobot", -100, {}),
-        "Pendulum-v1": Case("pendulum", -200, {}),
-    },
     "general": {
         "FrozenLake-v1": Case("FrozenLake-v1", 0.65, {"steps": 20_000, "evaluation.episodes": 1000}),
         "Blackjack-v1": Case("Blackjack-v1", -0.10, {"steps": 20_000, "evaluation.episodes": 50_000}),
-        "InvertedPendulum-v5": Case("InvertedPendulum-v5", 950, {"steps": 5000}),
         "rescaled CartPole": Case(rescaled_cartpole, 475, {"steps": 10_000}, unit=1000),
     },
     "pairs": {
@@ -65,11 +58,8 @@ SUITES = {
         for critic in ("neural", "linear")
         for sampler in ("replay", "design")
     }
-    # Designs have fewer targets than replay's default, so replay also runs with as few.
-    | {
-        f"learned {critic} replay, few targets": pair("learned", critic, {"name": "replay", "states": states})
-        for critic, states in (("neural", 78), ("linear", 308))
-    },
+    # A design for the neural critic has fewer targets than replay's default, so replay also runs with as few.
+    | {"learned neural replay, few targets": pair("learned", "neural", {"name": "replay", "states": 78})},
 }
 
 

@@ -103,7 +103,9 @@ class ObservationNetwork:
             kernel, bias = weights[f"{self.name}.conv{i}.weight"], weights[f"{self.name}.conv{i}.bias"]
             kernel = kernel.reshape(-1, *kernel.shape[-3:])
             x = functional.conv2d(x, kernel, bias.flatten(), stride, padding=1, groups=networks).relu_()
-        return x.reshape(len(x), networks, -1).transpose(0, 1).float()
+        x = x.reshape(len(x), networks, -1).transpose(0, 1).float()
+        # Adam moves every weight alike, so a unit that reads a thousand features would leap, and die.
+        return x * (4 / math.sqrt(x.shape[-1]))
 
     def prepare(self, observations: Tensor, scaling: Tensor) -> tuple[Tensor, ...]:
         """The scaled inputs, which many gradient steps can share."""

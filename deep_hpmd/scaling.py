@@ -45,7 +45,7 @@ class Inputs:
     """Observation rows [B, D] as a network's input: standardised quantities, then one-hot categories.
 
     The scaling is an argument, a tensor [2, Q] of shifts and gains or a stack of them [M, 2, Q], so that
-    stored parameters keep the scaling that they were fitted with. An image's pixels share the last entry.
+    stored parameters keep the scaling that they were fitted with. An image's channels have the last entries.
     """
 
     saved = ("moments", "pixels")
@@ -59,23 +59,27 @@ class Inputs:
         self.hot = sum(spec.categories)
         self.width = len(self.quantities) + self.hot
         self.moments = Moments((len(self.quantities),), device, forget)
-        self.pixels = Moments((1,), device, forget)
+        self.channels = spec.image[0] if spec.image else 0
+        self.pixels = Moments((self.channels,), device, forget)
 
     def update(self, observations: Tensor) -> Tensor:
         """Take in observations [B, D] and return the new scaling."""
         if len(self.quantities):
             self.moments.update(observations[:, self.quantities])
         if self.spec.image:
-            self.pixels.update(observations[:, : self.spec.pixels].reshape(-1, 1))
+            self.pixels.update(self._pixels(observations).mT.flatten(0, 1))
         return self.scaling()
 
     def scaling(self) -> Tensor:
-        std = torch.cat([self.moments.std, self.pixels.std])
+        std = self.pixels.std
+        if self.channels:  # or a channel that is nearly always empty would drown the others
+            std = std.clamp(min=std.max() / 4)
+        std = torch.cat([self.moments.std, std])
         return torch.stack([torch.cat([self.moments.mean, self.pixels.mean]), reciprocal(std)])
 
     def columns(self, observations: Tensor, scaling: Tensor) -> Tensor:
         """Everything but the image, [B, width] or [M, B, width]."""
-        shift, gain = scaling[..., :-1].chunk(2, -2)
+        shift, gain = scaling[..., : len(self.quantities)].chunk(2, -2)
         quantities = observations[:, self.quantities] if self.hot or self.spec.image else observations
         scaled = ((quantities - shift) * gain).float().clamp_(-10, 10)
         if not self.hot:
@@ -86,6 +90,10 @@ class Inputs:
 
     def image(self, observations: Tensor, scaling: Tensor) -> Tensor:
         """[B, C, H, W] or [M, B, C, H, W]."""
-        shift, gain = scaling[..., :1, -1:].float(), scaling[..., 1:, -1:].float()
-        pixels = (observations[:, : self.spec.pixels].float() - shift) * gain
-        return pixels.clamp(-10, 10).unflatten(-1, self.spec.image)
+        shift, gain = scaling[..., len(self.quantities) :, None].float().chunk(2, -3)
+        pixels = (self._pixels(observations).float() - shift) * gain
+        return pixels.clamp_(-10, 10).flatten(-2).unflatten(-1, self.spec.image)
+
+    def _pixels(self, observations: Tensor) -> Tensor:
+        """[B, C, H * W]."""
+        return observations[:, : self.spec.pixels].unflatten(1, (self.channels, -1))

@@ -15,7 +15,7 @@ from deep_hpmd.errors import MAX_CONFIG_DEPTH, UserError
 
 PRESETS = {
     "method/deep": "{h: 2, seed: 2, threads: 2, gamma: 0.2, critic: {width: 2}, steps: 100}",
-    "method/exact": "{method: exact, iterations: 7, critic: table}",
+    "method/exact": "{method: exact, iterations: 7, critic: table, stepsize: greedy}",
     "env/cartpole": "{env: {id: CartPole-v1}, h: 9}",
     "env/sea": """
         env: {id: Sea-v0, kwargs: {size: 4, noisy: false}}

@@ -4,15 +4,36 @@ import re
 from pathlib import Path
 
 import pytest
+from toys import tiny
 
 ROOT = Path(__file__).parents[1]
 
 
-@pytest.mark.parametrize("page", ["python.md", "theory.md", "extending.md"])
+def examples(page, **names):
+    exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)), names)
+    return names
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/theory.md", "docs/extending.md"])
 def test_examples_run(page):
-    blocks, names = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL), {}
-    exec("\n".join(blocks), names)
-    assert names["run"].policy.iteration > 0
+    assert examples(page)["run"].policy.iteration > 0
+
+
+def test_the_example_of_an_export_acts_like_the_policy():
+    policy = tiny("CartPole-v1", steps=30).policy
+    policy.export("policy.pt2")
+    wanted, _ = policy.predict([[0.0, 0.1, 0.0, -0.1]], deterministic=True)
+    assert examples("docs/results.md")["actions"].tolist() == wanted.tolist()
+
+
+def test_the_example_of_a_setting_sets_it():
+    class Quick:
+        def train(*arguments, **settings):
+            runs.append(tiny(*arguments, steps=20, **settings))
+
+    runs = []
+    examples("docs/settings.md", deep_hpmd=Quick)
+    assert "eta: 1.0" in (runs[0].dir / "config.yaml").read_text()
 
 
 @pytest.mark.parametrize(

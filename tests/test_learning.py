@@ -175,11 +175,12 @@ def test_every_kind_of_space_is_learned(kind):
 
 def test_a_board_is_learned_cell_by_cell():
     settings = {"model.encoder": "identity", "model.rate": 1e-2, "model.batch": 32, "replay.gather": 50}
+    settings |= {"model.updates": 30, "leaf.updates": 30}
     policy, env = small(Fall, steps=1500, **settings).policy, Fall()
     for column in range(5):
         env.reset()
         env.column = column
-        assert policy.q_values(env.board()).max() == pytest.approx(2 * 0.9**3, abs=0.4)
+        assert policy.q_values(env.board()).max() == pytest.approx(2 * 0.9**3, abs=0.2)
         rewards = [env.step(policy.predict(env.board(), deterministic=True)[0])[1] for _ in range(4)]
         assert rewards == [0, 0, 0, 2]
 

@@ -79,7 +79,7 @@ def test_a_known_id_gets_its_preset_however_it_comes():
 
 
 def test_tensorboard_shows_why_a_run_learns():
-    run = tiny("CartPole-v1", steps=100, **{"evaluation.episodes": 1})
+    run = tiny("CartPole-v1", steps=100, **{"evaluation.episodes": 1, "model.unroll": 2})
     events = EventAccumulator(str(run.dir)).Reload()
     assert set(events.Tags()["scalars"]) >= {
         *("train/return", "eval/return", "run/steps_per_second", "critic/error", "lookahead/greedy_changed"),

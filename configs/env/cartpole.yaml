@@ -8,9 +8,7 @@ methods:
     # A drift to the edge costs only a hundred steps later, so values need long rollouts.
     leaf: {horizon: 50, trace: 0.98, states: 128, updates: 15, rate: 0.006}
     lookahead: {width: 1}
-    policy: {beta: 0.85, window: 16}
     # `ridge`, `features`, `pool` and `tolerance` serve critic=linear and sampler=design.
     critic: {updates: 12, ridge: 1.0e-5}
     features: {name: rbf, order: 3}
     sampler: {states: 256, pool: 1024, tolerance: 0.5}
-    stepsize: {eta: 0.75}

@@ -80,7 +80,7 @@ class LearnedModel:
             seen = torch.cat([self.box, both])
             self.box = torch.stack(seen.aminmax(dim=0))
             self.varied |= ((self.box[0] < seen) & (seen < self.box[1])).any(0)[inputs.quantities]
-            gain = self.encoder.scaling[1, :-1]
+            gain = self.encoder.scaling[1, :count]
             shift[:count] = self.changes.mean * gain
             # The floor keeps the rounding of a steady change, such as a clock's, from looking like chance.
             scale[:count] = (self.changes.std * gain).clamp(min=1e-3)
