@@ -1,4 +1,4 @@
-"""How an agent is measured: the tasks, the evaluations, what solved means, and one process for each run."""
+"""How an agent is measured: the tasks, the evaluations, what solved means, and keeping the results."""
 
 import hashlib
 import json
@@ -182,8 +182,10 @@ def measure(job):
     return result | {"curve": [(steps, round(time, 2), round(score, 2)) for steps, time, score in curve.rows]}
 
 
-def kept(path, function, *arguments):
-    """function(*arguments) with its peak `megabytes`: read from `path`, or else run in a new process."""
+def kept(path, function, *arguments, apart=True):
+    """function(*arguments), or what `path` kept of it. Run `apart`, in a new process, it has `megabytes`."""
+    if not path.exists() and not apart:
+        _write(path, function(*arguments))
     if not path.exists():
         process = multiprocessing.get_context("spawn").Process(target=_keep, args=(path, function, arguments))
         process.start()
@@ -196,6 +198,10 @@ def kept(path, function, *arguments):
 def _keep(path, function, arguments):
     result = function(*arguments)
     result["megabytes"] = round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+    _write(path, result)
+
+
+def _write(path, result):
     path.parent.mkdir(parents=True, exist_ok=True)
     path.with_suffix(".part").write_text(json.dumps(result) + "\n")
     path.with_suffix(".part").replace(path)

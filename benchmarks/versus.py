@@ -1,4 +1,4 @@
-"""deep-hpmd beside Stable-Baselines3, one process and one thread for each run.
+"""deep-hpmd beside Stable-Baselines3, on one thread.
 
 python benchmarks/versus.py            everything: about ten hours on one core
 python benchmarks/versus.py --quick    the presets and PPO on three tasks: about five minutes
@@ -40,7 +40,8 @@ def main():
         results = []
         for seed in seeds or range(TASKS[task].seeds):
             one = Job(task, agent, seed, **job)
-            results.append(kept(one.path(given.out), measure, one))
+            # The studies report no memory, and a new process would take longer than most of their runs.
+            results.append(kept(one.path(given.out), measure, one, apart=one.steps is None))
             print(task, agent, f"seed {seed}", job or "", results[-1]["curve"][-1], flush=True)
         return results
 

@@ -15,9 +15,9 @@ MAX_REPLAY_BYTES = 16 * 2**30
 class Replay:
     """The latest `capacity` steps. Step number t is in row t % capacity; rows from `size` on hold garbage."""
 
-    def __init__(self, spec: Spec, capacity: int, device: torch.device | str) -> None:
+    def __init__(self, spec: Spec, capacity: int, device: torch.device | str, recency: float = 1.0) -> None:
         self.spec, self.capacity, self.device = spec, capacity, torch.device(device)
-        self.added = 0
+        self.added, self.recency = 0, recency
         stored = torch.uint8 if spec.image and spec.fits_bytes else spec.dtype
         size = capacity * (
             2 * spec.width * stored.itemsize + 4 * spec.actions * (spec.continuous or spec.masked)
@@ -81,9 +81,10 @@ class Replay:
     def clear(self) -> None:
         self.added = 0
 
-    def sample(self, n: int, generator: torch.Generator) -> Tensor:
-        """Rows [n], uniformly with replacement."""
-        return torch.randint(self.size, (n,), generator=generator, device=self.device)
+    def sample(self, n: int, generator: torch.Generator, recency: float | None = None) -> Tensor:
+        """Rows [n], with replacement. An age, as a share of replay, is a uniform draw to the `recency`."""
+        draws = torch.rand(n, generator=generator, device=self.device, dtype=torch.float64)
+        return (self.added - 1 - (draws ** (recency or self.recency) * self.size).long()) % self.capacity
 
     def newest(self, n: int) -> Tensor:
         """The rows of the latest min(n, size) steps, oldest first."""
@@ -95,13 +96,17 @@ class Replay:
         Terminations decide values, and are rare once a policy is good. A loss that adds the second result to
         the logit of ending still learns the true chance.
         """
-        rows, ended = self.sample(count * batch, generator).view(count, batch), self.terminated[: self.size]
-        extra, ends = batch // 16, ended.nonzero()[:, 0]
-        if not len(ends):
+        # Old steps are as true as new ones, so a model leans less to the new than the states of a search do.
+        recency = math.sqrt(self.recency)
+        rows = self.sample(count * batch, generator, recency).view(count, batch)
+        extra, ends = batch // 16, self.terminated[: self.size].nonzero()[:, 0]
+        if not len(ends) or not extra:
             return rows, 0.0
-        drawn = torch.randint(len(ends), (count, extra), generator=generator, device=self.device)
-        rows[:, :extra] = ends[drawn]
-        return rows, math.log1p(extra / (batch - extra) * self.size / len(ends))
+        ages = ((self.added - 1 - ends) % self.capacity).double()
+        chances = ((ages + 1) / self.size) ** (1 / recency) - (ages / self.size) ** (1 / recency)
+        drawn = torch.multinomial(chances, count * extra, True, generator=generator)
+        rows[:, :extra] = ends[drawn].view(count, extra)
+        return rows, math.log1p(extra / (batch - extra) / float(chances.sum()))
 
     def sequences(self, first: Tensor, length: int) -> tuple[Tensor, Tensor]:
         """Rows [length, n] of the steps from rows `first` [n], and which [length, n] are in their episode."""

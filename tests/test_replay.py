@@ -35,12 +35,24 @@ def test_sequences_run_to_the_end_of_their_episode_and_no_further(capacity, ends
         assert sequence[:count] == list(range(first, first + count))
 
 
-def test_extra_ends_raise_the_odds_by_the_stated_factor():
-    replay = filled(100, [False] * 100)
-    replay.terminated[[3, 50]] = True
-    rows, boost = replay.sample_with_ends(2000, 64, torch.Generator().manual_seed(0))
-    share = replay.terminated[rows].double().mean()
-    assert boost > 1 and (share.logit() - boost).sigmoid().item() == pytest.approx(0.02, rel=0.03)
+@pytest.mark.parametrize("recency", [1, 3])
+def test_extra_ends_raise_the_odds_of_each_by_the_stated_factor(recency):
+    plain, replay = (filled(100, [False] * 130) for _ in range(2))
+    plain.recency = replay.recency = recency
+    replay.terminated[[25, 50]] = True
+    generator = torch.Generator().manual_seed(0)
+    (before, _), (after, boost) = (x.sample_with_ends(10_000, 64, generator) for x in (plain, replay))
+    factors = after.flatten().bincount() / before.flatten().bincount()
+    assert boost > 1
+    assert (factors[[25, 50]] / factors.median()).log().tolist() == pytest.approx([boost] * 2, abs=0.05)
+
+
+def test_at_a_recency_of_3_the_newest_eighth_gives_half_of_the_draws():
+    replay = filled(80, [False] * 100)
+    replay.recency = 3
+    steps = replay.observations[replay.sample(20_000, torch.Generator().manual_seed(0)), 0]
+    assert steps.unique().tolist() == list(range(20, 100))
+    assert (steps >= 90).double().mean().item() == pytest.approx(0.5, abs=0.02)
 
 
 def test_newest_crosses_the_seam():

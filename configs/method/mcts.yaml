@@ -2,7 +2,7 @@
 h: 4
 steps: 2000
 model: simulator
-replay: {capacity: 1000, warmup: 0, gather: 50, explore: 0.0}
+replay: {capacity: 1000, warmup: 0, gather: 50, explore: 0.0, recency: 1.0}
 sampler: {name: replay, states: 128}
 lookahead: {name: mcts, simulations: 16, samples: 4}
 leaf: {name: rollouts, rollouts: 8, horizon: 100}

@@ -74,7 +74,7 @@ def build_collector(
     """What fills replay, and what draws the model's states from it."""
     codec, encode = task.description.codec, planned.encode
     cut = Cut(config.replay.cut, config.replay.lengthen)
-    replay = Replay(codec.spec, min(config.replay.capacity, config.steps or 1), device)
+    replay = Replay(codec.spec, min(config.replay.capacity, config.steps or 1), device, config.replay.recency)
     if encode is None:
         recording = Collector(task.env, codec, replay, config.seed, planned.model, cut)
         return recording, from_replay(replay, codec.spec.dtype, lambda at: recording.states(at.states))

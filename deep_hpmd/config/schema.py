@@ -85,6 +85,7 @@ class Replay:
     warmup: int = setting(100, "Steps gathered in the first iteration, if more than `gather`.", least=0)
     gather: int = setting(100, "Steps gathered in an iteration.", least=1)
     explore: float = setting(0.15, "The share of steps that act with pi_0, not pi_k.", least=0, most=1)
+    recency: float = setting(3.0, "How much draws favour new steps; 1 is uniform.", least=1, most=100)
     cut: int | None = setting(None, "Steps after which a training episode is cut, to start afresh.", least=1)
     lengthen: float = setting(0.0, "Steps added to `cut` with each episode.", least=0)
     candidates: int = setting(1, "Actions drawn from pi_k at a step; a search picks among several.", least=1)
