@@ -52,7 +52,7 @@ def until(runs: Sequence[Result], gap: float, key: str = "iteration") -> np.ndar
 def spread(values: np.ndarray) -> str:
     """The median, and the range if there is one."""
     low, middle, high = (
-        "never" if x == math.inf else f"{x:,.0f}" if x >= 100 else f"{x:.3g}"
+        "never" if x == math.inf else f"{x:,.0f}" if abs(x) >= 100 else f"{x:.3g}"
         for x in (values.min(), np.median(values), values.max())
     )
     return middle if low == high else f"{middle} ({low} to {high})"

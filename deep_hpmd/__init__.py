@@ -15,6 +15,8 @@ _HOMES = {"TabularMDP": "models.tabular", "load": "api", "optimal_design": "desi
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("errors", "theory"):
+        return importlib.import_module(f"deep_hpmd.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'deep_hpmd' has no attribute {name!r}")
     return getattr(importlib.import_module(f"deep_hpmd.{_HOMES[name]}"), name)

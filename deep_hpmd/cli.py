@@ -10,8 +10,7 @@ from deep_hpmd.commands.plot import plot
 from deep_hpmd.commands.train import train
 from deep_hpmd.config.resolve import env_presets
 from deep_hpmd.config.values import FIELDS
-from deep_hpmd.errors import UserError
-from deep_hpmd.runs.interrupt import Interrupted
+from deep_hpmd.errors import Interrupted, UserError
 
 COMMANDS = {"train": train, "evaluate": evaluate, "plot": plot, "export": export}
 MAIN_SETTINGS = (

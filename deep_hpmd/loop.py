@@ -36,7 +36,7 @@ class Learner:
     gather: Callable[[torch.Generator], Metrics] | None = None  # online methods only
     refit: Callable[[torch.Generator], Metrics] | None = None  # learned models only
 
-    saved = ("gather", "refit", "leaf", "critic", "policy", "generator")
+    saved = ("gather", "refit", "leaf", "lookahead", "critic", "policy", "generator")
 
     @torch.no_grad()
     def iterate(self) -> Iteration:

@@ -19,6 +19,7 @@ from deep_hpmd.scaling import Inputs
 
 Weights = dict[str, Tensor]
 FILTERS = 16
+FIRST = 4  # times the usual updates in a model's first fit
 _HE = math.sqrt(6)  # with smaller weights a network starts linear, and is slow to learn how inputs interact
 _ADAM: dict[str, Any] = dict(
     fused=True, amsgrad=False, beta1=0.9, beta2=0.999, weight_decay=0.0, eps=1e-8, maximize=False

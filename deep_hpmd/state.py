@@ -3,6 +3,8 @@
 A part lists the attributes that change in `saved`, or has torch's `state_dict` and `load_state_dict`.
 """
 
+import warnings
+import zlib
 from typing import Any
 
 import torch
@@ -20,8 +22,11 @@ def snapshot(part: Any) -> Any:
 
 def restore(part: Any, tree: Any, device: torch.device) -> Any:
     """Put `snapshot(part)` back, in place where `part` is an object, and return the result."""
-    if isinstance(part, torch.Generator):
+    if isinstance(part, torch.Generator) and tree.shape == part.get_state().shape:
         part.set_state(tree)
+    elif isinstance(part, torch.Generator):
+        part.manual_seed(zlib.crc32(tree.numpy().tobytes()))
+        warnings.warn("The run resumes on another kind of device, with other random numbers.", stacklevel=2)
     elif hasattr(part, "load_state_dict"):
         part.load_state_dict(tree)
     elif hasattr(part, "saved"):

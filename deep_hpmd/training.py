@@ -12,14 +12,14 @@ from tqdm import tqdm
 
 from deep_hpmd.config.resolve import ONLINE_METHODS, budget_key, spent_key
 from deep_hpmd.config.schema import Config
-from deep_hpmd.errors import UserError
+from deep_hpmd.errors import Interrupted, UserError
 from deep_hpmd.experience import Experience
 from deep_hpmd.loop import Iteration, Learner
 from deep_hpmd.monitor import Monitor
 from deep_hpmd.policies.base import Policy, Record
 from deep_hpmd.runs.evaluation import Evaluator
 from deep_hpmd.runs.folder import Row, RunFolder
-from deep_hpmd.runs.interrupt import Interrupted, deferred_signals
+from deep_hpmd.runs.interrupt import deferred_signals
 from deep_hpmd.state import restore, snapshot, to_device
 
 SHOWN = {

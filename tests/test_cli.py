@@ -13,8 +13,7 @@ import deep_hpmd
 from deep_hpmd.cli import main
 from deep_hpmd.config.resolve import env_presets
 from deep_hpmd.config.values import FIELDS
-from deep_hpmd.errors import UserError
-from deep_hpmd.runs.interrupt import Interrupted
+from deep_hpmd.errors import Interrupted, UserError
 
 ROOT = Path(__file__).parents[1]
 SUMMARY = {"iterations": 4, "env_steps": 1200, "simulator_steps": 0, "seconds": 1.5, "eval_return": 0.0}

@@ -3,8 +3,11 @@
 import multiprocessing
 import os
 import signal
+import threading
 from contextlib import closing
+from pathlib import Path
 
+import cloudpickle
 import gymnasium
 import numpy as np
 import pytest
@@ -16,7 +19,7 @@ from toys import Corridor, small, timeless, tiny
 import deep_hpmd
 from deep_hpmd.envs.collector import Cut
 from deep_hpmd.envs.copies import Copies
-from deep_hpmd.envs.make import probe
+from deep_hpmd.envs.make import env_factory, probe
 from deep_hpmd.errors import UserError
 from deep_hpmd.replay import Replay
 
@@ -80,6 +83,26 @@ def test_episodes_that_do_not_repeat_are_restarted():
     folder = tiny(Clock, steps=4, **{"env.copies": 2}).dir
     with pytest.warns(UserWarning, match="new episodes start"):
         assert deep_hpmd.train(Clock, resume=folder, steps=20).summary["env_steps"] == 20
+
+
+def test_an_old_action_that_is_rejected_restarts_the_episode():
+    def moody(reward):
+        if Path("cross").exists():
+            Path("cross").rename("calm")
+            raise KeyError
+        return reward
+
+    folder = tiny(lambda: Clock(moody), steps=5, **{"env.copies": 2}).dir  # only one copy reaches time 3
+    Path("cross").touch()
+    with pytest.warns(UserWarning, match="new episodes start"):
+        run = deep_hpmd.train(lambda: Clock(moody), resume=folder, steps=20)
+    assert run.summary["env_steps"] == 20 and Path("calm").exists()
+
+
+def test_a_factory_reaches_a_spawned_process_without_the_environments_that_it_made():
+    make = env_factory("CartPole-v1")
+    make().unwrapped.lock = threading.Lock()
+    assert cloudpickle.loads(cloudpickle.dumps(make))().spec.id == "CartPole-v1"
 
 
 def test_a_copy_outlives_a_signal_to_the_whole_job():

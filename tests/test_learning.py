@@ -99,11 +99,14 @@ def test_chance_is_learned_and_averaged_before_the_maximum(shown, worth, choice)
 
 @pytest.mark.parametrize(
     ("draw", "worth"),
-    [(lambda rng: rng.choice([-1, 1]), 1), (lambda rng: rng.normal(), 2 / np.pi)],
+    [(lambda rng: rng.choice([-1, 1]), 1), (lambda rng: rng.normal(), np.sqrt(2 / np.pi / 3))],
     ids=["a switch is on or off", "a quantity has noise"],
 )
 def test_rollouts_of_a_model_without_outcomes_keep_the_spread(draw, worth):
-    """The last step pays the size of a number with mean 0. Its noise has the deviation E|x|, hence 2 / pi."""
+    """The last step pays the size of a number with mean 0.
+
+    Noise is at most the deviation of its changes: sqrt(1 / 3), as one step in three draws it.
+    """
 
     class Size(gymnasium.Env):
         observation_space, action_space = Box(-np.inf, np.inf, (2,), np.float64), Discrete(2)
@@ -119,7 +122,29 @@ def test_rollouts_of_a_model_without_outcomes_keep_the_spread(draw, worth):
             return self.state, abs(x), t == 2, False, {}
 
     settings = {"h": 1, "model.outcomes": 1, "model.encoder": "identity", "model.unroll": 1}
-    assert small(Size, **settings).policy.q_values([0, 0]) == pytest.approx([0.81 * worth] * 2, abs=0.15)
+    policy = small(Size, steps=1200, **settings).policy
+    q = np.mean([policy.at(k).q_values([0, 0]) for k in range(23, 39)])  # each has its minibatches' noise
+    assert q == pytest.approx(0.81 * worth, abs=0.12)
+
+
+def test_a_rollout_that_leaves_the_data_cannot_inflate_the_value():
+    """Real episodes are cut after three steps. Rollouts run on, where a fitted reward grows without end."""
+
+    class Ramp(gymnasium.Env):
+        observation_space, action_space = Box(-np.inf, np.inf, (1,), np.float64), Discrete(2)
+
+        def reset(self, *, seed=None, options=None):
+            super().reset(seed=seed)
+            self.x = self.np_random.uniform(-1, 1, 1)
+            return self.x, {}
+
+        def step(self, action):
+            self.x = self.x + 1
+            return self.x, float(self.x[0]), False, False, {}
+
+    run = small(lambda: TimeLimit(Ramp(), 3), steps=1500, **{"model.encoder": "identity", "leaf.horizon": 30})
+    # The data end at 4, a deviation is 1.1, and the step from there pays 1 more.
+    assert 0 < run.history[-1]["leaf/value"] < (4 + 1.1 + 1) / (1 - 0.9)
 
 
 @pytest.mark.parametrize("per_state", [False, True])
@@ -188,6 +213,11 @@ def test_a_board_is_learned_cell_by_cell():
 def test_other_images_are_refused_by_the_identity_encoder():
     with pytest.raises(UserError, match="only of zeros and ones"):
         small(Cue(*CUES["channels last"]), **{"model.encoder": "identity"})
+
+
+def test_curiosity_is_refused_where_it_would_do_nothing():
+    with pytest.raises(UserError, match="needs quantities"):
+        small(corridor(), **{"model.curiosity": 0.1})
 
 
 def test_a_rare_termination_keeps_its_true_chance():

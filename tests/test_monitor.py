@@ -101,6 +101,7 @@ def test_a_bound_above_the_range_of_values_is_vacuous():
         ({"method": "exact", "iterations": 2, "policy": {"beta": 0.9}}, "entropy"),
         ({"method": "linear", "iterations": 2, "policy": {"window": 1}, "stepsize": "constant"}, "window"),
         ({"method": "mcts", "steps": 20}, "visited states"),
+        ({"steps": 20, "policy": {"beta": 1, "window": None}, "stepsize": {"per_state": True}}, "per_state"),
     ],
 )
 def test_the_bound_does_not_apply_to_other_algorithms(settings, reason):

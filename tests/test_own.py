@@ -171,6 +171,25 @@ def test_a_lookahead_can_be_exact_and_search_the_learned_model():
     assert policy.predict(np.arange(2, 6), deterministic=True)[0].tolist() == [1, 1, 1, 1]
 
 
+def test_a_lookahead_keeps_its_state():
+    class Counting:
+        calls = 0
+
+        def estimate(self, states, actions, generator):
+            self.calls += 1
+            return torch.full(actions.shape, float(self.calls))
+
+        def state_dict(self):
+            return {"calls": self.calls}
+
+        def load_state_dict(self, state):
+            self.calls = state["calls"]
+
+    folder = exact(lookahead=Counting, iterations=2).dir
+    run = deep_hpmd.train(random_mdp(), resume=folder, lookahead=Counting, iterations=5)
+    assert run.policy.q_values(0)[0] == 5
+
+
 class KnownCorridor:
     deterministic = True
 
@@ -220,6 +239,7 @@ def part(**methods):
         ({"critic": "pathlib:Path"}, "Path is no critic. Give it the methods: fit, q_values"),
         ({"mirror": {"name": Tsallis, "kwargs": {"p": 2}}}, "Correct mirror.kwargs"),
         ({"mirror": part(potential=abs, gradient=abs, project=torch.ones_like)}, "left the simplex"),
+        ({"mirror": part(potential=abs, gradient=torch.sum, project=abs)}, "`gradient` gave shape"),
         ({"stepsize": part(eta=lambda *_: math.nan)}, "`eta` gave nan"),
         ({"critic": part(fit=lambda *_: [1], q_values=abs), "policy": "on_demand"}, "dict of tensors"),
         ({"lookahead": part(estimate=lambda states, *_: states[:, None])}, r"Return a tensor of shape"),

@@ -10,12 +10,13 @@ from pathlib import Path
 import gymnasium
 import numpy as np
 import pytest
+import torch
 from toys import Corridor, timeless, tiny
 
 import deep_hpmd
-from deep_hpmd.errors import UserError
+from deep_hpmd.errors import Interrupted, UserError
 from deep_hpmd.loop import Learner
-from deep_hpmd.runs.interrupt import Interrupted
+from deep_hpmd.state import restore
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -49,6 +50,7 @@ def stop_in(iteration, monkeypatch, how):
         ("Blackjack-v1", {"steps": 60, "replay.explore": 0.5}),
         ("Blackjack-v1", {"steps": 60, "method": "mcts"}),
         ("Taxi-v4", {"steps": 60, "method": "mcts"}),
+        ("FrozenLake-v1", {"steps": 60, "method": "mcts", "replay.candidates": 2, "leaf.horizon": 100}),
         ("deep_hpmd/LinearMDP-v0", {"iterations": 6, "method": "linear"}),
         ("FrozenLake-v1", {"iterations": 6, "method": "monte_carlo"}),
         ("FrozenLake-v1", {"iterations": 6, "method": "exact", "mirror": "euclidean"}),
@@ -66,6 +68,15 @@ def test_a_resumed_run_is_the_same_bit_for_bit(env, settings, monkeypatch):
     assert timeless(resumed.history) == timeless(whole.history)
     assert critics(resumed) == critics(whole)
     assert resumed.summary | {"seconds": 0} == whole.summary | {"seconds": 0}
+
+
+def test_a_generator_from_another_kind_of_device_gives_a_seed():
+    def draw(byte):
+        state = torch.full((16,), byte, dtype=torch.uint8)  # the size of CUDA's
+        with pytest.warns(UserWarning, match="another kind of device"):
+            return torch.rand(1, generator=restore(torch.Generator(), state, torch.device("cpu")))
+
+    assert draw(1) == draw(1) != draw(2)
 
 
 def test_a_crash_between_checkpoints_repeats_no_row(monkeypatch):

@@ -37,9 +37,11 @@ def _planning(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:
         yield "Images need the conv encoder, and it needs images", "model.encoder=auto"
     if learned and encoder == "identity" and spec.image and not spec.board:
         yield (
-            "The identity encoder takes an image only of zeros and ones, alone and unmasked",
+            "The identity encoder takes an image only of zeros and ones, as integers, alone and unmasked",
             "model.encoder=auto",
         )
+    if learned and config.model.curiosity and all(spec.categories):
+        yield "model.curiosity needs quantities, and these observations have none", "replay.explore"
 
 
 def _acting(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:
@@ -120,6 +122,12 @@ def check_sizes(config: Config, task: Task, state: int, outcomes: int) -> None:
                 nodes = min(nodes, mdp.n_states)
 
 
+def sizes_each_state(config: Config) -> bool:
+    """Whether a neural critic is to normalise the step at each state."""
+    rule = config.stepsize
+    return rule.per_state and rule.normalize and rule.name in ("constant", "geometric")
+
+
 def exemption(config: Config) -> str | None:
     """Why the paper's theorems do not cover a run, if they do not."""
     if config.policy.beta < 1:
@@ -128,6 +136,8 @@ def exemption(config: Config) -> str | None:
         return "a distilled policy only approximates the mirror step"
     if config.policy.name == "on_demand" and config.policy.window:
         return "policy.window drops old steps"
+    if config.critic.name == "neural" and sizes_each_state(config):
+        return "stepsize.per_state leaves each state's step size to the critic"
     if config.critic.name == "linear" and config.critic.ridge:
         return "critic.ridge biases the least squares"
     if config.critic.name == "table" and config.sampler.name != "all":

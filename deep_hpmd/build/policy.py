@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from deep_hpmd import mirror
-from deep_hpmd.build.compatibility import check_network
+from deep_hpmd.build.compatibility import check_network, sizes_each_state
 from deep_hpmd.config.resolve import ADAPTIVE_RULES
 from deep_hpmd.config.schema import Config
 from deep_hpmd.critics import features
@@ -43,8 +43,7 @@ def build_critic(config: Config, task: Description, generator: torch.Generator) 
     if critic.name == "linear":
         return LinearCritic(spec, _features(config, task, generator.device), critic.ridge)
     check_network(spec, "critic", critic.width, critic.batch)
-    rule = config.stepsize
-    per_state = rule.per_state and rule.normalize and rule.name in ("constant", "geometric")
+    per_state = sizes_each_state(config)
     return NeuralCritic(spec, per_state, critic.width, critic.updates, critic.batch, critic.rate, generator)
 
 

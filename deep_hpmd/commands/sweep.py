@@ -23,8 +23,8 @@ from deep_hpmd.commands.job import HYDRA_CONFIG, default_folder, run_hydra, run_
 from deep_hpmd.config.overrides import SWEEP_DIR, sweep_jobs, to_override
 from deep_hpmd.config.resolve import ONLINE_METHODS, resolve, user_layer
 from deep_hpmd.config.schema import Config
-from deep_hpmd.errors import UserError
-from deep_hpmd.runs.interrupt import Interrupted, handling_signals
+from deep_hpmd.errors import Interrupted, UserError
+from deep_hpmd.runs.interrupt import handling_signals
 
 CHECKED_JOBS = 100  # the later jobs of a larger sweep are checked as they start
 FORK = sys.platform == "linux"  # elsewhere, forking is unsafe or absent

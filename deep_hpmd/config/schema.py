@@ -62,7 +62,9 @@ class Model:
     name: str = setting("learned", "What lookahead plans in.", choices=("learned", "simulator"), own=True)
     kwargs: dict[str, Any] = own_arguments()
     encoder: str = setting(
-        "auto", "`auto` is `conv` for images, else `mlp`.", choices=("auto", "mlp", "conv", "identity")
+        "auto",
+        "`auto` learns features: `conv` for images, else `mlp`. `identity` has only the observation.",
+        choices=("auto", "mlp", "conv", "identity"),
     )
     latents: int | None = setting(
         None, "Learned features in a state; null sizes them from the space.", least=1

@@ -79,9 +79,11 @@ class NeuralCritic:
                 errors = share * functional.mse_loss(advantages - level, goal, reduction="none")
                 value_loss = functional.mse_loss(value.addcmul(level, ratio), value_goal)
                 self.trainer.step(value_loss.mul(0.25).add(errors.sum(), alpha=1 / len(rows)))
-        limit = self._heads(self.network.forward(self.trainer.weights, *prepared))[1].abs().max()
+        value, heads = self._heads(self.network.forward(self.trainer.weights, *prepared))
+        limit = heads.abs().max()
         span = units[2] * limit * (2.5 * self.spec.actions if self.spec.continuous else 2)
-        return self.trainer.frozen() | {"scaling": scaling, "units": units, "limit": limit, "span": span}
+        theta = self.trainer.frozen() | {"scaling": scaling, "units": units, "limit": limit, "span": span}
+        return theta | ({"log_size_limit": value[:, 1].max()} if self.per_state else {})
 
     def _heads(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
         """The value and any log size [..., 1 or 2], and advantages [..., A] or (b, p) [..., 2n]."""
@@ -100,7 +102,7 @@ class NeuralCritic:
         (value, heads), units = self._heads(self.network(theta, pairs.at.observations)), theta["units"]
         advantages = self._at(heads.clamp(-theta["limit"], theta["limit"]), pairs.actions)
         if self.per_state:
-            advantages = advantages * value[:, 1:].exp()
+            advantages = advantages * value[:, 1:].clamp(max=theta["log_size_limit"]).exp()
         return units[0] + units[1] * value[:, :1].double() + units[2] * advantages.double()
 
     def scores(self, thetas: Sequence[Theta], mix: Tensor | None = None) -> Callable[[Tensor], Tensor]:

@@ -25,7 +25,7 @@ class _Worker(Env):
     """One copy. It takes the learner's actions, or NaN to wait, and puts a checked `Step` in its info."""
 
     def __init__(self, make_env: Callable[[], Env], codec: Codec) -> None:
-        self.env, self.codec = make_env(), codec
+        self.env, self.codec, self.retracing = make_env(), codec, False
         size = codec.spec.actions if codec.spec.continuous else 1
         self.observation_space, self.action_space = Discrete(1), Box(-np.inf, np.inf, (size,), np.float32)
 
@@ -43,7 +43,12 @@ class _Worker(Env):
         if np.isnan(action[0]):
             return 0, 0.0, False, False, {}
         chosen = self.codec.decode(action if self.codec.spec.continuous else int(action[0]))
-        return 0, 0.0, False, False, _reported(advance, self.env, self.codec, chosen)
+        if not self.retracing:
+            return 0, 0.0, False, False, _reported(advance, self.env, self.codec, chosen)
+        step = Step(np.empty(0), None, last=True)
+        with suppress(Exception):  # in another state, the environment may reject an old action in any way
+            step = advance(self.env, self.codec, chosen)
+        return 0, 0.0, False, False, {"step": step}
 
     def close(self) -> None:
         self.env.close()
@@ -136,12 +141,14 @@ class Copies:
             self._numbers[i], self._returns[i] = saved["episode"], saved["return"]
             self._journals[i] = list(saved["actions"].numpy())
         self._now = self._reset(list(playing))
+        self.vector.set_attr("retracing", True)
         for t in range(max((len(self._journals[i]) for i in playing), default=0)):
             actions = self._waiting.copy()
             for i, now in self._now.items():
                 if t < len(self._journals[i]) and not now.last:
                     actions[i] = self._journals[i][t]
             self._now |= self._ask(self.vector.step, actions)
+        self.vector.set_attr("retracing", False)
         for i, saved in playing.items():
             if self._now[i].last or not np.array_equal(self._now[i].row, saved["row"].numpy()):
                 del self._now[i]

@@ -26,6 +26,13 @@ class CannotCopy(UserError):
     """A second environment was asked for, and the user gave one instance that cannot be copied."""
 
 
+class _Given(list[Env]):
+    """The environments made so far. Another process starts with none, as they may hold open files."""
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _Given, ()
+
+
 def env_factory(
     source: Any, kwargs: Mapping[str, Any] | None = None, wrappers: Sequence[Any] = ()
 ) -> Callable[[], Env]:
@@ -36,7 +43,7 @@ def env_factory(
     folder = os.getcwd()
     create = _creator(source, dict(kwargs or {}), folder)
     wraps = [_wrapper(entry, folder) for entry in wrappers]
-    given: list[Env] = []
+    given = _Given()
 
     def make() -> Env:
         env = _require_env(create())

@@ -1,5 +1,7 @@
 """`leaf=network`: the value head, fitted to long rollouts in the model, and the prior that plays them."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -7,6 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from deep_hpmd.models.base import Model
+from deep_hpmd.models.learned import LearnedModel
 from deep_hpmd.models.prediction import Prediction
 from deep_hpmd.networks import draw
 from deep_hpmd.policies.base import Policy
@@ -80,9 +83,25 @@ class NetworkLeaf:
         flows = self.gamma * discounts
         returns, carried = torch.addcmul(rewards, flows, values, value=1 - self.trace), self.trace * flows
         following = values[-1]
-        for sums, shares in zip(returns.unbind()[::-1], carried.unbind()[::-1], strict=True):
+        steps = zip(returns.unbind(), carried.unbind(), self._limits(states), strict=True)
+        for sums, shares, limits in reversed(list(steps)):
             following = sums.addcmul_(shares, following)
+            if limits is not None:
+                following.clamp_(*limits)
         # Imagined states are fitted too, as both the search and these returns ask about such states.
         # Each rollout weighs the same, or those that end soon would be drowned, and they matter most.
         kept = (reach.flatten() > 0.01).nonzero()[:, 0]
         return [x.flatten(0, 1).index_select(0, kept) for x in (states, returns, reach / reach.sum(0))]
+
+    def _limits(self, states: Tensor) -> Sequence[Tensor | None]:
+        """For each step, the least and the most [2, B] that its states [H, B, ...] may be worth.
+
+        Far from the data a learned model can pay anything. One such rollout would swamp the fit, or lure the
+        policy there, so those states count as no better than the mean, and at most three deviations worse.
+        """
+        strayed = self.model.strayed(states) if isinstance(self.model, LearnedModel) else None
+        if strayed is None or not strayed.any() or not self.prediction.moments.count:
+            return [None] * len(states)
+        mean, std = self.prediction.units
+        limits = [torch.where(strayed, mean - 3 * std, -math.inf), torch.where(strayed, mean, math.inf)]
+        return torch.stack(limits, 1).unbind()

@@ -10,7 +10,6 @@ from deep_hpmd.keys import distinct
 from deep_hpmd.leaves.base import SimulatorLeaf
 from deep_hpmd.models.chain import Chain, numpy_generator
 from deep_hpmd.models.tabular import TabularMDP
-from deep_hpmd.samplers.base import Pairs
 
 _BATCH = 2**18  # rollouts run side by side
 
@@ -19,11 +18,7 @@ _BATCH = 2**18  # rollouts run side by side
 class RolloutLeaf(SimulatorLeaf):
     rollouts: int
     horizon: int
-    chain: Chain | None = field(default=None, init=False)  # of pi_k
-
-    def refresh(self, pairs: Pairs, generator: torch.Generator) -> dict[str, float]:
-        self.chain = None
-        return {}
+    chains: dict[int, Chain] = field(default_factory=dict, init=False)  # pi_k's, by k, once it is needed
 
     def __call__(self, states: Tensor, generator: torch.Generator) -> Tensor:
         states, shared = distinct(states)
@@ -62,10 +57,11 @@ class RolloutLeaf(SimulatorLeaf):
 
     def _chain(self, states: Tensor) -> Chain | None:
         """pi_k folded into the model's table, once rollouts may take more steps than it has entries."""
-        model, tabular = self.model, self.chain is None and states.is_cpu
+        model, k = self.model, self.policy.iteration
+        tabular = k not in self.chains and states.is_cpu
         if tabular and isinstance(model, TabularMDP) and len(states) * self.horizon >= model.n_outcomes:
-            self.chain = model.under(self.prior(torch.arange(model.n_states)).exp())
-        return self.chain
+            self.chains = {k: model.under(self.prior(torch.arange(model.n_states)).exp())}
+        return self.chains.get(k)
 
     def _act(self, states: Tensor, generator: torch.Generator) -> Tensor:
         states, shared = distinct(states)

@@ -8,8 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from deep_hpmd.models.base import Outcomes, Transition
-from deep_hpmd.models.fitting import FIRST
-from deep_hpmd.networks import MLP, Average, Trainer, uniform
+from deep_hpmd.networks import FIRST, MLP, Average, Trainer, uniform
 from deep_hpmd.replay import Replay
 from deep_hpmd.spec import Spec
 

@@ -9,12 +9,11 @@ from torch.nn import functional
 
 from deep_hpmd.models.learned import LearnedModel
 from deep_hpmd.models.prediction import Prediction
-from deep_hpmd.networks import Average, Trainer, Weights
+from deep_hpmd.networks import FIRST, Average, Trainer, Weights
 from deep_hpmd.replay import Replay
 from deep_hpmd.scaling import reciprocal
 
 CHANCE = 0.05  # the unexplained share of a variable's change past which the model uses its outcomes
-FIRST = 4  # times the usual updates in the first fit
 _AT_ONCE = 2**19  # numbers read from replay together
 _AVERAGED = 4  # updates behind the logged losses
 _SUREST = 0.05  # the least error that a prediction is weighted for, in its own standard deviations

@@ -135,9 +135,18 @@ class LearnedModel:
         if self.curiosity:
             rewards = rewards + self.curiosity * quantities.square().mean(-1).sqrt()
         if self.caution and self.finals.count:
-            outside = quantities.clamp(self.units["low"], self.units["high"]).sub_(quantities).abs_()
-            going_on = outside.sum(-1).mul_(-self.caution).exp_().mul_(going_on)
+            going_on = self._outside(quantities).sum(-1).mul_(-self.caution).exp_().mul_(going_on)
         return rewards, going_on
+
+    def _outside(self, quantities: Tensor) -> Tensor:
+        """How far [..., Q] each lies outside the data, in standard deviations."""
+        return quantities.clamp(self.units["low"], self.units["high"]).sub_(quantities).abs_()
+
+    def strayed(self, states: Tensor) -> Tensor | None:
+        """Which states [..., L] are too far out to trust the rewards. None if no reward can be wrong."""
+        if not self.quantities or self.lowest == self.highest:
+            return None
+        return self._outside(states[..., : self.quantities]).amax(-1) > 1
 
     def outcomes(self, states: Tensor, actions: Tensor) -> Outcomes:
         (mean, rewards, going_on), hidden = self._mean(states, actions)

@@ -40,12 +40,20 @@ def own_mirror(own: Any) -> MirrorMap:
             raise UserError("Your mirror's `project` left the simplex. Return probabilities that sum to 1.")
         return pi.masked_fill(dual == -math.inf, 0)
 
+    def gradient(pi: Tensor) -> Tensor:
+        slope = own.gradient(pi)
+        # The slope of an entropy is minus infinity at 0.
+        _checked(
+            "mirror's `gradient`", slope.clamp(min=-1) if isinstance(slope, Tensor) else slope, *pi.shape
+        )
+        return slope
+
     def step(log_pi: Tensor, regrets: Tensor, log_eta: Tensor, beta: float) -> Tensor:
-        return project(beta * own.gradient(log_pi.exp()) - penalty(regrets, log_eta, 1e100)).log()
+        return project(beta * gradient(log_pi.exp()) - penalty(regrets, log_eta, 1e100)).log()
 
     def to_greedy(log_pi: Tensor, regrets: Tensor) -> Tensor:
         pi, worse = log_pi.exp(), regrets > 0
-        slope = own.gradient(pi)
+        slope = gradient(pi)
         nearest = project(slope.masked_fill(worse, -math.inf))
         linear = (slope * (nearest - pi)).masked_fill(nearest == pi, 0).sum(-1)
         distance = _checked("mirror's `potential`", own.potential(nearest) - own.potential(pi), len(pi))
@@ -107,7 +115,7 @@ def _unprefixed(theta: Theta) -> Theta:
 
 
 @dataclass
-class OwnLookahead:
+class OwnLookahead(_Saved):
     own: Any
 
     def __call__(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> Estimate:

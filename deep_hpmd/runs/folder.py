@@ -20,10 +20,9 @@ from torch import Tensor
 
 from deep_hpmd.config.resolve import from_yaml, to_yaml
 from deep_hpmd.config.schema import Config
-from deep_hpmd.errors import UserError
+from deep_hpmd.errors import Interrupted, UserError
 from deep_hpmd.runs.checkpoint import pack_tensors, pack_tree, unpack_tensors, unpack_tree
 from deep_hpmd.runs.events import EVENT_FILES, EventFile
-from deep_hpmd.runs.interrupt import Interrupted
 from deep_hpmd.runs.reading import (
     CONFIG,
     FORMAT_VERSION,

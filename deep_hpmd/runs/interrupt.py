@@ -2,34 +2,16 @@
 
 import _thread
 import os
-import shlex
-import shutil
 import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from pathlib import Path
+
+from deep_hpmd.errors import Interrupted
 
 GRACE_SECONDS = 5.0
-
-
-class Interrupted(KeyboardInterrupt):
-    """A signal stopped the run in `folder`."""
-
-    def __init__(self, folder: str | os.PathLike[str] | None, signal: int) -> None:
-        self.folder, self.signal = None if folder is None else Path(folder), int(signal)
-        super().__init__(self.folder, self.signal)
-
-    @property
-    def command(self) -> str:
-        """The shell command that resumes the run."""
-        program = ["deep-hpmd"] if shutil.which("deep-hpmd") else [sys.executable, "-m", "deep_hpmd"]
-        return shlex.join([*program, "train", f"resume={self.folder or 'RUN'}"])
-
-    def __str__(self) -> str:
-        return f"Interrupted. Resume with:\n  {self.command}"
 
 
 @dataclass
