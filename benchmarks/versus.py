@@ -1,11 +1,11 @@
 """deep-hpmd beside Stable-Baselines3, on one thread.
 
-python benchmarks/versus.py            everything: about ten hours on one core
-python benchmarks/versus.py --quick    the presets and PPO on three tasks: about five minutes
+python benchmarks/versus.py            everything: about twelve hours on one core
+python benchmarks/versus.py --quick    the presets and PPO on three tasks: about twelve minutes
 python benchmarks/versus.py --parts depth --tasks Pendulum
 
 Results are kept under --out, so a stopped benchmark goes on where it was. After a change of code, delete
-them. The tables and figures are written there too, or with --docs into docs/benchmarks.md and docs/figures.
+them. The tables and figures are written there too, and with --docs into the README and the manual.
 """
 
 import argparse
@@ -19,7 +19,7 @@ from protocol import OURS, TASKS, Job, kept, measure
 
 PARTS = ("presets", "general", "depth", "ablation")
 QUICK = ("CartPole", "Acrobot", "Pendulum")
-MANUAL = figures.ROOT / "docs" / "benchmarks.md"
+PAGES = (figures.ROOT / "README.md", figures.ROOT / "docs" / "benchmarks.md")
 
 
 def main():
@@ -61,7 +61,8 @@ def main():
     (given.out / "tables.md").write_text("\n\n".join(tables.values()) + "\n")
     print("", *tables.values(), sep="\n\n")
     if given.docs:
-        MANUAL.write_text(filled(MANUAL.read_text(), tables))
+        for page in PAGES:
+            page.write_text(filled(page.read_text(), tables))
 
 
 def filled(manual, tables):
