@@ -10,6 +10,7 @@ from studies import area
 
 GENERAL = f"{OURS}, general defaults"
 COLOURS = {OURS: "C0", GENERAL: "C9", "PPO": "C1", "DQN": "C2", "SAC": "C3"}
+FRONT = {OURS: {"lw": 1.4, "zorder": 4}, GENERAL: {"lw": 0.9, "zorder": 3}}
 
 
 def each(values):
@@ -90,8 +91,10 @@ def _curves(runs, folder, name):
         threshold = TASKS[task].threshold
         for axis, (panel, label) in enumerate(zip(column, ("environment steps", "seconds"), strict=True)):
             for agent, results in agents.items():
+                # The peers' long curves swing across the whole panel, and would hide ours.
+                style = {"color": COLOURS[agent]} | FRONT.get(agent, {"lw": 0.7, "alpha": 0.45})
                 for seed, result in enumerate(results):
-                    curve, style = np.array(result["curve"]), {"color": COLOURS[agent], "lw": 1, "alpha": 0.8}
+                    curve = np.array(result["curve"])
                     panel.plot(curve[:, axis], curve[:, 2], label=None if seed else agent, **style)
             panel.set_xlabel(label)
             if threshold is not None or axis:

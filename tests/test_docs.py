@@ -6,6 +6,9 @@ from pathlib import Path
 import pytest
 from toys import tiny
 
+import deep_hpmd
+from deep_hpmd.cli import main
+
 ROOT = Path(__file__).parents[1]
 
 
@@ -24,6 +27,13 @@ def test_the_example_of_an_export_acts_like_the_policy():
     policy.export("policy.pt2")
     wanted, _ = policy.predict([[0.0, 0.1, 0.0, -0.1]], deterministic=True)
     assert examples("docs/results.md")["actions"].tolist() == wanted.tolist()
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/results.md"])
+def test_the_commands_that_look_at_a_run_work(page):
+    deep_hpmd.train("catch", method="exact", iterations=20, run_dir="runs", progress=False)
+    lines = re.findall(r"^deep-hpmd ([^#\n]*)", (ROOT / page).read_text(), re.MULTILINE)
+    assert {main(re.sub("RUN|SWEEP", "runs", line).split()) for line in lines} == {0}
 
 
 def test_the_example_of_a_setting_sets_it():

@@ -135,6 +135,14 @@ def test_the_gap_has_a_log_axis_and_its_bound():
     ]
 
 
+def test_each_environment_gets_the_axis_and_metric_of_its_own_runs(capsys):
+    logged("a", [0, 1], **{"env.id": "CartPole-v1"})
+    logged("b", [1, 0.1], key="gap", every=0, method="exact", **{"env.id": "FrozenLake-v1"})
+    panels = [(panel.get_title(), panel.get_xlabel()[:4], panel.get_ylabel()[:3]) for panel in figure().axes]
+    assert panels == [("CartPole-v1", "Envi", "Eva"), ("FrozenLake-v1", "Iter", "Gap")]
+    assert not capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("first", "second", "labels"),
     [

@@ -11,7 +11,7 @@ def plot(arguments: list[str]) -> None:
     parser = Parser("deep-hpmd plot", description=__doc__)
     parser.add_argument("folders", nargs="+", metavar="RUN_OR_SWEEP", help="folders, searched for runs")
     parser.add_argument("--out", required=True, metavar="FILE", help="a .png, .pdf or .svg file")
-    parser.add_argument("--x", choices=AXES, help="default: steps if all runs take them, else iterations")
+    parser.add_argument("--x", choices=AXES, help="default: steps if the runs take them, else iterations")
     parser.add_argument(
         "--y", nargs="+", metavar="METRIC", help="keys of metrics.jsonl (default: eval_return and gap)"
     )

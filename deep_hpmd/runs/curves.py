@@ -91,27 +91,36 @@ def _order(value: Any) -> tuple[bool, Any]:
     return isinstance(value, str), value
 
 
+def _panels(runs: list[Logged], axis: str | None, metrics: list[str] | None) -> list[tuple[str, str, str]]:
+    """The environment, axis and metric of each panel. The defaults suit each environment's own runs."""
+    panels = []
+    for env in dict.fromkeys(run.settings["env.id"] for run in runs):
+        here = [run for run in runs if run.settings["env.id"] == env]
+        moved = [run.rows[-1] for run in here if len(run.rows) > 1]
+        x = axis or ("steps" if all(row["env_steps"] for row in moved) else "iterations")
+        if not all(row[AXES[x][0]] for row in moved):
+            raise UserError(f"Some of these runs count no {axis}. Use --x iterations or --x seconds.")
+        curves = [y for y in TITLES if any(run.curve("iteration", y).shape[1] > 1 for run in here)]
+        panels += [(env, x, y) for y in metrics or curves or ["eval_return"]]
+    logged = {key for run in runs for row in run.rows for key, value in row.items() if value is not None}
+    if missing := [y for *_, y in panels if y not in logged]:
+        raise UserError(f"No run has logged `{missing[0]}`. Choose --y from: {', '.join(sorted(logged))}.")
+    return panels
+
+
 def draw(groups: dict[str, list[Logged]], axis: str | None, metrics: list[str] | None, band: str) -> Any:
     """A Matplotlib figure with a panel for each environment and metric."""
     from matplotlib.figure import Figure
     from matplotlib.ticker import EngFormatter, MaxNLocator
 
-    runs = [run for members in groups.values() for run in members]
-    moved = [run.rows[-1] for run in runs if len(run.rows) > 1]
-    x, x_title = AXES[axis or ("steps" if all(row["env_steps"] for row in moved) else "iterations")]
-    if not all(row[x] for row in moved):
-        raise UserError(f"Some of these runs count no {axis}. Use --x iterations or --x seconds.")
-    metrics = metrics or [y for y in TITLES if any(run.curve(x, y).shape[1] > 1 for run in runs)]
-    metrics = metrics or ["eval_return"]
-    logged = {key for run in runs for row in run.rows for key, value in row.items() if value is not None}
-    if missing := [y for y in metrics if y not in logged]:
-        raise UserError(f"No run has logged `{missing[0]}`. Choose --y from: {', '.join(sorted(logged))}.")
-    envs = list(dict.fromkeys(run.settings["env.id"] for run in runs))
-    shape = (1, len(envs)) if len(metrics) == 1 and len(envs) < 4 else (len(envs), len(metrics))
-    figure = Figure((3.4 * shape[1], 2.6 * shape[0]), layout="constrained")
-    panels = figure.subplots(*shape, squeeze=False).flat
+    panels = _panels([run for members in groups.values() for run in members], axis, metrics)
+    widest = max(Counter(env for env, *_ in panels).values())
+    columns = widest if widest > 1 else min(len(panels), 3)
+    rows = -(-len(panels) // columns)
+    figure = Figure((3.4 * columns, 2.6 * rows), layout="constrained")
     legend, notes = {}, set[str]()
-    for panel, (env, y) in zip(panels, ((env, y) for env in envs for y in metrics), strict=True):
+    for place, (env, along, y) in enumerate(panels, 1):
+        panel, (x, x_title) = figure.add_subplot(rows, columns, place), AXES[along]
         for number, (label, members) in enumerate(groups.items()):
             here = [run for run in members if run.settings["env.id"] == env]
             drawn = [run for run in here if run.curve(x, y).size]
@@ -145,8 +154,8 @@ def draw(groups: dict[str, list[Logged]], axis: str | None, metrics: list[str] |
     figure.legend(
         legend.values(),
         legend,
-        title=(" " if shape[1] > 1 else "\n").join(sorted(notes)),
-        ncols=max(1, 45 * shape[1] // max(map(len, legend))),
+        title=(" " if columns > 1 else "\n").join(sorted(notes)),
+        ncols=max(1, 45 * columns // max(map(len, legend))),
         loc="upper center",
         bbox_to_anchor=(0.5, 0),
         frameon=False,
