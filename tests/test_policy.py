@@ -13,10 +13,13 @@ from toys import Cue, tiny
 
 import deep_hpmd
 from deep_hpmd.critics.linear import least_squares, solve
+from deep_hpmd.critics.neural import NeuralCritic
 from deep_hpmd.errors import UserError
 from deep_hpmd.experience import Experience
 from deep_hpmd.policies.on_demand import OnDemandPolicy
 from deep_hpmd.runs.folder import RunFolder
+from deep_hpmd.samplers.base import Pairs, States
+from deep_hpmd.spec import Spec
 
 OBSERVATIONS = np.random.default_rng(0).normal(0, 0.1, (20, 4))
 
@@ -104,6 +107,20 @@ def test_a_ridge_matches_its_closed_form():
     expected = np.linalg.solve(gram + 0.1 * np.trace(gram) / 3 * np.eye(3), rows.T @ (rho * targets).ravel())
     features, rho, targets = map(torch.tensor, (features, rho, targets))
     assert solve(least_squares(features, rho, 0.1), features, targets).numpy() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("curvature", [0.5, 20])
+def test_the_critics_best_action_is_newtons_step_unless_the_curvature_is_below_its_floor(curvature):
+    generator, spec = torch.Generator().manual_seed(0), Spec((0,), (-1,), (1,), 1, continuous=True)
+    observations = torch.linspace(-1, 1, 8, dtype=torch.float64)[:, None]
+    actions = torch.tensor([-0.4, 0, 0.4]).expand(8, 3)
+    targets = -(actions.double() - 0.8).square()
+    pairs = Pairs(States(observations, observations, None), actions[..., None], torch.ones_like(targets))
+    critic = NeuralCritic(spec, False, curvature, 16, 200, 8, 0.02, generator)
+    with torch.no_grad():
+        b, p = critic.scores([critic.fit(pairs, targets, generator)])(observations)[0].T
+    newton = 1.6 / max(2, curvature * float(targets[0].std(correction=0)))
+    assert (b / p).numpy() == pytest.approx(newton, rel=0.05)
 
 
 def test_sampled_actions_follow_the_probabilities():

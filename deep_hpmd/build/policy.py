@@ -43,8 +43,8 @@ def build_critic(config: Config, task: Description, generator: torch.Generator) 
     if critic.name == "linear":
         return LinearCritic(spec, _features(config, task, generator.device), critic.ridge)
     check_network(spec, "critic", critic.width, critic.batch)
-    per_state = sizes_each_state(config)
-    return NeuralCritic(spec, per_state, critic.width, critic.updates, critic.batch, critic.rate, generator)
+    fit = (critic.width, critic.updates, critic.batch, critic.rate)
+    return NeuralCritic(spec, sizes_each_state(config), critic.curvature, *fit, generator)
 
 
 def build_policy(

@@ -144,6 +144,9 @@ class Critic:
     updates: int = setting(25, "`neural`: gradient steps in an iteration.", least=1)
     batch: int = setting(128, "`neural`: states in a gradient step.", least=1)
     rate: float = setting(5e-3, "`neural`: Adam's learning rate.", above=0)
+    curvature: float = setting(
+        0.5, "`neural`: the least curvature in continuous actions; more takes shorter steps.", above=0
+    )
 
 
 @dataclass

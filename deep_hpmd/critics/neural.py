@@ -12,9 +12,6 @@ from deep_hpmd.samplers.base import Pairs
 from deep_hpmd.scaling import Inputs, reciprocal
 from deep_hpmd.spec import Spec
 
-# The least curvature, in spreads of the advantage. A few nearby actions say little about it, and near 0 the
-# best action, b / p, would leap from bound to bound.
-_FLATTEST = 0.5
 # Added to a state's own spread, in overall spreads, so that a state where nothing matters takes no huge step.
 _LEAST_SIZE = 0.3
 
@@ -22,8 +19,11 @@ _LEAST_SIZE = 0.3
 class NeuralCritic:
     """Q = shift + scale * value(s) + spread * advantage(s, a), where theta's `units` are those three.
 
-    For continuous actions the advantage is b(s) a - p(s) a^2 / 2 with p > 0. Outputs are clipped to theta's
-    `limit`, the largest on the pairs, so that `span` holds at every observation and extrapolation stays tame.
+    Outputs are clipped to theta's `limit`, the largest on the pairs, so that `span` holds at every
+    observation and extrapolation stays tame.
+
+    For continuous actions the advantage is b(s) a - p(s) a^2 / 2, with p above `curvature`. A few nearby
+    actions say little about p, and near 0 the best action, b / p, would leap from bound to bound.
 
     With `per_state`, the advantage is size(s) * direction(s, a), and the policy steps along the direction.
     That is a step size for each state, and small advantages are then fitted as well as large ones.
@@ -35,6 +35,7 @@ class NeuralCritic:
         self,
         spec: Spec,
         per_state: bool,
+        curvature: float,
         width: int,
         updates: int,
         batch: int,
@@ -42,7 +43,7 @@ class NeuralCritic:
         generator: torch.Generator,
     ) -> None:
         self.spec, self.per_state, self.updates, self.batch = spec, per_state, updates, batch
-        self.inputs = Inputs(spec, generator.device, forget=0.05)
+        self.curvature, self.inputs = curvature, Inputs(spec, generator.device, forget=0.05)
         self.sizes = [1 + per_state] + [spec.actions] * (2 if spec.continuous else 1)
         self.network = ObservationNetwork("critic", self.inputs, [width, width, sum(self.sizes)], last=0.1)
         self.trainer = Trainer("critic", self.network.initial(generator), rate)
@@ -90,7 +91,7 @@ class NeuralCritic:
         value, *heads = outputs.split_with_sizes(self.sizes, -1)
         if not self.spec.continuous:
             return value, heads[0] - heads[0].mean(-1, keepdim=True)
-        return value, torch.cat([heads[0], functional.softplus(heads[1]) + _FLATTEST], -1)
+        return value, torch.cat([heads[0], functional.softplus(heads[1]) + self.curvature], -1)
 
     def _at(self, heads: Tensor, actions: Tensor) -> Tensor:
         """Advantages [B, K] of the pairs' actions."""
