@@ -139,7 +139,8 @@ class Trainer:
         self.weights = {key: value.requires_grad_() for key, value in weights.items()}
         self.moments = {key: (*x.new_zeros(2, *x.shape), x.new_zeros(())) for key, x in weights.items()}
 
-    def step(self, loss: Tensor) -> None:
+    def step(self, loss: Tensor, pace: float = 1.0) -> None:
+        """`pace` is a factor on the rate."""
         if not math.isfinite(loss.item()):
             raise UserError(
                 f"The {self.name}'s loss is {loss.item()}. Lower {self.name}.rate, or look for extreme "
@@ -153,7 +154,7 @@ class Trainer:
         ]
         weights, slopes, means, squares, counts = map(list, zip(*used, strict=True))
         with torch.no_grad():
-            adam(weights, slopes, means, squares, [], counts, lr=self.rate, **_ADAM)
+            adam(weights, slopes, means, squares, [], counts, lr=self.rate * pace, **_ADAM)
 
     def frozen(self) -> Weights:
         return {key: value.detach().clone() for key, value in self.weights.items()}
@@ -193,6 +194,14 @@ class Average:
         self.count += 1
         share = max(10 / (self.count + 9), 0.01)
         torch._foreach_lerp_([self.other[key] for key in self.weights], list(self.weights.values()), share)
+
+
+def model_pace(steps: int) -> float:
+    """The factor on a model's rate after so many real steps.
+
+    A rate that fits the first steps quickly would in the end throw a well-fitted model far off, for good.
+    """
+    return min(max(10_000 / steps, 0.1), 1.0)
 
 
 def draw(weights: Tensor, updates: int, batch: int, generator: torch.Generator) -> Tensor:

@@ -1,12 +1,15 @@
 """Deep h-PMD, with its learned model, finds the right values on toy tasks."""
 
+from unittest import mock
+
 import gymnasium
 import numpy as np
 import pytest
 from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete, Tuple
 from gymnasium.wrappers import TimeLimit, TransformObservation
-from toys import Aim, Corridor, Cue, Fall, Gamble, Script, small
+from toys import Aim, Corridor, Cue, Fall, Gamble, Script, small, tiny
 
+from deep_hpmd import networks
 from deep_hpmd.errors import UserError
 
 
@@ -208,6 +211,15 @@ def test_a_board_is_learned_cell_by_cell():
         assert policy.q_values(env.board()).max() == pytest.approx(2 * 0.9**3, abs=0.2)
         rewards = [env.step(policy.predict(env.board(), deterministic=True)[0])[1] for _ in range(4)]
         assert rewards == [0, 0, 0, 2]
+
+
+@pytest.mark.parametrize("encoder", ["conv", "identity"])
+def test_only_the_models_rate_falls_and_only_after_ten_thousand_steps(encoder):
+    settings = {"model.encoder": encoder, "model.rate": 0.003, "leaf.rate": 0.01, "critic.rate": 0.01}
+    with mock.patch.object(networks, "adam", wraps=networks.adam) as adam:
+        tiny(Fall, steps=12_000, **settings | {"replay.warmup": 12_000, "replay.capacity": 100})
+    assert sorted({call.kwargs["lr"] for call in adam.call_args_list}) == pytest.approx([0.0025, 0.01])
+    assert [networks.model_pace(steps) for steps in (1, 10_000, 10**9)] == [1, 1, 0.1]
 
 
 def test_other_images_are_refused_by_the_identity_encoder():

@@ -78,7 +78,7 @@ class Model:
     unroll: int = setting(2, "Steps unrolled along replayed actions in training.", least=1)
     updates: int = setting(25, "Gradient steps in an iteration.", least=1)
     batch: int = setting(128, "Sequences in a gradient step.", least=1)
-    rate: float = setting(8e-3, "Adam's learning rate.", above=0)
+    rate: float = setting(8e-3, "Adam's first learning rate; it falls after 10,000 steps.", above=0)
 
 
 @dataclass

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from deep_hpmd.models.base import Outcomes, Transition
-from deep_hpmd.networks import FIRST, MLP, Average, Trainer, uniform
+from deep_hpmd.networks import FIRST, MLP, Average, Trainer, model_pace, uniform
 from deep_hpmd.replay import Replay
 from deep_hpmd.spec import Spec
 
@@ -99,7 +99,7 @@ class BoardModel:
                     "reward": 6 * surprise(events[:, :2], gains_and_losses, shares[:, None]),
                     "termination": 3 * surprise(events[:, 2] + boost, ended),
                 }
-                self.trainer.step(torch.stack(list(losses.values())).sum())
+                self.trainer.step(torch.stack(list(losses.values())).sum(), model_pace(replay.added))
             self.average.add()
         self.average.swap()
         return {f"model/{name}_loss": loss.item() for name, loss in losses.items()}

@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from deep_hpmd.models.learned import LearnedModel
 from deep_hpmd.models.prediction import Prediction
-from deep_hpmd.networks import FIRST, Average, Trainer, Weights
+from deep_hpmd.networks import FIRST, Average, Trainer, Weights, model_pace
 from deep_hpmd.replay import Replay
 from deep_hpmd.scaling import reciprocal
 
@@ -78,7 +78,7 @@ class ModelFitter:
         for batch in self._batches(updates, generator):
             with torch.enable_grad():
                 losses, squares = self._losses(batch, gain)
-                self.trainer.step(torch.stack(list(losses.values())).sum())
+                self.trainer.step(torch.stack(list(losses.values())).sum(), model_pace(replay.added))
             self.average.add()
             latest = [*latest, (losses, squares, batch.known)][-_AVERAGED:]
         self.average.swap()
