@@ -120,7 +120,7 @@ class ObservationNetwork:
                 if image.dim() == 5
                 else self._convolve(weights, image[None])[0]
             )
-            columns = torch.cat([columns, seen], -1)
+            columns = torch.cat([columns, seen], -1) if columns.shape[-1] else seen
         return self.mlp.hidden(weights, columns)
 
     def forward(self, weights: Weights, *prepared: Tensor) -> Tensor:

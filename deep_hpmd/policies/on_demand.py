@@ -13,7 +13,7 @@ from deep_hpmd.samplers.base import Pairs
 from deep_hpmd.update import MODERATE, Update
 
 _CHUNK = 2**14  # critics times states evaluated at once
-_NUMBERS = 2**22  # and the most numbers in their inputs
+_NUMBERS = 2**19  # and the most numbers in their inputs: with more, images take twice the time
 
 
 class OnDemandPolicy:
@@ -43,8 +43,8 @@ class OnDemandPolicy:
     def __call__(self, observations: Tensor, legal: Tensor | None) -> Tensor:
         critics = max(len(self.records), 1)
         # A long recursion pays for each step once a chunk, so it takes larger ones.
-        size = max(_CHUNK // critics, 4096 if self.memory is None else 1)
-        size = max(min(size, _NUMBERS // (critics * observations.shape[1])), 1)
+        least, numbers = (4096, 8 * _NUMBERS) if self.memory is None else (1, _NUMBERS)
+        size = max(min(max(_CHUNK // critics, least), numbers // (critics * observations.shape[1])), 1)
         if not torch.compiler.is_compiling() and len(observations) > size:  # an export takes any batch
             parts = [slice(start, start + size) for start in range(0, len(observations), size)]
             return torch.cat(
