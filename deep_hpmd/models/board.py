@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from deep_hpmd.distributions import pick
 from deep_hpmd.models.base import Outcomes, Transition
 from deep_hpmd.networks import FIRST, MLP, Average, Trainer, model_pace, uniform
 from deep_hpmd.replay import Replay
@@ -14,6 +15,7 @@ from deep_hpmd.spec import Spec
 
 _REACH = 2  # cells that a cell sees on each side: enough for a thing that moves by one, and its trail
 _RARE = 5.0  # minus the logit that a change of a cell starts from
+_STRAY = 0.02  # a piece never goes to a cell with under this share of its likeliest cell's chance
 _CACHED = 2**19  # hidden units computed at once
 
 
@@ -24,7 +26,7 @@ class BoardModel:
     chance of a gain less that of a loss: a mean that is exactly 0 where nothing happens.
     """
 
-    saved = ("trainer", "average", "scale")
+    saved = ("trainer", "average", "scale", "single")
     calls, deterministic = 0, True  # the search takes the likeliest board; only rollouts draw others
 
     def __init__(
@@ -45,6 +47,8 @@ class BoardModel:
         self.average = Average(weights)
         self.chunk = max(_CACHED // weights["places"].numel(), 1)
         self.trainer, self.scale = Trainer("model", weights, rate), -1.0  # the largest reward, once fitted
+        # Which channels have always held exactly one piece, such as a paddle.
+        self.single = torch.ones(channels, dtype=torch.bool, device=generator.device)
 
     def observe(self, states: Tensor) -> Tensor:
         return states
@@ -65,20 +69,40 @@ class BoardModel:
         flips, events = outputs.transpose(1, 2).contiguous().split([self.shape[0], 3], 1)
         return flips.flatten(1) - _RARE, events.logsumexp(-1) - 2 * _RARE
 
-    def _transition(self, states: Tensor, actions: Tensor, threshold: Tensor | float) -> Transition:
+    def _transition(self, states: Tensor, actions: Tensor, generator: torch.Generator | None) -> Transition:
+        """A drawn board, or without a generator the likeliest."""
         parts = map(self._predict, states.split(self.chunk), actions.split(self.chunk))
         flips, events = map(torch.cat, zip(*parts, strict=True))
-        flipped, (gain, loss, end) = (flips > 0) ^ (flips.abs() < threshold), events.sigmoid().unbind(-1)
-        return Transition((states - flipped.float()).abs_(), (gain - loss) * self.scale, 1 - end)
+        flipped, (gain, loss, end) = flips > 0, events.sigmoid().unbind(-1)
+        if generator is not None:
+            # One draw serves a whole board, so that pieces which move together do so.
+            draws = torch.rand(len(states), 1, generator=generator, device=states.device)
+            flipped ^= flips.abs() < draws.logit()
+        following = (states - flipped.float()).abs_()
+        if self.single.any():
+            self._place(*(x.unflatten(1, (self.shape[0], -1)) for x in (following, states, flips)), generator)
+        return Transition(following, (gain - loss) * self.scale, 1 - end)
+
+    def _place(
+        self, following: Tensor, now: Tensor, flips: Tensor, generator: torch.Generator | None
+    ) -> None:
+        """Put each single piece on one cell of `following` [B, C, H * W].
+
+        Cell by cell, a piece that may go either way would vanish or split, which spoils the rollout.
+        """
+        chances = (flips[:, self.single] * (1 - 2 * now[:, self.single])).sigmoid_().flatten(0, 1)
+        best, cells = chances.max(-1)
+        if generator is not None:
+            cells = pick(chances.mul_(chances >= _STRAY * best[:, None]).cumsum(-1), generator)
+        placed = torch.zeros_like(chances).scatter_(1, cells[:, None], 1)
+        following[:, self.single] = placed.unflatten(0, (len(now), -1))
 
     def outcomes(self, states: Tensor, actions: Tensor) -> Outcomes:
-        following, rewards, going_on = self._transition(states, actions, 0.0)
+        following, rewards, going_on = self._transition(states, actions, None)
         return Outcomes(following[:, None], rewards, going_on[:, None])
 
     def step(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> Transition:
-        """One draw serves a whole board, so that a piece which leaves one cell arrives at the next."""
-        draws = torch.rand(len(states), 1, generator=generator, device=states.device)
-        return self._transition(states, actions, draws.logit())
+        return self._transition(states, actions, generator)
 
     def fit(self, replay: Replay, generator: torch.Generator) -> dict[str, float]:
         updates = self.updates * (FIRST if self.scale < 0 else 1)
@@ -88,6 +112,7 @@ class BoardModel:
         self.average.swap()
         for rows in batches:
             states, ended = replay.observations[rows].float(), replay.terminated[rows].float()
+            self.single &= (states.unflatten(1, (self.shape[0], -1)).sum(-1) == 1).all(0)
             flipped = (states != replay.next_observations[rows]).float()
             paid = replay.rewards[rows].float() / (self.scale or 1)
             # The extra ends must not tilt the mean reward.

@@ -1,0 +1,35 @@
+"""The cell-by-cell model of a board."""
+
+import numpy as np
+import pytest
+import torch
+
+from deep_hpmd.models.board import BoardModel
+from deep_hpmd.replay import Replay
+from deep_hpmd.spec import Spec
+
+SPEC = Spec((), (), (), actions=2, image=(2, 1, 7), fits_bytes=True, binary=True)
+SLIPS = {-1: 0.2, 0: 0.6, 1: 0.2}
+
+
+def board(piece, stones):
+    return np.concatenate([np.arange(7) == piece, stones]).astype(np.uint8)
+
+
+def test_a_piece_that_slips_either_way_neither_vanishes_nor_splits():
+    random, generator = np.random.default_rng(0), torch.Generator().manual_seed(0)
+    replay = Replay(SPEC, 4000, "cpu")
+    for slip in random.choice(list(SLIPS), 4000, p=list(SLIPS.values())):
+        piece, stones = random.integers(1, 6), random.random(7) < 0.3
+        replay.add(board(piece, stones), 0, 0.0, board(piece + slip, stones), False, True)
+    model, stones = BoardModel(SPEC, 16, 75, 128, 0.01, generator), [1, 0, 0, 1, 1, 0, 0]
+    states, actions = torch.tensor(board(3, stones)).float().repeat(4000, 1), torch.zeros(4000).long()
+    with torch.no_grad():
+        model.fit(replay, generator)
+        drawn, likeliest = (
+            model.step(states, actions, generator).states,
+            model.outcomes(states, actions).states,
+        )
+    assert (drawn[:, :7].sum(-1) == 1).all()
+    assert drawn.mean(0).tolist() == pytest.approx([0, 0, 0.2, 0.6, 0.2, 0, 0, *stones], abs=0.06)
+    assert torch.equal(likeliest[:, 0], states)
