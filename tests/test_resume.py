@@ -11,7 +11,7 @@ import gymnasium
 import numpy as np
 import pytest
 import torch
-from toys import Corridor, timeless, tiny
+from toys import Corridor, Fall, timeless, tiny
 
 import deep_hpmd
 from deep_hpmd.errors import Interrupted, UserError
@@ -48,6 +48,7 @@ def stop_in(iteration, monkeypatch, how):
         ("CartPole-v1", {"iterations": 6, "method": "linear", "leaf": "fitted"}),
         ("Pendulum-v1", {"steps": 60, "model.curiosity": 0.1}),
         ("Blackjack-v1", {"steps": 60, "replay.explore": 0.5}),
+        (Fall, {"steps": 60, "model.encoder": "identity"}),
         ("Blackjack-v1", {"steps": 60, "method": "mcts"}),
         ("Taxi-v4", {"steps": 60, "method": "mcts"}),
         ("FrozenLake-v1", {"steps": 60, "method": "mcts", "replay.candidates": 2, "leaf.horizon": 100}),
@@ -64,7 +65,7 @@ def test_a_resumed_run_is_the_same_bit_for_bit(env, settings, monkeypatch):
     with pytest.raises(Interrupted, match=r"resume=.*cut"):
         tiny(env, run_dir="cut", **settings)
     assert deep_hpmd.load("cut").policy.iteration == 3
-    resumed = deep_hpmd.train(resume=shutil.move("cut", "déplacé ici"))
+    resumed = deep_hpmd.train(env if callable(env) else None, resume=shutil.move("cut", "déplacé ici"))
     assert timeless(resumed.history) == timeless(whole.history)
     assert critics(resumed) == critics(whole)
     assert resumed.summary | {"seconds": 0} == whole.summary | {"seconds": 0}
