@@ -1,5 +1,6 @@
 """Running the loop to the end of its budget, with its measurements, logs and checkpoints."""
 
+import ctypes
 import math
 import sys
 import time
@@ -37,6 +38,12 @@ def recover(policy: Policy, folder: RunFolder, k: int, device: torch.device) -> 
     records = [to_device(folder.critic(j), device) for j in range(first, k)]
     policy.recover(k, records)
     return records
+
+
+def _release_memory() -> None:
+    """glibc keeps the holes that large tensors leave in its heap: on images, a megabyte an iteration."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 @dataclass
@@ -160,6 +167,7 @@ class Training:
         self.folder.save_checkpoint(tree | {"seconds": self.seconds, "latest": self.latest}, iteration)
         if self.config.checkpoint.keep:
             self.folder.drop_critics(iteration - self.config.checkpoint.keep)
+        _release_memory()
         self.seconds += time.perf_counter() - started
 
     def _summary(self) -> Row:
