@@ -36,7 +36,10 @@ def nested():
 CASES = {
     "continuous": (Aim, {"steps": 20}),
     "masked": (lambda: Corridor(masked=True), {"steps": 40, "policy": "distilled"}),
-    "nested": (nested, {"steps": 30, "critic.updates": 20, "critic.rate": 0.03}),
+    "nested": (
+        nested,
+        {"steps": 60, "critic.updates": 20, "critic.rate": 0.01, "model.updates": 30, "model.rate": 0.01},
+    ),
     "linear": (
         lambda: gymnasium.make("CartPole-v1"),
         {"steps": 20, "critic": "linear", "mirror": "euclidean"},

@@ -227,7 +227,12 @@ def random_policy(mdp):
     if (legal := mdp.legal(torch.arange(mdp.n_states))) is None:
         legal = (logits > -1) | (logits == logits.amax(-1, keepdim=True))
     log_pi = logits.masked_fill(~legal, -torch.inf).log_softmax(-1)
-    return log_pi, lambda observations, legal: log_pi[observations[:, 0].long()]
+
+    def policy(observations, legal):
+        return log_pi[observations[:, 0].long()]
+
+    policy.iteration = 0
+    return log_pi, policy
 
 
 @pytest.mark.parametrize("task", TASKS)

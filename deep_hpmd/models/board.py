@@ -80,7 +80,8 @@ class BoardModel:
             flipped ^= flips.abs() < draws.logit()
         following = (states - flipped.float()).abs_()
         if self.single.any():
-            self._place(*(x.unflatten(1, (self.shape[0], -1)) for x in (following, states, flips)), generator)
+            after, now, logits = (x.unflatten(1, (self.shape[0], -1)) for x in (following, states, flips))
+            self._place(after, now, logits, generator)
         return Transition(following, (gain - loss) * self.scale, 1 - end)
 
     def _place(
