@@ -138,14 +138,20 @@ def test_a_truncated_critic_is_refused_by_name():
             reopen("run")
 
 
-@pytest.mark.parametrize("method", ["deep", "linear", "mcts", "monte_carlo", "exact"])
-def test_a_folder_of_format_1_loads_and_resumes(method):
-    expected = json.loads((FIXTURES / "format_1" / "expected.json").read_text())[method]
-    run = deep_hpmd.load(shutil.copytree(FIXTURES / "format_1" / method, "run"))
-    for k, probabilities in enumerate(expected["probabilities"]):
-        found = [run.policy.at(k).probabilities(observation) for observation in expected["observations"]]
-        assert np.array(found) == pytest.approx(np.array(probabilities), abs=1e-5)
-    resumed = deep_hpmd.train(resume="run", **expected["larger_budget"])
+@pytest.mark.parametrize("kind", ["deep", "continuous", "board", "linear", "mcts", "monte_carlo", "exact"])
+def test_a_folder_of_format_1_loads_and_resumes(kind):
+    expected = json.loads((FIXTURES / "format_1" / "expected.json").read_text())[kind]
+    run = deep_hpmd.load(shutil.copytree(FIXTURES / "format_1" / kind, "run"))
+    for k, answers in enumerate(expected.get("actions") or expected["probabilities"]):
+        policy = run.policy.at(k)
+        found = [
+            policy.predict(seen, deterministic=True)[0]
+            if "actions" in expected
+            else policy.probabilities(seen)
+            for seen in expected["observations"]
+        ]
+        assert np.array(found) == pytest.approx(np.array(answers), abs=1e-5)
+    resumed = deep_hpmd.train(Fall if kind == "board" else None, resume="run", **expected["larger_budget"])
     assert resumed.history[: len(run.history)] == run.history
     assert resumed.policy.iteration > run.policy.iteration
 
