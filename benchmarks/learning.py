@@ -59,7 +59,7 @@ SUITES = {
         for sampler in ("replay", "design")
     }
     # A design for the neural critic has fewer targets than replay's default, so replay also runs with as few.
-    | {"learned neural replay, few targets": pair("learned", "neural", {"name": "replay", "states": 78})},
+    | {"learned neural replay, few targets": pair("learned", "neural", {"name": "replay", "states": 55})},
 }
 
 
