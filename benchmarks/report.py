@@ -97,7 +97,7 @@ def _curves(runs, folder, name):
                     curve = np.array(result["curve"])
                     panel.plot(curve[:, axis], curve[:, 2], label=None if seed else agent, **style)
             panel.set_xlabel(label)
-            if threshold is not None or axis:
+            if threshold is not None or (axis and agents.keys() - {OURS, GENERAL}):
                 panel.set_xscale("log")
             if threshold is not None:
                 panel.axhline(threshold, color="k", lw=0.8, ls=":")

@@ -1,6 +1,6 @@
 """deep-hpmd beside Stable-Baselines3, on one thread.
 
-python benchmarks/versus.py            everything: about twelve hours on one core
+python benchmarks/versus.py            everything: about thirteen hours on one core
 python benchmarks/versus.py --quick    the presets and PPO on three tasks: about twelve minutes
 python benchmarks/versus.py --parts depth --tasks Pendulum
 
