@@ -54,6 +54,15 @@ def leverages(features: Any, support_features: Any, weights: Any) -> np.ndarray:
     return np.where(_squares(rows @ axes[:, ~seen]) > 1e-10 * _squares(rows), np.inf, scores)
 
 
+def certificate(features: Any, support: np.ndarray, weights: np.ndarray) -> float:
+    """The largest leverage over the rank, under a design that `optimal_design` gave for features [n, d].
+
+    It works in the design's own basis. Another could count a direction at `RANK_CUTOFF` that this one drops.
+    """
+    rows = _whiten(_matrix(features))
+    return float(_scores(rows, _inverse_root(rows[support], weights)).max()) / rows.shape[1]
+
+
 def rank(features: Any) -> int:
     """The rank of features [n, d], whatever the units of their columns."""
     return _whiten(_matrix(features)).shape[1]

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from deep_hpmd import optimal_design
 from deep_hpmd.design import _caratheodory, leverages, rank
 from deep_hpmd.errors import UserError
+from deep_hpmd.samplers.design import DesignSampler
 
 
 def assert_design(features, truth, tolerance):
@@ -79,3 +80,16 @@ def test_tensors_and_arrays_give_the_same_design():
 def test_bad_input_is_refused(features, tolerance, message):
     with pytest.raises(UserError, match=message):
         optimal_design(features, tolerance)
+
+
+def test_the_certificate_holds_where_the_rank_is_in_doubt():
+    """Radial features of a few nearby states have singular values on both sides of the cut-off."""
+    x, y, z = np.random.default_rng(0).normal(size=(3, 12))
+    ranks = set()
+    for size in np.geomspace(1e-10, 1e-9, 200):
+        features = torch.tensor(np.stack([x, y, x + size * z], 1))
+        sampler = DesignSampler(None, None, 1, len(features), 0.01, False)
+        sampler._weights(features, None)
+        assert 1 - 1e-9 <= sampler.metrics["design/certificate"] <= 1.01
+        ranks.add(sampler.metrics["design/dimension"])
+    assert ranks == {2, 3}

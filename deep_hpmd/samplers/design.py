@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from deep_hpmd.design import leverages, optimal_design, rank
+from deep_hpmd.design import certificate, optimal_design, rank
 from deep_hpmd.errors import UserError
 from deep_hpmd.samplers.base import Pairs, Source, every_action
 
@@ -46,10 +46,9 @@ class DesignSampler:
             d = rank(block) if len(block) else 0
             if d == 0:
                 continue
-            support, rho = (
-                torch.as_tensor(x, device=block.device) for x in optimal_design(block, self.tolerance)
-            )
-            worst = max(worst, float(leverages(block, block[support], rho).max()) / d)
+            design = optimal_design(block, self.tolerance)
+            worst = max(worst, certificate(block, *design))
+            support, rho = (torch.as_tensor(x, device=block.device) for x in design)
             weights.view(-1)[place[support]] = d * rho[:, None]
             dimension += d * place.shape[1]
         if dimension == 0:
