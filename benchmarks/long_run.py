@@ -1,4 +1,4 @@
-"""Train CartPole for ten times its usual steps, and print the time, memory and disk use of each tenth.
+"""Train CartPole far past its usual steps, and print the time, memory and disk use of each tenth.
 
 python benchmarks/long_run.py [--steps 50000] [--keep N]
 
