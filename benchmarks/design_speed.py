@@ -41,7 +41,7 @@ def main() -> None:
             support, weights = design(features, args.tolerance)
             seconds.append(time.perf_counter() - began)
         medians.append(np.median(seconds))
-        ratio = leverages(features, features[support], weights).max() / args.dim
+        ratio = leverages(features, support, weights).max() / args.dim
         print(f"{name:10} {medians[-1]:7.3f} s  {len(support):5} points  largest leverage / d = {ratio:.4f}")
     print(f"deep-hpmd is {medians[1] / medians[0]:.1f} times as fast")
 

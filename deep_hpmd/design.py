@@ -41,26 +41,17 @@ def optimal_design(features: Any, tolerance: float = 0.01) -> tuple[np.ndarray, 
     return support[order], weights[order]
 
 
-def leverages(features: Any, support_features: Any, weights: Any) -> np.ndarray:
-    """x^T G^+ x [n] for features [n, d] under the design of support_features [m, d] and weights [m].
+def leverages(features: Any, support: np.ndarray, weights: Any) -> np.ndarray:
+    """x^T G^+ x [n] for features [n, d] under the design of row numbers `support` [m] and weights [m].
 
     It is infinite for a row outside the design's span, about which least squares learns nothing.
     """
-    support = _matrix(support_features)
-    support, rows = np.split(_whiten(np.vstack([support, _matrix(features)])), [len(support)])
-    spectrum, axes = np.linalg.eigh(support.T * _array(weights) @ support)
+    # The basis of `optimal_design`. Another could count a direction at RANK_CUTOFF that this one drops.
+    rows = _whiten(_matrix(features))
+    spectrum, axes = np.linalg.eigh(rows[support].T * _array(weights) @ rows[support])
     seen = spectrum > 1e-13 * spectrum.max(initial=0)
     scores = _squares(rows @ (axes[:, seen] / np.sqrt(spectrum[seen])))
     return np.where(_squares(rows @ axes[:, ~seen]) > 1e-10 * _squares(rows), np.inf, scores)
-
-
-def certificate(features: Any, support: np.ndarray, weights: np.ndarray) -> float:
-    """The largest leverage over the rank, under a design that `optimal_design` gave for features [n, d].
-
-    It works in the design's own basis. Another could count a direction at `RANK_CUTOFF` that this one drops.
-    """
-    rows = _whiten(_matrix(features))
-    return float(_scores(rows, _inverse_root(rows[support], weights)).max()) / rows.shape[1]
 
 
 def rank(features: Any) -> int:

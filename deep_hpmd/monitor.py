@@ -141,10 +141,9 @@ class Monitor:
             for block, places in blocks(features, self.all.legal, actions):
                 weights = rho.take(places[:, 0]) / rho.sum()
                 if len(block):
+                    support = weights.nonzero()[:, 0].cpu().numpy()
                     found = (
-                        leverages(block, block[weights > 0], weights[weights > 0]).max()
-                        if weights.any()
-                        else math.inf
+                        leverages(block, support, weights[weights > 0]).max() if len(support) else math.inf
                     )
                     leverage = max(leverage, float(found))
             self._linear = (pairs, features, solver, leverage)

@@ -18,7 +18,7 @@ def assert_design(features, truth, tolerance):
     assert rank(features) == r and expected.max() <= (1 + tolerance) * r
     assert len(set(indices)) == len(indices) <= r * (r + 1) / 2
     assert weights.min() > 0 and weights.sum() == pytest.approx(1)
-    np.testing.assert_allclose(leverages(features, features[indices], weights), expected, atol=1e-4)
+    np.testing.assert_allclose(leverages(features, indices, weights), expected, atol=1e-4)
 
 
 @given(st.integers(0, 10_000), st.integers(1, 8), st.integers(0, 3), st.sampled_from([0.5, 0.01, 1e-5]))
@@ -53,13 +53,15 @@ def test_cubic_regression_has_its_classical_design():
 def test_reducing_the_support_raises_no_leverage(seed, r):
     rng = np.random.default_rng(seed)
     rows, weights = rng.normal(size=(30, r)), rng.dirichlet(np.ones(30))
-    before, reduced = leverages(rows, rows, weights), _caratheodory(rows, weights)
+    every = np.arange(len(rows))
+    before, reduced = leverages(rows, every, weights), _caratheodory(rows, weights)
     assert np.count_nonzero(reduced) <= r * (r + 1) / 2 and reduced.min() >= 0
-    assert (leverages(rows, rows, reduced) <= before * (1 + 1e-9)).all()
+    assert (leverages(rows, every, reduced) <= before * (1 + 1e-9)).all()
 
 
 def test_a_row_outside_the_span_has_infinite_leverage():
-    assert leverages([[2, 2], [0, 0], [1, 0]], [[1, 1]], [1.0]).tolist() == pytest.approx([4, 0, np.inf])
+    found = leverages([[2, 2], [0, 0], [1, 0], [1, 1]], [3], [1.0])
+    assert found.tolist() == pytest.approx([4, 0, np.inf, 1])
 
 
 def test_tensors_and_arrays_give_the_same_design():

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from deep_hpmd.design import certificate, optimal_design, rank
+from deep_hpmd.design import leverages, optimal_design, rank
 from deep_hpmd.errors import UserError
 from deep_hpmd.samplers.base import Pairs, Source, every_action
 
@@ -47,7 +47,7 @@ class DesignSampler:
             if d == 0:
                 continue
             design = optimal_design(block, self.tolerance)
-            worst = max(worst, certificate(block, *design))
+            worst = max(worst, float(leverages(block, *design).max()) / d)
             support, rho = (torch.as_tensor(x, device=block.device) for x in design)
             weights.view(-1)[place[support]] = d * rho[:, None]
             dimension += d * place.shape[1]
