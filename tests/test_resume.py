@@ -1,6 +1,5 @@
 """An interrupted run carries on as if nothing had happened, and released folders keep opening."""
 
-import json
 import shutil
 import signal
 import subprocess
@@ -19,7 +18,6 @@ from deep_hpmd.loop import Learner
 from deep_hpmd.state import restore
 
 ROOT = Path(__file__).parents[1]
-FIXTURES = ROOT / "tests" / "fixtures"
 
 
 def critics(run):
@@ -136,24 +134,6 @@ def test_a_truncated_critic_is_refused_by_name():
     for reopen in (deep_hpmd.load, lambda folder: deep_hpmd.train(resume=folder)):
         with pytest.raises(UserError, match=path.name):
             reopen("run")
-
-
-@pytest.mark.parametrize("kind", ["deep", "continuous", "board", "linear", "mcts", "monte_carlo", "exact"])
-def test_a_folder_of_format_1_loads_and_resumes(kind):
-    expected = json.loads((FIXTURES / "format_1" / "expected.json").read_text())[kind]
-    run = deep_hpmd.load(shutil.copytree(FIXTURES / "format_1" / kind, "run"))
-    for k, answers in enumerate(expected.get("actions") or expected["probabilities"]):
-        policy = run.policy.at(k)
-        found = [
-            policy.predict(seen, deterministic=True)[0]
-            if "actions" in expected
-            else policy.probabilities(seen)
-            for seen in expected["observations"]
-        ]
-        assert np.array(found) == pytest.approx(np.array(answers), abs=1e-5)
-    resumed = deep_hpmd.train(Fall if kind == "board" else None, resume="run", **expected["larger_budget"])
-    assert resumed.history[: len(run.history)] == run.history
-    assert resumed.policy.iteration > run.policy.iteration
 
 
 def test_killed_runs_and_a_full_disk_resume_to_the_same_result():

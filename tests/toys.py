@@ -188,3 +188,23 @@ class Fall(gymnasium.Env):
         board = np.zeros((5, 5, 2), bool)
         board[self.row, self.column, 0] = board[4, self.paddle, 1] = True
         return board
+
+
+class Glow(gymnasium.Env):
+    """A grey picture in which one row glows for four steps. Naming its half pays 1."""
+
+    observation_space, action_space = Box(0, 255, (12, 6), np.uint8), Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.row, self.t = self.np_random.integers(12), 0
+        return self.picture(), {}
+
+    def step(self, action):
+        self.t += 1
+        return self.picture(), float(action == self.row // 6), False, self.t == 4, {}
+
+    def picture(self):
+        picture = np.full((12, 6), 20 * self.t, np.uint8)
+        picture[self.row] = 255
+        return picture
