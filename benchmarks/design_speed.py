@@ -12,7 +12,7 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS
 import accbpg
 import numpy as np
 
-from deep_hpmd.design import leverages, optimal_design
+from deep_hpmd.core.design import leverages, optimal_design
 
 
 def peer_design(features: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from deep_hpmd.api import load, train
-    from deep_hpmd.design import optimal_design
-    from deep_hpmd.models.tabular import TabularMDP
+    from deep_hpmd.core.design import optimal_design
+    from deep_hpmd.models.tabular.mdp import TabularMDP
 
 __all__ = ["TabularMDP", "load", "optimal_design", "train"]
 
 # Imported on first use, so that the command line can answer without loading torch.
-_HOMES = {"TabularMDP": "models.tabular", "load": "api", "optimal_design": "design", "train": "api"}
+_HOMES = {"TabularMDP": "models.tabular.mdp", "load": "api", "optimal_design": "core.design", "train": "api"}
 
 
 def __getattr__(name: str) -> Any:

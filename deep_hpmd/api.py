@@ -10,21 +10,21 @@ import torch
 from gymnasium import Env
 from threadpoolctl import threadpool_limits
 
-from deep_hpmd.build.compatibility import exemption
-from deep_hpmd.build.learner import build_learner
+from deep_hpmd.assembly.compatibility import exemption
+from deep_hpmd.assembly.learner import build_learner
+from deep_hpmd.assembly.own import METHODS, POLICY_PARTS, find, is_own
+from deep_hpmd.assembly.task import Description, Task, feature_function, open_task
 from deep_hpmd.config.resolve import resolve, resume_config, spent_key, user_layer
 from deep_hpmd.config.schema import OBJECT, Config
 from deep_hpmd.envs.make import CannotCopy, env_factory
 from deep_hpmd.envs.spaces import Codec
 from deep_hpmd.errors import UserError
 from deep_hpmd.loop import Learner
-from deep_hpmd.monitor import Monitor
-from deep_hpmd.own.making import METHODS, POLICY_PARTS, find, is_own
-from deep_hpmd.results import Run
-from deep_hpmd.runs.evaluation import Evaluator
 from deep_hpmd.runs.folder import RunFolder
-from deep_hpmd.task import Description, Task, feature_function, open_task
-from deep_hpmd.training import Training
+from deep_hpmd.training.evaluation import Evaluator
+from deep_hpmd.training.monitor import Monitor
+from deep_hpmd.training.results import Run
+from deep_hpmd.training.steppable import Training
 
 
 def train(env: Any = None, **settings: Any) -> Run:

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from deep_hpmd.data.replay import Replay
 from deep_hpmd.envs.collector import Collector
 from deep_hpmd.envs.copies import Copies
 from deep_hpmd.lookahead.base import Lookahead
 from deep_hpmd.policies.base import Policy
-from deep_hpmd.replay import Replay
 
 
 @dataclass

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import torch
 
-from deep_hpmd.models.board import BoardModel
-from deep_hpmd.replay import Replay
-from deep_hpmd.spec import Spec
+from deep_hpmd.core.spec import Spec
+from deep_hpmd.data.replay import Replay
+from deep_hpmd.models.learned.board import BoardModel
 
 SPEC = Spec((), (), (), actions=2, image=(2, 1, 7), fits_bytes=True, binary=True)
 SLIPS = {-1: 0.2, 0: 0.6, 1: 0.2}

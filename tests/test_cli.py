@@ -31,7 +31,7 @@ def api(monkeypatch):
 
     fake = SimpleNamespace(train=train, calls=[], during=lambda settings: None, summary=SUMMARY)
     monkeypatch.setitem(vars(deep_hpmd), "api", fake)
-    monkeypatch.setattr("deep_hpmd.commands.sweep.FORK", False)  # or the calls would be noted in a child
+    monkeypatch.setattr("deep_hpmd.cli.sweep.FORK", False)  # or the calls would be noted in a child
     return fake
 
 

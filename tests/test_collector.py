@@ -7,12 +7,12 @@ import pytest
 import torch
 from gymnasium.spaces import Box, Discrete
 
+from deep_hpmd.data.replay import Replay
 from deep_hpmd.envs.collector import Collector, Cut, episode_seed
 from deep_hpmd.envs.make import CannotCopy, env_factory, probe
 from deep_hpmd.envs.simulator import GymSimulator
 from deep_hpmd.errors import UserError
-from deep_hpmd.replay import Replay
-from deep_hpmd.runs.evaluation import Evaluator
+from deep_hpmd.training.evaluation import Evaluator
 
 
 class Counter(gymnasium.Env):

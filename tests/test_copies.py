@@ -17,11 +17,11 @@ from gymnasium.wrappers import TimeLimit
 from toys import Corridor, small, timeless, tiny
 
 import deep_hpmd
+from deep_hpmd.data.replay import Replay
 from deep_hpmd.envs.collector import Cut
 from deep_hpmd.envs.copies import Copies
 from deep_hpmd.envs.make import env_factory, probe
 from deep_hpmd.errors import UserError
-from deep_hpmd.replay import Replay
 
 
 class Clock(gymnasium.Env):

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from deep_hpmd import optimal_design
-from deep_hpmd.design import _caratheodory, leverages, rank
+from deep_hpmd.core.design import _caratheodory, leverages, rank
 from deep_hpmd.errors import UserError
 from deep_hpmd.samplers.design import DesignSampler
 

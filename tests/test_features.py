@@ -8,7 +8,7 @@ from test_reductions import gaps, q_h, random_mdp, train
 import deep_hpmd
 from deep_hpmd import TabularMDP
 from deep_hpmd.errors import UserError
-from deep_hpmd.models.low_rank import LinearMDP
+from deep_hpmd.models.tabular.low_rank import LinearMDP
 
 EXACT = {"method": "linear", "gamma": 0.8, "h": 2, "lookahead": "exact", "leaf": "solve", "iterations": 6}
 P, R = random_mdp(7)

@@ -18,10 +18,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from deep_hpmd.config.schema import Config
 from deep_hpmd.errors import Interrupted, UserError
-from deep_hpmd.runs import interrupt
 from deep_hpmd.runs.checkpoint import pack_tree, unpack_tree
 from deep_hpmd.runs.folder import FORMAT_VERSION, PARTIAL, RunFolder
-from deep_hpmd.runs.interrupt import deferred_signals
+from deep_hpmd.training import interrupt
+from deep_hpmd.training.interrupt import deferred_signals
 
 
 def row(k):

@@ -8,12 +8,12 @@ import pytest
 import torch
 from toys import TINY
 
-from deep_hpmd.build.learner import build_learner
+from deep_hpmd.assembly.learner import build_learner
+from deep_hpmd.assembly.task import open_task
 from deep_hpmd.config.resolve import resolve
 from deep_hpmd.config.values import FIELDS
 from deep_hpmd.envs.make import env_factory
 from deep_hpmd.errors import UserError
-from deep_hpmd.task import open_task
 
 PARTS = ("model", "sampler", "lookahead", "leaf", "critic", "policy")
 STEPS = [

@@ -9,8 +9,8 @@ from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete, Tu
 from gymnasium.wrappers import TimeLimit, TransformObservation
 from toys import Aim, Corridor, Cue, Fall, Gamble, Script, small, tiny
 
-from deep_hpmd import networks
 from deep_hpmd.errors import UserError
+from deep_hpmd.nn import networks
 
 
 def corridor(**arguments):

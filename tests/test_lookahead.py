@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from toys import Corridor, Gamble, Script, tiny
 
 from deep_hpmd import TabularMDP
-from deep_hpmd.distributions import Categorical, Gaussian
+from deep_hpmd.core.distributions import Categorical, Gaussian
 from deep_hpmd.envs.finite import finite_mdp
 from deep_hpmd.lookahead.beam import BeamLookahead
 from deep_hpmd.lookahead.exact import ExactLookahead

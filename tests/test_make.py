@@ -10,7 +10,7 @@ from gymnasium.spaces import Discrete
 from deep_hpmd.envs.make import CannotCopy, env_factory, has_time_limit, probe, read_mask
 from deep_hpmd.envs.stepping import advance
 from deep_hpmd.errors import UserError
-from deep_hpmd.models.tabular import TabularMDP
+from deep_hpmd.models.tabular.mdp import TabularMDP
 
 
 class Plain(gymnasium.Env):

@@ -9,8 +9,9 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from test_reductions import gaps, masked_mdp, q_h, random_mdp, train
 
-from deep_hpmd import TabularMDP, mirror, theory
-from deep_hpmd.monitor import Monitor, optimal_values
+from deep_hpmd import TabularMDP, theory
+from deep_hpmd.core import mirror
+from deep_hpmd.training.monitor import Monitor, optimal_values
 
 LINEAR = {
     "method": "linear",

@@ -12,6 +12,7 @@ from stable_baselines3.common.monitor import Monitor
 from toys import Cue, tiny
 
 import deep_hpmd
+from deep_hpmd.core.spec import Spec
 from deep_hpmd.critics.linear import least_squares, solve
 from deep_hpmd.critics.neural import NeuralCritic
 from deep_hpmd.errors import UserError
@@ -19,7 +20,6 @@ from deep_hpmd.experience import Experience
 from deep_hpmd.policies.on_demand import OnDemandPolicy
 from deep_hpmd.runs.folder import RunFolder
 from deep_hpmd.samplers.base import Pairs, States
-from deep_hpmd.spec import Spec
 
 OBSERVATIONS = np.random.default_rng(0).normal(0, 0.1, (20, 4))
 

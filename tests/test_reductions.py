@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from scipy import sparse, special
 
 import deep_hpmd
-from deep_hpmd import TabularMDP, mirror
+from deep_hpmd import TabularMDP
+from deep_hpmd.core import mirror
 from deep_hpmd.envs import grids
 from deep_hpmd.envs.finite import finite_mdp
 from deep_hpmd.leaves.rollouts import RolloutLeaf

@@ -4,9 +4,9 @@ import torch
 from hypothesis import example, given
 from hypothesis import strategies as st
 
+from deep_hpmd.core.spec import Spec
+from deep_hpmd.data.replay import Replay
 from deep_hpmd.errors import UserError
-from deep_hpmd.replay import Replay
-from deep_hpmd.spec import Spec
 
 SPEC = Spec(categories=(0,), low=(0,), high=(99,), actions=2)
 IMAGES = Spec((), (), (), actions=2, image=(4, 84, 84), fits_bytes=True)

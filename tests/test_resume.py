@@ -13,9 +13,9 @@ import torch
 from toys import Corridor, Fall, timeless, tiny
 
 import deep_hpmd
+from deep_hpmd.core.state import restore
 from deep_hpmd.errors import Interrupted, UserError
 from deep_hpmd.loop import Learner
-from deep_hpmd.state import restore
 
 ROOT = Path(__file__).parents[1]
 

@@ -7,11 +7,11 @@ import torch
 from gymnasium.envs.classic_control import CartPoleEnv
 from gymnasium.spaces import Box, Discrete
 
+from deep_hpmd.data.replay import Replay
 from deep_hpmd.envs.collector import Collector
 from deep_hpmd.envs.make import env_factory, probe
 from deep_hpmd.envs.simulator import GymSimulator
 from deep_hpmd.errors import UserError
-from deep_hpmd.replay import Replay
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -106,7 +106,7 @@ def test_optuna_needs_the_objective(capfd):
 def test_plugins_are_set_to_suit_the_jobs(monkeypatch, line, wanted):
     given = []
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
-    monkeypatch.setattr("deep_hpmd.commands.sweep.run_hydra", lambda _, passed, flag: given.extend(passed))
+    monkeypatch.setattr("deep_hpmd.cli.sweep.run_hydra", lambda _, passed, flag: given.extend(passed))
     assert train(f"-m {line}") == 0
     assert wanted in [override.input_line for override in given]
 

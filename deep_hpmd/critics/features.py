@@ -7,8 +7,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from deep_hpmd.core.spec import Spec
 from deep_hpmd.errors import MAX_FEATURES, UserError, check_size
-from deep_hpmd.spec import Spec
 
 # From observations [B, D] and a frame [2, D] to float64 [B, A, d], or to [B, d] that all actions share.
 Features = Callable[[Tensor, Tensor], Tensor]

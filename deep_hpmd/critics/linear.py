@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from deep_hpmd.core.spec import Spec
 from deep_hpmd.critics.base import Theta, span
 from deep_hpmd.critics.features import Features, frame_of
 from deep_hpmd.errors import UserError
 from deep_hpmd.samplers.base import Pairs
-from deep_hpmd.spec import Spec
 
 
 class LinearCritic:

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from deep_hpmd.core.spec import Spec
 from deep_hpmd.critics.base import Theta, stacked
-from deep_hpmd.networks import ObservationNetwork, Trainer, draw
+from deep_hpmd.nn.networks import ObservationNetwork, Trainer, draw
+from deep_hpmd.nn.scaling import Inputs, reciprocal
 from deep_hpmd.samplers.base import Pairs
-from deep_hpmd.scaling import Inputs, reciprocal
-from deep_hpmd.spec import Spec
 
 # Added to a state's own spread, in overall spreads, so that a state where nothing matters takes no huge step.
 _LEAST_SIZE = 0.3

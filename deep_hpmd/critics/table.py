@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from deep_hpmd.core.keys import find, key
 from deep_hpmd.critics.base import Theta, mixed, span
-from deep_hpmd.keys import find, key
 from deep_hpmd.samplers.base import Pairs
 
 

@@ -11,10 +11,10 @@ import torch
 from gymnasium import Env
 from torch import Tensor
 
+from deep_hpmd.data.replay import Replay
 from deep_hpmd.envs.spaces import Codec
 from deep_hpmd.envs.stepping import Step, advance, start
 from deep_hpmd.errors import UserError
-from deep_hpmd.replay import Replay
 
 FIRST_SEED = 1_000_001  # smaller seeds are left to evaluation
 

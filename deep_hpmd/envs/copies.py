@@ -14,11 +14,11 @@ from gymnasium import Env
 from gymnasium.spaces import Box, Discrete
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode
 
+from deep_hpmd.data.replay import Replay
 from deep_hpmd.envs.collector import Act, Cut, episode_seed
 from deep_hpmd.envs.spaces import Codec
 from deep_hpmd.envs.stepping import Step, advance, start
 from deep_hpmd.errors import UserError
-from deep_hpmd.replay import Replay
 
 
 class _Worker(Env):

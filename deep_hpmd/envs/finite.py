@@ -18,7 +18,7 @@ from torch import Tensor
 from deep_hpmd.envs import grids
 from deep_hpmd.errors import UserError, check_size
 from deep_hpmd.models.base import FiniteMDP
-from deep_hpmd.models.tabular import TabularMDP
+from deep_hpmd.models.tabular.mdp import TabularMDP
 
 PASSIVE_WRAPPERS = (
     wrappers.TimeLimit,

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from deep_hpmd.errors import UserError, check_size
 from deep_hpmd.models.base import FiniteMDP
-from deep_hpmd.models.low_rank import LinearMDP
-from deep_hpmd.models.tabular import TabularMDP
+from deep_hpmd.models.tabular.low_rank import LinearMDP
+from deep_hpmd.models.tabular.mdp import TabularMDP
 
 Task = tuple[FiniteMDP, Tensor]
 

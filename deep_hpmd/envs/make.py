@@ -14,9 +14,9 @@ from gymnasium import Env, Wrapper
 from gymnasium.utils import EzPickle
 
 from deep_hpmd.envs.finite import FiniteEnv, load_npz
+from deep_hpmd.envs.imports import import_module, importable
 from deep_hpmd.envs.spaces import Codec
 from deep_hpmd.errors import UserError, one_line
-from deep_hpmd.imports import import_module, importable
 from deep_hpmd.models.base import FiniteMDP
 
 OLD_GYM = "Port it to Gymnasium (https://gymnasium.farama.org/introduction/migration_guide/)."

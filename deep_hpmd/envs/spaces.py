@@ -11,10 +11,10 @@ import torch
 from gymnasium.spaces import Dict, Discrete, Space, Tuple
 from torch import Tensor
 
+from deep_hpmd.core.spec import Spec
 from deep_hpmd.envs.fields import Field, fields_of, nest, to_numpy
 from deep_hpmd.envs.stored import space_from_json, space_to_json
 from deep_hpmd.errors import MAX_JOINT_ACTIONS, UserError
-from deep_hpmd.spec import Spec
 
 
 class Codec:

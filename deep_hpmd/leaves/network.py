@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from deep_hpmd.models.base import Model
-from deep_hpmd.models.learned import LearnedModel
-from deep_hpmd.models.prediction import Prediction
-from deep_hpmd.networks import draw
+from deep_hpmd.models.learned.dynamics import LearnedModel
+from deep_hpmd.models.learned.prediction import Prediction
+from deep_hpmd.nn.networks import draw
 from deep_hpmd.policies.base import Policy
 from deep_hpmd.samplers.base import Pairs, Source
 

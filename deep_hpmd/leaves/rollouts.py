@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from deep_hpmd.distributions import pick
-from deep_hpmd.keys import distinct
+from deep_hpmd.core.distributions import pick
+from deep_hpmd.core.keys import distinct
 from deep_hpmd.leaves.base import SimulatorLeaf
-from deep_hpmd.models.chain import Chain, numpy_generator
-from deep_hpmd.models.tabular import TabularMDP
+from deep_hpmd.models.tabular.chain import Chain, numpy_generator
+from deep_hpmd.models.tabular.mdp import TabularMDP
 
 _BATCH = 2**18  # rollouts run side by side
 

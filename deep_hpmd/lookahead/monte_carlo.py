@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from deep_hpmd.keys import distinct
+from deep_hpmd.core.keys import distinct
 from deep_hpmd.leaves.base import Leaf
 from deep_hpmd.lookahead.base import Estimate
 from deep_hpmd.models.base import Model, Outcomes, outcomes

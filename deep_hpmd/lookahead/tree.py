@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from deep_hpmd.distributions import Family, Gaussian
+from deep_hpmd.core.distributions import Family, Gaussian
 from deep_hpmd.leaves.base import Leaf
 from deep_hpmd.lookahead.base import Estimate
 from deep_hpmd.models.base import Model, outcomes

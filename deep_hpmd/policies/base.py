@@ -6,9 +6,9 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from deep_hpmd.core.update import Update
 from deep_hpmd.critics.base import Theta
 from deep_hpmd.samplers.base import Pairs
-from deep_hpmd.update import Update
 
 Record = dict[
     str, Tensor

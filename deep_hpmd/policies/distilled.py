@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from deep_hpmd.core.spec import Spec
+from deep_hpmd.core.update import Update
 from deep_hpmd.critics.base import Critic, Theta
-from deep_hpmd.networks import ObservationNetwork, Trainer, draw
+from deep_hpmd.nn.networks import ObservationNetwork, Trainer, draw
+from deep_hpmd.nn.scaling import Inputs
 from deep_hpmd.policies.base import Record
 from deep_hpmd.samplers.base import Pairs
-from deep_hpmd.scaling import Inputs
-from deep_hpmd.spec import Spec
-from deep_hpmd.update import Update
 
 _PREFIX = "policy."
 

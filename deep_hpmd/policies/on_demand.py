@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from deep_hpmd.core.mirror import EUCLIDEAN, KL
+from deep_hpmd.core.update import MODERATE, Update
 from deep_hpmd.critics.base import Critic, Theta
-from deep_hpmd.mirror import EUCLIDEAN, KL
 from deep_hpmd.policies.base import Record
 from deep_hpmd.samplers.base import Pairs
-from deep_hpmd.update import MODERATE, Update
 
 _CHUNK = 2**14  # critics times states evaluated at once
 _NUMBERS = 2**19  # and the most numbers in their inputs: with more, images take twice the time

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from deep_hpmd.core.keys import find, key
+from deep_hpmd.core.update import Update
 from deep_hpmd.critics.base import Critic, Theta
 from deep_hpmd.critics.table import fresh_q
-from deep_hpmd.keys import find, key
 from deep_hpmd.policies.base import Record
 from deep_hpmd.samplers.base import Pairs, States
-from deep_hpmd.update import Update
 
 
 class TablePolicy:

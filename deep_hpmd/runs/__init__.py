@@ -1,1 +1,1 @@
-"""The run folder: files, logs, checkpoints and evaluation."""
+"""The run folder: its files, formats and migrations."""

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from deep_hpmd.design import leverages, optimal_design, rank
+from deep_hpmd.core.design import leverages, optimal_design, rank
 from deep_hpmd.errors import UserError
 from deep_hpmd.samplers.base import Pairs, Source, every_action
 

@@ -2,11 +2,11 @@
 
 import torch
 
-from deep_hpmd.distributions import Gaussian
-from deep_hpmd.keys import key
+from deep_hpmd.core.distributions import Gaussian
+from deep_hpmd.core.keys import key
+from deep_hpmd.core.spec import Spec
 from deep_hpmd.policies.base import Policy
 from deep_hpmd.samplers.base import Pairs, Source, States, every_action
-from deep_hpmd.spec import Spec
 
 
 class ReplaySampler:

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from deep_hpmd.data.replay import Replay
 from deep_hpmd.models.base import Simulator
-from deep_hpmd.replay import Replay
 from deep_hpmd.samplers.base import Source, States
 
 

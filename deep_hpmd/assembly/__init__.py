@@ -1,0 +1,1 @@
+"""From a config and a task to the loop's parts, users' own included."""

@@ -1,0 +1,165 @@
+"""A user's parts behind the loop's interfaces. Whatever they return is checked here."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from deep_hpmd.core.mirror import MirrorMap, penalty
+from deep_hpmd.core.spec import Spec
+from deep_hpmd.critics.base import Theta, mixed, span
+from deep_hpmd.data.replay import Replay
+from deep_hpmd.errors import UserError
+from deep_hpmd.lookahead.base import Estimate
+from deep_hpmd.models.base import Transition
+from deep_hpmd.samplers.base import Pairs
+
+_PREFIX = "own."
+
+
+def _checked(what: str, result: Any, *shape: int) -> Tensor:
+    if torch.compiler.is_compiling():  # an export cannot branch on data
+        return result
+    if not isinstance(result, Tensor) or result.shape != shape:
+        found = f"shape {tuple(result.shape)}" if isinstance(result, Tensor) else type(result).__name__
+        raise UserError(f"Your {what} gave {found}. Return a tensor of shape {shape}.")
+    if not result.isfinite().all():
+        raise UserError(f"Your {what} gave NaN or infinity. Return finite numbers.")
+    return result
+
+
+def own_mirror(own: Any) -> MirrorMap:
+    """From a potential h, its gradient, and project(y) = argmax over the simplex of <y, pi> - h(pi)."""
+
+    def project(dual: Tensor) -> Tensor:
+        pi = _checked("mirror's `project`", own.project(dual), *dual.shape)
+        if not torch.compiler.is_compiling() and ((pi < 0).any() or ((pi.sum(-1) - 1).abs() > 1e-5).any()):
+            raise UserError("Your mirror's `project` left the simplex. Return probabilities that sum to 1.")
+        return pi.masked_fill(dual == -math.inf, 0)
+
+    def gradient(pi: Tensor) -> Tensor:
+        slope = own.gradient(pi)
+        # The slope of an entropy is minus infinity at 0.
+        _checked(
+            "mirror's `gradient`", slope.clamp(min=-1) if isinstance(slope, Tensor) else slope, *pi.shape
+        )
+        return slope
+
+    def step(log_pi: Tensor, regrets: Tensor, log_eta: Tensor, beta: float) -> Tensor:
+        return project(beta * gradient(log_pi.exp()) - penalty(regrets, log_eta, 1e100)).log()
+
+    def to_greedy(log_pi: Tensor, regrets: Tensor) -> Tensor:
+        pi, worse = log_pi.exp(), regrets > 0
+        slope = gradient(pi)
+        nearest = project(slope.masked_fill(worse, -math.inf))
+        linear = (slope * (nearest - pi)).masked_fill(nearest == pi, 0).sum(-1)
+        distance = _checked("mirror's `potential`", own.potential(nearest) - own.potential(pi), len(pi))
+        # The difference is blind below its rounding, and Theorem 4.1 allows only too large a step.
+        return (
+            ((distance - linear).clamp(min=0) + 1e-14).log().masked_fill((pi * worse).sum(-1) == 0, -math.inf)
+        )
+
+    return MirrorMap(step, to_greedy)
+
+
+class _Saved:
+    """A part with torch's `state_dict` and `load_state_dict` resumes where it was."""
+
+    own: Any
+
+    def state_dict(self) -> Any:
+        return self.own.state_dict() if hasattr(self.own, "state_dict") else None
+
+    def load_state_dict(self, state: Any) -> None:
+        if state is not None:
+            self.own.load_state_dict(state)
+
+
+@dataclass
+class OwnCritic(_Saved):
+    own: Any
+    actions: int
+
+    def features(self, observations: Tensor) -> Tensor:
+        if not hasattr(self.own, "features"):
+            raise UserError("A design needs features. Give your critic `features`, or use another sampler.")
+        return self.own.features(observations)
+
+    def fit(self, pairs: Pairs, targets: Tensor, generator: torch.Generator) -> Theta:
+        with torch.enable_grad():
+            fitted = self.own.fit(pairs.at.observations, targets, pairs.weights, generator)
+        if not isinstance(fitted, dict) or not all(isinstance(x, Tensor) for x in fitted.values()):
+            raise UserError(
+                "Your critic's `fit` gave something that cannot be stored. Return a dict of tensors."
+            )
+        theta = {_PREFIX + name: x.detach().clone() for name, x in fitted.items()}
+        return theta | {"span": span(self.predict(theta, pairs))}
+
+    def predict(self, theta: Theta, pairs: Pairs) -> Tensor:
+        return self._q(_unprefixed(theta), pairs.at.observations)
+
+    def scores(self, thetas: Sequence[Theta], mix: Tensor | None = None) -> Callable[[Tensor], Tensor]:
+        fits = [_unprefixed(theta) for theta in thetas]
+        return lambda observations: mixed(torch.stack([self._q(fit, observations) for fit in fits]), mix)
+
+    def _q(self, fit: Theta, observations: Tensor) -> Tensor:
+        q = self.own.q_values(fit, observations)
+        return _checked("critic's `q_values`", q, len(observations), self.actions).double()
+
+
+def _unprefixed(theta: Theta) -> Theta:
+    return {name.removeprefix(_PREFIX): x for name, x in theta.items() if name.startswith(_PREFIX)}
+
+
+@dataclass
+class OwnLookahead(_Saved):
+    own: Any
+
+    def __call__(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> Estimate:
+        q = self.own.estimate(states, actions, generator)
+        return Estimate(_checked("lookahead's `estimate`", q, len(states)), None)
+
+
+class OwnModel(_Saved):
+    """States are observation rows. With `fit` the model is learned; without, it counts as a simulator.
+
+    `draws_ends` turns a chance of going on into 0 or 1, for a leaf whose rollouts stop.
+    """
+
+    def __init__(self, own: Any, spec: Spec, draws_ends: bool) -> None:
+        self.own, self.spec, self.draws_ends, self.calls = own, spec, draws_ends, 0
+        self.deterministic = bool(getattr(own, "deterministic", False))
+        if spec.masked and not hasattr(own, "legal"):
+            raise UserError("This environment has action masks. Give your model `legal(observations)`.")
+
+    def observe(self, states: Tensor) -> Tensor:
+        return states
+
+    def legal(self, states: Tensor) -> Tensor | None:
+        if not self.spec.masked:
+            return None
+        return _checked("model's `legal`", self.own.legal(states), len(states), self.spec.actions).bool()
+
+    def step(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> Transition:
+        following, rewards, going_on = self.own.step(states, actions, generator)
+        following = _checked("model's next observations", following, *states.shape).to(states)
+        rewards = _checked("model's rewards", rewards, len(states)).double()
+        going_on = _checked("model's chances of going on", going_on, len(states)).double()
+        self.calls += 0 if hasattr(self.own, "fit") else len(states)
+        return Transition(
+            following, rewards, going_on.bernoulli(generator=generator) if self.draws_ends else going_on
+        )
+
+    def fit(self, replay: Replay, generator: torch.Generator) -> dict[str, float]:
+        if not hasattr(self.own, "fit"):
+            return {}
+        rows, dtype = replay.newest(replay.size), self.spec.dtype
+        before, after = replay.observations[rows].to(dtype), replay.next_observations[rows].to(dtype)
+        with torch.enable_grad():
+            metrics = self.own.fit(
+                before, replay.actions[rows], after, replay.rewards[rows], replay.terminated[rows], generator
+            )
+        return {f"model/{name}": float(value) for name, value in (metrics or {}).items()}

@@ -1,0 +1,145 @@
+"""Which parts work together on which tasks. Whatever cannot is refused here, before any training."""
+
+import math
+from collections.abc import Iterator
+
+from deep_hpmd.assembly.task import Task
+from deep_hpmd.config.resolve import ADAPTIVE_RULES, ONLINE_METHODS
+from deep_hpmd.config.schema import Config
+from deep_hpmd.core.spec import Spec
+from deep_hpmd.errors import UserError, check_size
+from deep_hpmd.models.base import FiniteMDP
+
+Faults = Iterator[tuple[str, str]]  # causes and remedies
+
+
+def check_parts(config: Config, spec: Spec, mdp: FiniteMDP | None) -> None:
+    for check in (_planning, _acting, _fitting, _continuous):
+        for cause, remedy in check(config, spec, mdp):
+            raise UserError(f"{cause}. Use {remedy}.")
+
+
+def _planning(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:
+    learned, leaf, lookahead = config.model.name == "learned", config.leaf.name, config.lookahead.name
+    simulated, encoder = config.model.name == "simulator", config.model.encoder
+    if config.method not in ONLINE_METHODS and (not simulated or config.sampler.name == "replay"):
+        yield f"method={config.method} gathers no experience for a model or a replay", "method=deep"
+    for part, name in (("sampler", "all"), ("lookahead", "exact"), ("leaf", "solve")):
+        if getattr(config, part).name == name and mdp is None:
+            yield f"{part}={name} needs a transition table, and this task has none", "method=linear or deep"
+        if getattr(config, part).name == name and not simulated:
+            yield f"{part}={name} needs the true transition table", "model=simulator"
+    if learned and leaf != "network":
+        yield f"leaf={leaf} asks pi_k at observations, and latent states have none", "leaf=network"
+    if config.lookahead.precision != "float32" and (leaf != "network" or lookahead not in ("beam", "mcts")):
+        yield "lookahead.precision is for leaf=network in a beam or mcts search", "float32"
+    if learned and encoder in ("mlp", "conv") and (encoder == "conv") != bool(spec.image):
+        yield "Images need the conv encoder, and it needs images", "model.encoder=auto"
+    if learned and encoder == "identity" and spec.image and not spec.board:
+        yield (
+            "The identity encoder takes an image only of zeros and ones, as integers, alone and unmasked",
+            "model.encoder=auto",
+        )
+    if learned and config.model.curiosity and all(spec.categories):
+        yield "model.curiosity needs quantities, and these observations have none", "replay.explore"
+
+
+def _acting(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:
+    copies, candidates = config.env.copies, config.replay.candidates
+    if copies > 1 and config.method not in ONLINE_METHODS:
+        yield f"method={config.method} takes no real steps for env.copies to share", "env.copies=1"
+    if max(copies, candidates) > 1 and config.model.name == "simulator" and mdp is None:
+        yield "env.copies and replay.candidates need states that observations tell", "model=learned"
+    if candidates > 1 and config.leaf.name in ("solve", "fitted"):
+        yield f"leaf={config.leaf.name} has no values yet when the policy acts", "replay.candidates=1"
+
+
+def _fitting(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:
+    critic, policy = config.critic.name, config.policy.name
+    if critic != "linear" and config.leaf.name == "fitted":
+        yield "leaf=fitted fits Q^pi with the critic's features", "critic=linear"
+    if critic != "linear" and config.features.name in ("array", "function"):
+        yield "Only a linear critic reads features", "critic=linear or method=linear"
+    if critic == "table" and config.sampler.name == "design":
+        yield "A design needs features, and a table has none", "critic=linear or neural"
+    if critic == "table" and not spec.countable:
+        yield "critic=table needs observations of whole numbers", "method=deep model=simulator lookahead=mcts"
+    if policy == "table" and critic != "table" and mdp is None:
+        yield f"policy=table with critic={critic} must list all states of a finite MDP", "policy=on_demand"
+    needed = config.policy.window if policy == "on_demand" else 1
+    if policy == "on_demand" and needed and config.stepsize.name in ADAPTIVE_RULES:
+        yield "An adaptive step can be the only one that counts, and a window drops it", "policy.window=null"
+    if config.checkpoint.keep and (needed is None or needed > config.checkpoint.keep):
+        yield f"The policy needs {needed or 'all'} critics", "a policy.window of at most checkpoint.keep"
+
+
+def _continuous(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:
+    if not spec.continuous:
+        return
+    if config.critic.name != "neural":
+        yield "Continuous actions need a critic that is quadratic in them", "method=deep with critic=neural"
+    if config.sampler.name != "replay":
+        yield "Continuous actions cannot be listed for a design", "method=deep with sampler=replay"
+    if config.lookahead.name == "monte_carlo":
+        yield "Algorithm 1 tries every action, and these are continuous", "lookahead=beam or mcts"
+    if config.mirror.name != "kl":
+        yield "Only the KL step keeps a policy over continuous actions Gaussian", "mirror=kl"
+    if config.stepsize.name in (*ADAPTIVE_RULES, "greedy"):
+        yield "A greedy policy over continuous actions is infinitely far", "stepsize=constant or geometric"
+
+
+def check_network(spec: Spec, part: str, width: int, batch: int) -> None:
+    inputs = spec.pixels + sum(n or 1 for n in spec.categories)
+    remedy = f"Lower {part}.width or {part}.batch. For very many numbered states, use method=linear."
+    check_size(f"The {part}'s layers on {inputs:,} inputs", (inputs + width) * (width + batch), remedy)
+
+
+def check_sizes(config: Config, task: Task, state: int, outcomes: int) -> None:
+    """Refuse a batch or a search that cannot fit in memory.
+
+    One of the model's states has `state` numbers, and a step of it has at most `outcomes` children.
+    """
+    search, sampler, leaf = config.lookahead, config.sampler, config.leaf
+    spec, mdp, features = task.description.codec.spec, task.mdp, task.description.arrays.get("features")
+    support = sampler.pool if features is None else min(sampler.pool, math.comb(features.shape[-1] + 1, 2))
+    roots = {"all": mdp.n_states if mdp else 0, "design": support, "replay": sampler.states}[sampler.name]
+    pairs = roots * (sampler.actions if spec.continuous else spec.actions)
+    children = (search.actions if spec.continuous else spec.actions) * outcomes * state
+    check_size("The pairs", pairs * state, "Lower sampler.states, sampler.pool or sampler.actions.")
+    if leaf.name == "network":
+        size = leaf.states * (leaf.horizon or 1) * state
+        check_size("The rollouts", size, "Lower leaf.states or leaf.horizon.")
+    if search.name == "beam":
+        check_size("A search tree", search.width * config.h * children, "Lower lookahead.width or h.")
+    if search.name == "mcts":
+        check_size("A search tree", search.simulations * children, "Lower lookahead.simulations.")
+    if search.name == "monte_carlo":
+        size, nodes = 0, roots
+        for _ in range(config.h):
+            size, nodes = size + nodes * children, nodes * children // state
+            check_size("The search tree", size, "Lower h or lookahead.samples, or use lookahead=beam.")
+            if mdp and config.model.name == "simulator":  # equal states are shared
+                nodes = min(nodes, mdp.n_states)
+
+
+def sizes_each_state(config: Config) -> bool:
+    """Whether a neural critic is to normalise the step at each state."""
+    rule = config.stepsize
+    return rule.per_state and rule.normalize and rule.name in ("constant", "geometric")
+
+
+def exemption(config: Config) -> str | None:
+    """Why the paper's theorems do not cover a run, if they do not."""
+    if config.policy.beta < 1:
+        return "policy.beta < 1 adds an entropy term to the step"
+    if config.policy.name == "distilled":
+        return "a distilled policy only approximates the mirror step"
+    if config.policy.name == "on_demand" and config.policy.window:
+        return "policy.window drops old steps"
+    if config.critic.name == "neural" and sizes_each_state(config):
+        return "stepsize.per_state leaves each state's step size to the critic"
+    if config.critic.name == "linear" and config.critic.ridge:
+        return "critic.ridge biases the least squares"
+    if config.critic.name == "table" and config.sampler.name != "all":
+        return "the policy is updated only at visited states"
+    return None

@@ -1,0 +1,54 @@
+"""From a name in a config, or an object from Python, to a user's part."""
+
+import inspect
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from deep_hpmd.config.schema import OBJECT, Config
+from deep_hpmd.envs.imports import import_module
+from deep_hpmd.errors import UserError, one_line
+
+METHODS = {
+    "mirror": ("potential", "gradient", "project"),
+    "stepsize": ("eta",),
+    "critic": ("fit", "q_values"),
+    "lookahead": ("estimate",),
+    "model": ("step",),
+}
+POLICY_PARTS = ("mirror", "critic")  # those that a stored policy needs
+
+
+def is_own(config: Config, part: str) -> bool:
+    name = getattr(config, part).name
+    return name == OBJECT or ":" in name
+
+
+def find(config: Config, part: str, given: Mapping[str, Any]) -> Any:
+    """The class or object that was `given` for `part`, or else the class that the config names."""
+    found = name = given.get(part, getattr(config, part).name)
+    if isinstance(name, str):
+        home, _, attribute = name.rpartition(":")
+        if not home:
+            raise UserError(f"This run's {part} is your own code, which is not stored. Pass it as {part}=.")
+        found = getattr(import_module(home, os.getcwd()), attribute, None)
+        if not isinstance(found, type):
+            raise UserError(f"{part}={name} names no class. Write `module:Class`.")
+    # Checked before anything is called, so that a config file cannot call whatever is installed.
+    if missing := [method for method in METHODS[part] if not callable(getattr(found, method, None))]:
+        label = getattr(found, "__name__", type(found).__name__)
+        raise UserError(f"{label} is no {part}. Give it the methods: {', '.join(missing)}.")
+    return found
+
+
+def make(found: Any, part: str, kwargs: Mapping[str, Any], **offered: Any) -> Any:
+    """An object as it is. A class gets `kwargs`, and those of `offered` that it has parameters for."""
+    if not isinstance(found, type):
+        return found
+    signature = inspect.signature(found)
+    arguments = {name: value for name, value in offered.items() if name in signature.parameters} | {**kwargs}
+    try:
+        signature.bind(**arguments)
+    except TypeError as error:
+        raise UserError(f"Cannot make {found.__name__}: {one_line(error)}. Correct {part}.kwargs.") from None
+    return found(**arguments)

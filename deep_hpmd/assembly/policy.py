@@ -1,0 +1,97 @@
+"""The critic and the policy: all that a stored run needs to act."""
+
+import math
+from typing import Any
+
+import torch
+
+from deep_hpmd.assembly.adapters import OwnCritic, own_mirror
+from deep_hpmd.assembly.compatibility import check_network, sizes_each_state
+from deep_hpmd.assembly.own import make
+from deep_hpmd.assembly.task import Description
+from deep_hpmd.config.resolve import ADAPTIVE_RULES
+from deep_hpmd.config.schema import Config
+from deep_hpmd.core import mirror
+from deep_hpmd.core.distributions import Categorical, Gaussian
+from deep_hpmd.core.stepsize import Adaptive, OwnRule, Rule, Scheduled
+from deep_hpmd.core.update import Update
+from deep_hpmd.critics import features
+from deep_hpmd.critics.base import Critic
+from deep_hpmd.critics.linear import LinearCritic
+from deep_hpmd.critics.neural import NeuralCritic
+from deep_hpmd.critics.table import TableCritic
+from deep_hpmd.errors import UserError
+from deep_hpmd.policies.base import Policy
+from deep_hpmd.policies.distilled import DistilledPolicy
+from deep_hpmd.policies.on_demand import OnDemandPolicy
+from deep_hpmd.policies.table import TablePolicy
+from deep_hpmd.samplers.base import States
+
+
+def own_part(config: Config, task: Description, part: str, generator: torch.Generator, **more: Any) -> Any:
+    spec = task.codec.spec
+    offered = {"inputs": spec.width, "actions": spec.actions, "gamma": config.gamma, "h": config.h}
+    return make(task.own[part], part, getattr(config, part).kwargs, generator=generator, **offered, **more)
+
+
+def build_critic(config: Config, task: Description, generator: torch.Generator) -> Critic:
+    spec, critic = task.codec.spec, config.critic
+    if "critic" in task.own:
+        return OwnCritic(own_part(config, task, "critic", generator), spec.actions)
+    if critic.name == "table":
+        return TableCritic()
+    if critic.name == "linear":
+        return LinearCritic(spec, _features(config, task, generator.device), critic.ridge)
+    check_network(spec, "critic", critic.width, critic.batch)
+    fit = (critic.width, critic.updates, critic.batch, critic.rate)
+    return NeuralCritic(spec, sizes_each_state(config), critic.curvature, *fit, generator)
+
+
+def build_policy(
+    config: Config,
+    task: Description,
+    critic: Critic,
+    generator: torch.Generator,
+    states: States | None = None,
+) -> Policy:
+    spec, fit = task.codec.spec, config.critic
+    family = Gaussian(spec.actions, config.policy.min_std) if spec.continuous else Categorical(spec.actions)
+    if "mirror" in task.own:
+        mirror_map = own_mirror(own_part(config, task, "mirror", generator))
+    else:
+        mirror_map = mirror.KL if config.mirror.name == "kl" else mirror.EUCLIDEAN
+    update = Update(family, mirror_map, _rule(config, task, generator), config.policy.beta)
+    if config.policy.name == "table":
+        return TablePolicy(update, critic, states)
+    if config.policy.name == "on_demand":
+        return OnDemandPolicy(update, critic, config.policy.window)
+    check_network(spec, "critic", fit.width, fit.batch)
+    return DistilledPolicy(update, critic, spec, fit.width, fit.updates, fit.batch, fit.rate, generator)
+
+
+def _rule(config: Config, task: Description, generator: torch.Generator) -> Rule:
+    rule = config.stepsize
+    if rule.name in ADAPTIVE_RULES:
+        depth = config.h if rule.name == "adaptive" else 1
+        return Adaptive(2 * math.log(config.gamma) * depth, rule.per_state)
+    if rule.name == "greedy":
+        return Scheduled(math.inf)
+    if rule.name in ("constant", "geometric"):
+        return Scheduled(rule.eta, rule.growth if rule.name == "geometric" else 1.0, rule.normalize)
+    # A stored policy has its step sizes, and so needs no rule.
+    return OwnRule(own_part(config, task, "stepsize", generator) if "stepsize" in task.own else None)
+
+
+def _features(config: Config, task: Description, device: torch.device) -> features.Features:
+    name, spec = config.features.name, task.codec.spec
+    arrays = {key: value.to(device) for key, value in task.arrays.items()}
+    if task.function:
+        return task.function
+    if "features" in arrays:
+        return features.from_table(arrays["features"], spec)
+    if name in ("env", "array"):
+        raise UserError(f"features={name}, but there are none. Choose others, or pass an array from Python.")
+    if name == "one_hot" or (name == "auto" and all(spec.categories) and not spec.image):
+        return features.one_hot(spec)
+    kind = "polynomial" if name == "auto" else name
+    return features.basis(kind, config.features.order, spec, arrays.get("coordinates"), device)

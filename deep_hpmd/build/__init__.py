@@ -1,1 +1,0 @@
-"""From a config and a task to the loop's parts."""

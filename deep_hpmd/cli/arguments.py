@@ -1,0 +1,51 @@
+"""What the commands that read runs share."""
+
+import argparse
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, NoReturn
+
+from deep_hpmd.config.schema import OBJECT
+from deep_hpmd.errors import UserError
+
+if TYPE_CHECKING:
+    from deep_hpmd.training.results import TrainedPolicy
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UserError(f"{message}. See `{self.prog} --help`.")
+
+
+def policy_parser(command: str, description: str | None) -> Parser:
+    parser = Parser(f"deep-hpmd {command}", description=description)
+    parser.add_argument("run", metavar="RUN", help="a run's folder, finished or not")
+    parser.add_argument("--iteration", type=int, metavar="K", help="take pi_K (default: the last policy)")
+    return parser
+
+
+def stored_policy(options: argparse.Namespace) -> "TrainedPolicy":
+    from deep_hpmd.api import load
+    from deep_hpmd.assembly.own import POLICY_PARTS
+    from deep_hpmd.runs.folder import RunFolder
+
+    config = RunFolder.open(options.run).config()
+    names = {part: getattr(config, part).name for part in (*POLICY_PARTS, "features")}
+    for part, name in names.items():
+        if name in ("function", OBJECT):
+            raise UserError(f"This run got its {part} from Python. Use deep_hpmd.load(RUN, {part}=...).")
+    policy = load(options.run, **names).policy
+    return policy if options.iteration is None else policy.at(options.iteration)
+
+
+def output_file(name: str | os.PathLike[str], *suffixes: str) -> Path:
+    """The path, once it is known that a file of such a kind can be written there."""
+    path = Path(name).expanduser()
+    if path.suffix.lower() not in suffixes:
+        raise UserError(f"Cannot write {path}. Give a name that ends in {' or '.join(suffixes)}.")
+    with suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        if not path.is_dir() and os.access(path if path.exists() else f"{path.parent}/.", os.W_OK):
+            return path
+    raise UserError(f"Cannot write {path}. Give a file in a folder that you can write to.")

@@ -1,0 +1,33 @@
+"""`deep-hpmd train`: a run or a sweep, through Hydra."""
+
+from hydra.core.config_store import ConfigStore
+from omegaconf import DictConfig, OmegaConf
+
+from deep_hpmd.cli.job import HYDRA_CONFIG, run_hydra, run_job, settings_of
+from deep_hpmd.cli.sweep import sweep
+from deep_hpmd.config.overrides import to_override
+from deep_hpmd.config.resolve import configs_dir
+from deep_hpmd.errors import UserError
+
+
+def train(arguments: list[str]) -> None:
+    # Stored, not searched for: on Hydra's search path, configs/env and configs/method would be its groups.
+    ConfigStore.instance().store(HYDRA_CONFIG, OmegaConf.load(configs_dir() / "config.yaml"))
+    settings = [argument for argument in arguments if argument not in ("-m", "--multirun")]
+    if settings != arguments:
+        return sweep(settings)
+    try:
+        run_hydra(_job, [to_override(setting, sweep=False) for setting in settings])
+    except _Refused as error:
+        raise UserError(str(error)) from None
+
+
+class _Refused(BaseException):
+    """Carries a `UserError` past Hydra, which adds a line of its own to any `Exception`."""
+
+
+def _job(layer: DictConfig) -> None:
+    try:
+        run_job(settings_of(layer))
+    except UserError as error:
+        raise _Refused(str(error)) from None

@@ -1,1 +1,0 @@
-"""What `deep-hpmd` can do, one file a command."""

@@ -1,0 +1,1 @@
+"""Real steps: the journal, replay, and transitions in the environment's own units."""

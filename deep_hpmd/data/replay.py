@@ -1,0 +1,127 @@
+"""A ring buffer of real steps."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from deep_hpmd.core.spec import Spec
+from deep_hpmd.errors import UserError
+
+MAX_REPLAY_BYTES = 16 * 2**30
+
+
+class Replay:
+    """The latest `capacity` steps. Step number t is in row t % capacity; rows from `size` on hold garbage."""
+
+    def __init__(self, spec: Spec, capacity: int, device: torch.device | str, recency: float = 1.0) -> None:
+        self.spec, self.capacity, self.device = spec, capacity, torch.device(device)
+        self.added, self.recency = 0, recency
+        stored = torch.uint8 if spec.image and spec.fits_bytes else spec.dtype
+        size = capacity * (
+            2 * spec.width * stored.itemsize + 4 * spec.actions * (spec.continuous or spec.masked)
+        )
+        too_large = f"Replay would take {size / 2**30:,.1f} GiB, above {{}}. Lower replay.capacity."
+        if size + 18 * capacity > MAX_REPLAY_BYTES:
+            raise UserError(too_large.format(f"the limit of {MAX_REPLAY_BYTES // 2**30} GiB"))
+
+        def column(dtype: torch.dtype, *shape: int) -> Tensor:
+            try:  # the pages of an empty tensor take no memory until they are written
+                return torch.empty(capacity, *shape, dtype=dtype, device=device)
+            except RuntimeError as error:
+                raise UserError(too_large.format(f"what {device} can hold")) from error
+
+        self.observations = column(stored, spec.width)
+        self.legal = column(torch.bool, spec.actions) if spec.masked else None
+        self.actions = column(torch.float32, spec.actions) if spec.continuous else column(torch.int64)
+        self.rewards = column(torch.float64)
+        self.next_observations = column(stored, spec.width)
+        self.next_legal = column(torch.bool, spec.actions) if spec.masked else None
+        self.terminated = column(torch.bool)
+        self.last = column(torch.bool)  # the episode ended or was cut here
+        self._columns = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+        # Writing one row is ten times quicker through NumPy.
+        self._views = {name: value.numpy() for name, value in self._columns.items() if value.is_cpu}
+
+    @property
+    def size(self) -> int:
+        return min(self.added, self.capacity)
+
+    def add(
+        self,
+        observation: Any,
+        action: Any,
+        reward: float,
+        next_observation: Any,
+        terminated: bool,
+        last: bool,
+        legal: Any = None,
+        next_legal: Any = None,
+    ) -> None:
+        """Copy in one step: observation rows [D], an action [] or [n], and masks [A] if there are any."""
+        step = {
+            "observations": observation,
+            "legal": legal,
+            "actions": action,
+            "rewards": reward,
+            "next_observations": next_observation,
+            "next_legal": next_legal,
+            "terminated": terminated,
+            "last": last or terminated,
+        }
+        row = self.added % self.capacity
+        for name, column in self._columns.items():
+            if self._views:
+                self._views[name][row] = step[name]
+            else:
+                column[row] = torch.as_tensor(step[name], dtype=column.dtype)
+        self.added += 1
+
+    def clear(self) -> None:
+        self.added = 0
+
+    def sample(self, n: int, generator: torch.Generator, recency: float | None = None) -> Tensor:
+        """Rows [n], with replacement. An age, as a share of replay, is a uniform draw to the `recency`."""
+        draws = torch.rand(n, generator=generator, device=self.device, dtype=torch.float64)
+        return (self.added - 1 - (draws ** (recency or self.recency) * self.size).long()) % self.capacity
+
+    def newest(self, n: int) -> Tensor:
+        """The rows of the latest min(n, size) steps, oldest first."""
+        return torch.arange(self.added - min(n, self.size), self.added, device=self.device) % self.capacity
+
+    def sample_with_ends(self, count: int, batch: int, generator: torch.Generator) -> tuple[Tensor, float]:
+        """Batches of rows [count, batch] with extra terminations, and the log of the factor on their odds.
+
+        Terminations decide values, and are rare once a policy is good. A loss that adds the second result to
+        the logit of ending still learns the true chance.
+        """
+        # Old steps are as true as new ones, so a model leans less to the new than the states of a search do.
+        recency = math.sqrt(self.recency)
+        rows = self.sample(count * batch, generator, recency).view(count, batch)
+        extra, ends = batch // 16, self.terminated[: self.size].nonzero()[:, 0]
+        if not len(ends) or not extra:
+            return rows, 0.0
+        ages = ((self.added - 1 - ends) % self.capacity).double()
+        chances = ((ages + 1) / self.size) ** (1 / recency) - (ages / self.size) ** (1 / recency)
+        drawn = torch.multinomial(chances, count * extra, True, generator=generator)
+        rows[:, :extra] = ends[drawn].view(count, extra)
+        return rows, math.log1p(extra / (batch - extra) / float(chances.sum()))
+
+    def sequences(self, first: Tensor, length: int) -> tuple[Tensor, Tensor]:
+        """Rows [length, n] of the steps from rows `first` [n], and which [length, n] are in their episode."""
+        rows = (first + torch.arange(length, device=self.device)[:, None]) % self.size
+        ends = (self.last[rows] | (rows == (self.added - 1) % self.capacity)).long()
+        return rows, ends.cumsum(0) == ends
+
+    def state_dict(self) -> dict[str, Any]:
+        """The filled rows. They are views, so save them before the next `add`."""
+        return {"added": self.added, **{name: value[: self.size] for name, value in self._columns.items()}}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        saved = len(state["rewards"])
+        if saved != min(state["added"], self.capacity):
+            raise UserError(f"The saved replay holds {saved:,} steps. Resume with the run's replay.capacity.")
+        self.added = state["added"]
+        for name, column in self._columns.items():
+            column[:saved] = state[name]

@@ -1,0 +1,131 @@
+"""`model.encoder=identity` for a board, an image of zeros and ones: the model predicts the next board itself.
+
+The same rule serves every cell, so what is learned in one place holds in all, and rollouts stay sharp.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from deep_hpmd.core.distributions import pick
+from deep_hpmd.core.spec import Spec
+from deep_hpmd.data.replay import Replay
+from deep_hpmd.models.base import Outcomes, Transition
+from deep_hpmd.nn.networks import FIRST, MLP, Average, Trainer, model_pace, uniform
+
+_REACH = 2  # cells that a cell sees on each side: enough for a thing that moves by one, and its trail
+_RARE = 5.0  # minus the logit that a change of a cell starts from
+_STRAY = 0.02  # a piece never goes to a cell with under this share of its likeliest cell's chance
+_CACHED = 2**19  # hidden units computed at once
+
+
+class BoardModel:
+    """States are observation rows [B, C * H * W]. A cell sees its neighbours, and a summary of the rest.
+
+    A gain, a loss and an end are events that any cell can cause. The reward is the largest seen, times the
+    chance of a gain less that of a loss: a mean that is exactly 0 where nothing happens.
+    """
+
+    saved = ("trainer", "average", "scale", "single")
+    calls, deterministic = 0, True  # the search takes the likeliest board; only rollouts draw others
+
+    def __init__(
+        self, spec: Spec, width: int, updates: int, batch: int, rate: float, generator: torch.Generator
+    ) -> None:
+        assert spec.image
+        self.spec, self.shape, self.updates, self.batch = spec, spec.image, updates, batch
+        channels, side = self.shape[0], 2 * _REACH + 1
+        self.summary = MLP("summary", [spec.width, width, width])
+        self.action = MLP("action", [spec.actions, width])
+        self.rule = MLP("rule", [width, width, channels + 3], last=0.1)
+        weights = {
+            "kernel": uniform((width, channels, side, side), side * side, 1, generator),
+            "places": torch.zeros(spec.width // channels, width, device=generator.device),
+        }
+        for network in (self.summary, self.action, self.rule):
+            weights |= network.initial(generator)
+        self.average = Average(weights)
+        self.chunk = max(_CACHED // weights["places"].numel(), 1)
+        self.trainer, self.scale = Trainer("model", weights, rate), -1.0  # the largest reward, once fitted
+        # Which channels have always held exactly one piece, such as a paddle.
+        self.single = torch.ones(channels, dtype=torch.bool, device=generator.device)
+
+    def observe(self, states: Tensor) -> Tensor:
+        return states
+
+    def legal(self, states: Tensor) -> None:
+        return None
+
+    def _predict(self, states: Tensor, actions: Tensor) -> tuple[Tensor, Tensor]:
+        """The logits [B, D] that each entry flips, and those [B, 3] of a gain, a loss and an end."""
+        weights = self.trainer.weights
+        boards = states.unflatten(1, self.shape).contiguous(memory_format=torch.channels_last)
+        near = functional.conv2d(boards, weights["kernel"], padding=_REACH).flatten(2).transpose(1, 2)
+        if not self.spec.continuous:
+            actions = functional.one_hot(actions, self.spec.actions).float()
+        far = self.summary(weights, states) + self.action(weights, actions)
+        cells = near.add_(weights["places"]).add_(far[:, None]).relu_()
+        outputs = self.rule(weights, cells.flatten(0, 1)).view(len(states), -1, self.shape[0] + 3)
+        flips, events = outputs.transpose(1, 2).contiguous().split([self.shape[0], 3], 1)
+        return flips.flatten(1) - _RARE, events.logsumexp(-1) - 2 * _RARE
+
+    def _transition(self, states: Tensor, actions: Tensor, generator: torch.Generator | None) -> Transition:
+        """A drawn board, or without a generator the likeliest."""
+        parts = map(self._predict, states.split(self.chunk), actions.split(self.chunk))
+        flips, events = map(torch.cat, zip(*parts, strict=True))
+        flipped, (gain, loss, end) = flips > 0, events.sigmoid().unbind(-1)
+        if generator is not None:
+            # One draw serves a whole board, so that pieces which move together do so.
+            draws = torch.rand(len(states), 1, generator=generator, device=states.device)
+            flipped ^= flips.abs() < draws.logit()
+        following = (states - flipped.float()).abs_()
+        if self.single.any():
+            after, now, logits = (x.unflatten(1, (self.shape[0], -1)) for x in (following, states, flips))
+            self._place(after, now, logits, generator)
+        return Transition(following, (gain - loss) * self.scale, 1 - end)
+
+    def _place(
+        self, following: Tensor, now: Tensor, flips: Tensor, generator: torch.Generator | None
+    ) -> None:
+        """Put each single piece on one cell of `following` [B, C, H * W].
+
+        Cell by cell, a piece that may go either way would vanish or split, which spoils the rollout.
+        """
+        chances = (flips[:, self.single] * (1 - 2 * now[:, self.single])).sigmoid_().flatten(0, 1)
+        best, cells = chances.max(-1)
+        if generator is not None:
+            cells = pick(chances.mul_(chances >= _STRAY * best[:, None]).cumsum(-1), generator)
+        placed = torch.zeros_like(chances).scatter_(1, cells[:, None], 1)
+        following[:, self.single] = placed.unflatten(0, (len(now), -1))
+
+    def outcomes(self, states: Tensor, actions: Tensor) -> Outcomes:
+        following, rewards, going_on = self._transition(states, actions, None)
+        return Outcomes(following[:, None], rewards, going_on[:, None])
+
+    def step(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> Transition:
+        return self._transition(states, actions, generator)
+
+    def fit(self, replay: Replay, generator: torch.Generator) -> dict[str, float]:
+        updates = self.updates * (FIRST if self.scale < 0 else 1)
+        self.scale = max(self.scale, float(replay.rewards[: replay.size].abs().max()))
+        batches, boost = replay.sample_with_ends(updates, self.batch, generator)
+        surprise = functional.binary_cross_entropy_with_logits
+        self.average.swap()
+        for rows in batches:
+            states, ended = replay.observations[rows].float(), replay.terminated[rows].float()
+            self.single &= (states.unflatten(1, (self.shape[0], -1)).sum(-1) == 1).all(0)
+            flipped = (states != replay.next_observations[rows]).float()
+            paid = replay.rewards[rows].float() / (self.scale or 1)
+            # The extra ends must not tilt the mean reward.
+            shares, gains_and_losses = (-boost * ended).exp(), torch.stack([paid, -paid], -1).relu()
+            with torch.enable_grad():
+                flips, events = self._predict(states, replay.actions[rows])
+                losses = {
+                    "dynamics": surprise(flips, flipped, 1 - ended[:, None]) * flips.shape[1],
+                    "reward": 6 * surprise(events[:, :2], gains_and_losses, shares[:, None]),
+                    "termination": 3 * surprise(events[:, 2] + boost, ended),
+                }
+                self.trainer.step(torch.stack(list(losses.values())).sum(), model_pace(replay.added))
+            self.average.add()
+        self.average.swap()
+        return {f"model/{name}_loss": loss.item() for name, loss in losses.items()}

@@ -1,0 +1,1 @@
+"""Finite MDPs, whose expectations are known."""

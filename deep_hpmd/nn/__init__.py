@@ -1,0 +1,1 @@
+"""Small networks, and the scaling of their inputs."""

@@ -1,0 +1,1 @@
+"""The steppable run, its drivers, and its measurements."""

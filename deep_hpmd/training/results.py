@@ -1,0 +1,124 @@
+"""What `train` and `load` return: a run, and its policy in the environment's own terms."""
+
+import numbers
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from deep_hpmd.assembly.policy import build_critic, build_policy
+from deep_hpmd.assembly.task import Description
+from deep_hpmd.config.schema import Config
+from deep_hpmd.errors import UserError
+from deep_hpmd.runs.folder import RunFolder
+from deep_hpmd.samplers.base import States, every_action
+from deep_hpmd.training.export import trace
+from deep_hpmd.training.steppable import recover
+
+
+class TrainedPolicy:
+    """pi_k, recovered from a run's stored parameters on the CPU. It needs no model, search or environment.
+
+    Its methods take one of the environment's observations or a batch, and return NumPy.
+    """
+
+    def __init__(
+        self, folder: RunFolder, config: Config, task: Description, iteration: int, last: int
+    ) -> None:
+        self.iteration = iteration
+        self._folder, self.config, self.task, self._last = folder, config, task, last
+        self._generator = torch.Generator().manual_seed(config.seed)
+        self._critic = build_critic(config, task, self._generator)
+        self._policy = build_policy(config, task, self._critic, self._generator)
+        self._records = recover(self._policy, folder, iteration, self._generator.device)
+
+    def at(self, k: int) -> "TrainedPolicy":
+        """pi_k; `at(0)` is the initial policy."""
+        if isinstance(k, bool) or not isinstance(k, numbers.Integral) or not 0 <= int(k) <= self._last:
+            raise UserError(f"There is no policy {k!r}. Give an iteration from 0 to {self._last}.")
+        return TrainedPolicy(self._folder, self.config, self.task, int(k), self._last)
+
+    @torch.no_grad()
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = False,
+        action_masks: Any = None,
+    ) -> tuple[Any, None]:
+        """(action, None), as Stable-Baselines3's `evaluate_policy` expects."""
+        at, batched = self._states(observation, action_masks)
+        family, pi = self._policy.update.family, self._policy(at.observations, at.legal)
+        actions = self.task.codec.actions(
+            family.mode(pi) if deterministic else family.sample(pi, self._generator)
+        )
+        return actions if batched else actions[0], None
+
+    @torch.no_grad()
+    def probabilities(self, observation: Any, action_masks: Any = None) -> np.ndarray:
+        """pi_k(.|s), [A] or [B, A]."""
+        self._need_discrete("probabilities")
+        at, batched = self._states(observation, action_masks)
+        probabilities = self._policy(at.observations, at.legal).exp().numpy()
+        return probabilities if batched else probabilities[0]
+
+    @torch.no_grad()
+    def q_values(self, observation: Any) -> np.ndarray:
+        """The estimate of Q_h that the step to pi_k used, [A] or [B, A], in the reward's own units."""
+        self._need_discrete("q_values")
+        if not self._records:
+            raise UserError("pi_0 has taken no step, so it has no Q values. Ask at(1) or a later policy.")
+        at, batched = self._states(observation, None)
+        q = self._critic.predict(self._records[-1], every_action(at, self.task.codec.spec.actions)).numpy()
+        return q if batched else q[0]
+
+    def export(self, file: str | os.PathLike[str]) -> None:
+        """Save the deterministic policy as a .pt2 file, for `torch.export.load(file).module()`."""
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "No complete tensor|Dynamo detected a call to a `functools")
+            program = trace(self.greedy, self.task)
+            with Path(file).expanduser().open("wb") as opened:
+                torch.export.save(program, opened)
+
+    def greedy(self, rows: torch.Tensor, legal: torch.Tensor | None) -> torch.Tensor:
+        """The most likely actions, in the learner's terms. Not public."""
+        return self._policy.update.family.mode(self._policy(rows, legal))
+
+    def _need_discrete(self, method: str) -> None:
+        if self.task.codec.spec.continuous:
+            raise UserError(f"`{method}` needs discrete actions, and these are continuous. Use `predict`.")
+
+    def _states(self, observation: Any, masks: Any) -> tuple[States, bool]:
+        codec, legal = self.task.codec, None
+        rows, batched = codec.encode(observation)
+        if masks is not None:
+            legal = codec.legal(masks)
+            if len(legal) not in (1, len(rows)) or not legal.any(-1).all():
+                raise UserError(
+                    "The masks do not fit. Give one for each observation, with a legal action in it."
+                )
+            legal = legal.expand(len(rows), -1)
+        elif "legal" in self.task.arrays:
+            legal = self.task.arrays["legal"][rows[:, 0].long()]
+        return States(rows, rows, legal), batched
+
+
+class Run:
+    """A run's folder: `dir`, the rows of metrics.jsonl as `history`, `summary`, and the last `policy`.
+
+    A run that has not finished has an empty summary, and the policy of its last checkpoint.
+    """
+
+    def __init__(self, folder: RunFolder, config: Config, task: Description) -> None:
+        self.dir: Path = folder.path
+        self.history: list[dict[str, Any]] = folder.history()
+        self.summary: dict[str, Any] = folder.summary()
+        last = self.summary["iterations"] if self.summary else (folder.checkpoint() or (None, 0))[1]
+        self.policy = TrainedPolicy(folder, config, task, last, last)
+
+    def __repr__(self) -> str:
+        return f"Run({str(self.dir)!r}, iteration={self.policy.iteration})"
