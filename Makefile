@@ -16,6 +16,7 @@ lint: .venv/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 # pip comes last when an environment is made, so a half-made one is made again.
 $(BIN)/pip:

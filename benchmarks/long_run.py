@@ -17,7 +17,7 @@ import numpy as np
 import torch
 
 import deep_hpmd
-from deep_hpmd.loop import Learner
+from deep_hpmd.training.steppable import Training
 
 
 def yardstick(matrix):
@@ -31,18 +31,18 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--steps", type=int, default=50_000)
     parser.add_argument("--keep", type=int)
-    arguments, iterate, rows, matrix = parser.parse_args(), Learner.iterate, [], torch.eye(64)
+    arguments, iterate, rows, matrix = parser.parse_args(), Training.iterate, [], torch.eye(64)
 
-    def watched(learner):
-        before, started = learner.gather.collector.steps, time.perf_counter()
-        iteration = iterate(learner)
-        seconds, steps = time.perf_counter() - started, learner.gather.collector.steps
-        rows.append((steps - before, seconds, yardstick(matrix)))
+    def watched(training, measure):
+        before = training.last
+        iterate(training, measure)
+        steps, seconds = training.last["env_steps"], training.last["seconds"] - before["seconds"]
+        rows.append((steps - (before := before["env_steps"]), seconds, yardstick(matrix)))
         if steps * 10 // arguments.steps > before * 10 // arguments.steps:
             count, seconds, reference = np.sum(rows, 0)
             sizes = [
                 sum(path.stat().st_size for path in folder.glob(files)) / 2**20
-                for files in ("critics/*", "checkpoint*", "[me]*")
+                for files in ("critics/*", "checkpoint*", "journal*", "[me]*")
             ]
             memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
             cells = [
@@ -53,14 +53,13 @@ def main():
             ]
             print("| " + " | ".join(cells + [f"{size:.1f}" for size in sizes]) + " |", flush=True)
             rows.clear()
-        return iteration
 
     print(
-        "| steps | ms a step | relative | peak MB | critics MB | checkpoint MB | logs MB |\n"
-        + "|---" * 7
+        "| steps | ms a step | relative | peak MB | critics MB | checkpoint MB | journal MB | logs MB |\n"
+        + "|---" * 8
         + "|"
     )
-    with tempfile.TemporaryDirectory() as temporary, mock.patch.object(Learner, "iterate", watched):
+    with tempfile.TemporaryDirectory() as temporary, mock.patch.object(Training, "iterate", watched):
         folder = Path(temporary)
         run = deep_hpmd.train(
             "cartpole",

@@ -6,12 +6,21 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from deep_hpmd.api import load, train
     from deep_hpmd.core.design import optimal_design
+    from deep_hpmd.data.transitions import Transitions
     from deep_hpmd.models.tabular.mdp import TabularMDP
+    from deep_hpmd.training.agent import Agent
 
-__all__ = ["TabularMDP", "load", "optimal_design", "train"]
+__all__ = ["Agent", "TabularMDP", "Transitions", "load", "optimal_design", "train"]
 
 # Imported on first use, so that the command line can answer without loading torch.
-_HOMES = {"TabularMDP": "models.tabular.mdp", "load": "api", "optimal_design": "core.design", "train": "api"}
+_HOMES = {
+    "Agent": "training.agent",
+    "TabularMDP": "models.tabular.mdp",
+    "Transitions": "data.transitions",
+    "load": "api",
+    "optimal_design": "core.design",
+    "train": "api",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,48 +1,52 @@
 """`train` and `load`."""
 
-import numbers
 import os
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, closing
 from typing import Any
 
-import torch
-from gymnasium import Env
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from deep_hpmd.assembly.compatibility import exemption
-from deep_hpmd.assembly.learner import build_learner
+from deep_hpmd.assembly.learner import build_parts
 from deep_hpmd.assembly.own import METHODS, POLICY_PARTS, find, is_own
 from deep_hpmd.assembly.task import Description, Task, feature_function, open_task
-from deep_hpmd.config.resolve import resolve, resume_config, spent_key, user_layer
+from deep_hpmd.config.resolve import ONLINE_METHODS, resolve
 from deep_hpmd.config.schema import OBJECT, Config
-from deep_hpmd.envs.make import CannotCopy, env_factory
+from deep_hpmd.envs.copies import Copies, OneCopy, Workers
+from deep_hpmd.envs.make import Env, env_factory
+from deep_hpmd.envs.snapshots import global_generators_kept
 from deep_hpmd.envs.spaces import Codec
-from deep_hpmd.errors import UserError
-from deep_hpmd.loop import Learner
+from deep_hpmd.errors import Interrupted, UserError
 from deep_hpmd.runs.folder import RunFolder
-from deep_hpmd.training.evaluation import Evaluator
+from deep_hpmd.runs.reading import Row
+from deep_hpmd.training import opening
+from deep_hpmd.training.collector import Collector
+from deep_hpmd.training.driver import Driver
+from deep_hpmd.training.evaluation import Evaluator, evaluation_envs, is_known_simulator
 from deep_hpmd.training.monitor import Monitor
 from deep_hpmd.training.results import Run
 from deep_hpmd.training.steppable import Training
 
 
-def train(env: Any = None, **settings: Any) -> Run:
+def train(env: Any = None, *, callback: Callable[[Row], Any] | None = None, **settings: Any) -> Run:
     """Train on `env`: a Gymnasium id or preset, an environment, a function that makes one, or a TabularMDP.
 
     Settings are the command line's; a dict picks a part by `name` and sets its fields. `features` also takes
     an array [S, A, d] or a function, and `mirror`, `stepsize`, `critic`, `lookahead` and `model` a class or
     an object of your own. With `resume=folder`, such objects are passed again.
+
+    `callback` gets each row of metrics.jsonl. If it returns true, the run finishes there.
     """
-    source, objects = _take_objects(env, settings)
+    if callback is not None and not callable(callback):
+        raise UserError(f"`callback` cannot be a {type(callback).__name__}. Give a function of one row.")
+    source = None if isinstance(env, str | os.PathLike | Mapping) else env
+    if source is not env:
+        settings["env"] = env
+    objects = opening.take_objects(settings)
     with ExitStack() as stack:
-        if settings.get("resume") is None:
-            folder, config = None, resolve(settings if source is None else settings | {"env": {"id": None}})
-        else:
-            folder = stack.enter_context(RunFolder.open(str(settings["resume"]), write=True))
-            config = _resumed(folder, source, settings)
-        if source is None and config.env.id is None:
-            raise UserError("No environment was given. Set env= or env.id=.")
+        stack.enter_context(global_generators_kept())
+        config, folder = _settle(source, settings, stack)
         make_env = env_factory(
             config.env.id if source is None else source, config.env.kwargs, config.env.wrappers
         )
@@ -53,17 +57,17 @@ def train(env: Any = None, **settings: Any) -> Run:
         if known and source is not None and folder is None:  # it gets the preset that its id would
             config = resolve(settings | {"env": {"id": known}})
             config.env.id = None  # the id alone may not make the same environment
-        stack.enter_context(_computing(config.threads))
-        wanted = config.features.name if config.critic.name == "linear" else None
-        task = open_task(make_env, environment, wanted, objects.get("features"))
-        task.description.own = {part: find(config, part, objects) for part in METHODS if is_own(config, part)}
+        stack.enter_context(opening.computing(config.threads, ThreadpoolController()))
+        task = open_task(config, environment, make_env, objects, stack)
         if folder is not None:
-            _check_same_task(folder, task)
-        learner = build_learner(config, task, _device(config.device), stack)
-        measurements = _measurements(config, task, learner, stack)
-        folder = folder or _create(config, task.description, source is not None, stack)
-        Training(config, learner, folder, *measurements).run()
-        return Run(folder, config, task.description)
+            _check_same_task(folder, task.description)
+        try:
+            driver = _driver(config, task, environment, make_env, folder, source is not None, stack)
+            driver.run(callback)
+        except Interrupted as interruption:
+            interruption.objects = ("env",) * (source is not None) + tuple(objects)
+            raise
+        return Run(driver.training.folder, config, task.description)
 
 
 def load(folder: str | os.PathLike[str], **parts: Any) -> Run:
@@ -81,105 +85,57 @@ def load(folder: str | os.PathLike[str], **parts: Any) -> Run:
     return Run(opened, config, task)
 
 
-def _take_objects(env: Any, settings: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """The environment and the parts that are objects, which no config can hold. Updates `settings`."""
-    source, objects = None, {}
-    if isinstance(env, str | os.PathLike | Mapping):
-        settings["env"] = env
+def _settle(source: Any, settings: dict[str, Any], stack: ExitStack) -> tuple[Config, RunFolder | None]:
+    """The settings, and the locked folder if the run resumes."""
+    if settings.get("resume") is None:
+        folder, config = None, resolve(settings if source is None else settings | {"env": {"id": None}})
     else:
-        source = env
-    if not isinstance(settings.get("features"), str | Mapping | None):
-        objects["features"] = settings["features"]
-        settings["features"] = "function" if callable(objects["features"]) else "array"
-    for part in METHODS:
-        fields = dict(given) if isinstance(given := settings.get(part), Mapping) else {"name": given}
-        if not isinstance(fields.get("name"), str | numbers.Number | None):
-            objects[part], settings[part] = fields["name"], fields | {"name": OBJECT}
-    return source, objects
+        folder = stack.enter_context(RunFolder.open(str(settings["resume"]), write=True))
+        if folder.task()["given_as_object"] and source is None:
+            raise UserError(
+                "This run's environment was a Python object. "
+                "Pass it again, as train(env, resume=...), or go on with Agent.open."
+            )
+        config = opening.resumed_config(folder, settings)
+    if source is None and config.env.id is None:
+        raise UserError("No environment was given. Set env= or env.id=.")
+    return config, folder
 
 
-def _resumed(folder: RunFolder, source: Any, settings: dict[str, Any]) -> Config:
-    if folder.task()["given_as_object"] and source is None:
-        raise UserError("This run's environment was a Python object. Pass it again: train(env, resume=...).")
-    if (run_dir := settings.pop("run_dir", None)) is not None and RunFolder(run_dir).path != folder.path:
-        raise UserError("A run resumes in its own folder. Leave out run_dir, or copy the folder first.")
-    saved, last = folder.config(), folder.history()[-1:]
-    done = last[0][spent_key(saved.method)] if last else 0
-    given = user_layer(settings).get("env", {}).get("id")
-    if _is_file(saved.env.id) and _is_file(given):  # it may have moved; Training checks that it is the same
-        saved.env.id = given
-    return _located(resume_config(saved, settings | {"run_dir": saved.run_dir}, done), folder)
-
-
-def _located(config: Config, folder: RunFolder) -> Config:
-    """Make the paths in `config` absolute, so that they hold from any working folder."""
-    config.run_dir = str(folder.path)
-    if _is_file(config.env.id):
-        config.env.id = os.path.abspath(str(config.env.id))
-    return config
-
-
-def _is_file(env_id: str | None) -> bool:
-    return str(env_id).lower().endswith(".npz")
-
-
-def _check_same_task(folder: RunFolder, task: Task) -> None:
-    if folder.task()["spaces"] != task.description.codec.to_json():
+def _check_same_task(folder: RunFolder, task: Description) -> None:
+    if folder.task()["spaces"] != task.codec.to_json():
         raise UserError(
             "This environment's spaces differ from the run's. Resume with the one that it trained on."
         )
-    task.description.arrays = folder.arrays()
+    task.arrays = folder.arrays()
 
 
-def _create(config: Config, task: Description, given_as_object: bool, stack: ExitStack) -> RunFolder:
-    label = f"{config.method}_{config.env.name or config.env.id or 'custom'}"
-    folder = stack.enter_context(RunFolder.create(config.run_dir, label))
-    _located(config, folder)
-    folder.write_task(
-        {"spaces": task.codec.to_json(), "given_as_object": given_as_object, "arrays": sorted(task.arrays)}
-    )
-    if task.arrays:
-        folder.write_arrays(task.arrays)
-    return folder
-
-
-def _measurements(
-    config: Config, task: Task, learner: Learner, stack: ExitStack
-) -> tuple[Monitor | None, Evaluator | None, list[str]]:
-    monitor, evaluation = None, config.evaluation
+def _driver(
+    config: Config,
+    task: Task,
+    env: Env,
+    make_env: Callable[[], Env],
+    folder: RunFolder | None,
+    given_as_object: bool,
+    stack: ExitStack,
+) -> Driver:
+    """Whatever can be refused is made before the folder is."""
+    codec, device = task.description.codec, opening.find_device(config.device)
+    parts, monitor, evaluator, evaluation = build_parts(config, task, device), None, None, config.evaluation
     if task.mdp and evaluation.theory:
-        mdp = task.mdp.to(learner.generator.device)
-        monitor = Monitor(mdp, config.gamma, config.h, learner.critic, learner.policy, exemption(config))
-    if not evaluation.episodes:
-        return monitor, None, []
-    try:
-        codec = task.description.codec
-        evaluator = Evaluator(task.make_env, codec, evaluation.episodes, evaluation.max_steps)
-    except CannotCopy as error:
-        return monitor, None, [f"The policy was not evaluated. {error}"]
-    stack.callback(evaluator.close)
-    return monitor, evaluator, []
-
-
-def _device(name: str) -> torch.device:
-    if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    try:
-        torch.Generator(name), torch.zeros(1, dtype=torch.float64, device=name).item()
-    except (RuntimeError, AssertionError, TypeError, ImportError):
-        raise UserError(f"device={name} is not available to this build of torch. Use device=cpu.") from None
-    return torch.device(name)
-
-
-@contextmanager
-def _computing(threads: int) -> Iterator[None]:
-    """Set what torch and NumPy keep for the whole process, and put the caller's back."""
-    before, dtype = torch.get_num_threads(), torch.get_default_dtype()
-    try:
-        torch.set_num_threads(threads)
-        torch.set_default_dtype(torch.float32)
-        with threadpool_limits(threads, "blas"), torch.inference_mode(False):
-            yield
-    finally:
-        torch.set_num_threads(before)
-        torch.set_default_dtype(dtype)
+        critic, policy = parts.learner.critic, parts.learner.policy
+        monitor = Monitor(task.mdp.to(device), config.gamma, config.h, critic, policy, exemption(config))
+    copies: Copies = OneCopy(env, codec)
+    if config.env.copies > 1:
+        copies = stack.enter_context(closing(Workers(make_env, codec, config.env.copies)))
+    if evaluation.episodes:
+        envs = evaluation_envs(config, env, make_env, evaluation.episodes, stack)
+        evaluator = Evaluator(envs, codec, evaluation.episodes, evaluation.max_steps)
+    retraces = config.env.retrace
+    if retraces is None:  # a finished run that is extended has no fault to recover from, and stays exact
+        retraces = is_known_simulator(config, env) or bool(folder and folder.summary())
+    folder = folder or opening.create_folder(config, task.description, given_as_object, stack)
+    training = stack.enter_context(closing(Training(config, codec, parts, folder, monitor)))
+    collector = Collector(training, copies, parts.simulator) if config.method in ONLINE_METHODS else None
+    one_instance = evaluator is not None and evaluator.envs[0] is env and copies.count == 1
+    return Driver(training, collector, evaluator, one_instance, retraces)

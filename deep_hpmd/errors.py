@@ -1,10 +1,15 @@
 """The exceptions that users can act on, and the limits past which input is refused."""
 
+import errno
 import os
 import shlex
 import shutil
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+
+from safetensors import SafetensorError
 
 MAX_TABLE_ENTRIES = 200_000_000  # numbers in one table, feature matrix or level of a search tree
 MAX_JOINT_ACTIONS = 4096
@@ -19,6 +24,8 @@ class UserError(ValueError):
 class Interrupted(KeyboardInterrupt):
     """A signal stopped the run in `folder`."""
 
+    objects: tuple[str, ...] = ()  # the arguments that were Python objects, which no command can pass again
+
     def __init__(self, folder: str | os.PathLike[str] | None, signal: int) -> None:
         self.folder, self.signal = None if folder is None else Path(folder), int(signal)
         super().__init__(self.folder, self.signal)
@@ -30,6 +37,12 @@ class Interrupted(KeyboardInterrupt):
         return shlex.join([*program, "train", f"resume={self.folder or 'RUN'}"])
 
     def __str__(self) -> str:
+        if self.objects:
+            again = "".join(f"{name}={name}, " for name in self.objects).removeprefix("env=")
+            return (
+                f"Interrupted. Resume from Python, with the same {' and '.join(self.objects)}:\n"
+                f"  deep_hpmd.train({again}resume={str(self.folder)!r})"
+            )
         return f"Interrupted. Resume with:\n  {self.command}"
 
 
@@ -43,3 +56,33 @@ def check_size(what: str, entries: int, remedy: str) -> None:
         raise UserError(
             f"{what} would hold {entries:,} numbers, above the limit of {MAX_TABLE_ENTRIES:,}. {remedy}"
         )
+
+
+def damaged(path: Path, place: str = "") -> UserError:
+    where = f" at {place}" if place else ""
+    return UserError(f"{path} is truncated or damaged{where}. Restore it from a copy, or train again.")
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Name the stored file that cannot be read or understood."""
+    try:
+        yield
+    except OSError as error:
+        raise UserError(
+            f"{path} cannot be read ({error.strerror or error}). Restore it from a copy."
+        ) from None
+    except (SafetensorError, ValueError, LookupError, TypeError, RecursionError):
+        raise damaged(path) from None
+
+
+@contextmanager
+def writing(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            remedy = "The disk is full: free some space, then go on with resume=RUN."
+        else:
+            remedy = "Use a folder that you can write to."
+        raise UserError(f"Cannot write to {folder} ({error.strerror}).\n{remedy}") from None

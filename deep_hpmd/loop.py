@@ -7,7 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from deep_hpmd.core.streams import Streams
 from deep_hpmd.critics.base import Critic
+from deep_hpmd.data.replay import Replay
 from deep_hpmd.leaves.base import Leaf
 from deep_hpmd.lookahead.base import Estimate, Lookahead
 from deep_hpmd.models.base import Model
@@ -26,37 +28,38 @@ class Iteration(NamedTuple):
 
 @dataclass
 class Learner:
+    """It reads experience and gathers none: whoever calls `iterate` fills `replay` first."""
+
     model: Model
     sampler: Sampler
     leaf: Leaf
     lookahead: Lookahead
     critic: Critic
     policy: Policy
-    generator: torch.Generator
-    gather: Callable[[torch.Generator], Metrics] | None = None  # online methods only
+    streams: Streams
+    replay: Replay | None = None  # online methods only
     refit: Callable[[torch.Generator], Metrics] | None = None  # learned models only
 
-    saved = ("gather", "refit", "leaf", "lookahead", "critic", "policy", "generator")
+    saved = ("refit", "leaf", "lookahead", "critic", "policy")
 
     @torch.no_grad()
     def iterate(self) -> Iteration:
         """From pi_k to pi_k+1."""
-        policy, generator = self.policy, self.generator
-        metrics = self.gather(generator) if self.gather else {}
-        metrics |= self.refit(generator) if self.refit else {}
-        pairs = self.sampler(generator)
-        metrics |= self.sampler.metrics | self.leaf.refresh(pairs, generator)
-        estimate = self.lookahead(*pairs.listed(), generator)
+        policy, streams = self.policy, self.streams
+        streams.begin(policy.iteration)
+        metrics = self.refit(streams["model"]) if self.refit else {}
+        pairs = self.sampler(streams["sampler"])
+        metrics |= self.sampler.metrics | self.leaf.refresh(pairs, streams["leaf"])
+        estimate = self.lookahead(*pairs.listed(), streams["lookahead"])
         targets = pairs.table(estimate.deep)
-        theta = self.critic.fit(pairs, targets, generator)
+        theta = self.critic.fit(pairs, targets, streams["critic"])
 
         _, observations, legal = pairs.at
         pi, q = policy(observations, legal), self.critic.predict(theta, pairs)
         log_eta = policy.update.log_eta(policy.iteration, pi, q, legal, _spread(pairs, targets, q))
-        record = policy.improve(theta | {"log_eta": log_eta}, pairs, generator)
+        record = policy.improve(theta | {"log_eta": log_eta}, pairs, streams["policy"])
 
-        if release := getattr(self.model, "release", None):
-            release()
+        self.model.release()
         metrics |= _fit_metrics(pairs, estimate, targets, q) | _policy_metrics(policy, pairs, pi, record)
         return Iteration(pairs, targets, record, metrics)
 

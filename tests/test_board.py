@@ -28,7 +28,7 @@ def test_a_piece_that_slips_either_way_neither_vanishes_nor_splits():
         model.fit(replay, generator)
         drawn, likeliest = (
             model.step(states, actions, generator).states,
-            model.outcomes(states, actions).states,
+            model.outcomes(states, actions, 1, generator).states,
         )
     assert (drawn[:, :7].sum(-1) == 1).all()
     assert drawn.mean(0).tolist() == pytest.approx([0, 0, 0.2, 0.6, 0.2, 0, 0, *stones], abs=0.06)

@@ -1,18 +1,28 @@
-import copy
+"""Every real step is kept, counted, and taken once. The environments count for themselves."""
+
 import itertools
+import json
+import signal
+import time
+from pathlib import Path
 
 import gymnasium
 import numpy as np
 import pytest
 import torch
 from gymnasium.spaces import Box, Discrete
+from toys import timeless, tiny
 
-from deep_hpmd.data.replay import Replay
-from deep_hpmd.envs.collector import Collector, Cut, episode_seed
-from deep_hpmd.envs.make import CannotCopy, env_factory, probe
-from deep_hpmd.envs.simulator import GymSimulator
-from deep_hpmd.errors import UserError
+import deep_hpmd
+from deep_hpmd.cli import main
+from deep_hpmd.envs.make import probe
+from deep_hpmd.envs.stepping import episode_seed
+from deep_hpmd.errors import Interrupted, UserError
+from deep_hpmd.training import interrupt
 from deep_hpmd.training.evaluation import Evaluator
+
+KINDS = ("env_steps", "evaluation_steps", "retraced_steps", "failed_steps")
+EVALUATED = {"evaluation.episodes": 2, "evaluation.every": 20}
 
 
 class Counter(gymnasium.Env):
@@ -34,47 +44,61 @@ class Counter(gymnasium.Env):
         return tuple((step | self.fault if self.count == 7 else step).values())
 
 
-def act(observations, legal):
-    """A fixed policy that varies with the observation."""
-    score = (observations.sum(1, keepdim=True) * 1000).sin()
-    return (
-        (score[:, 0] > 0).long()
-        if legal is None
-        else (legal * (2 + score * torch.arange(legal.shape[1])).cos().exp()).argmax(1)
-    )
+class Hardware:
+    """What stands behind every `Rig`. `mishaps` are called in the steps of their number."""
+
+    def __init__(self, length=7, mishaps=None):
+        self.length, self.mishaps, self.open, self.opened = length, mishaps or {}, False, 0
+        self.t, self.calls, self.episodes = 0, 0, []
+
+    def __call__(self):
+        return Rig(self)
 
 
-def steer(observations, legal):
-    return observations[:, :1].sin()
+class Rig(gymnasium.Env):
+    observation_space, action_space = Box(0, 99, (1,), np.float32), Discrete(2)
+
+    def __init__(self, hardware):
+        if hardware.open:
+            raise OSError("the port is busy")
+        self.hardware, hardware.open, hardware.opened = hardware, True, hardware.opened + 1
+
+    def reset(self, *, seed=None, options=None):
+        self.hardware.t = 0
+        self.hardware.episodes.append([seed, 0])
+        return np.zeros(1, np.float32), {}
+
+    def step(self, action):
+        hardware = self.hardware
+        hardware.calls += 1
+        reward = hardware.mishaps.get(hardware.calls, lambda: None)() or float(action)
+        hardware.t += 1
+        hardware.episodes[-1][1] += 1
+        return np.float32([hardware.t]), reward, False, hardware.t == hardware.length, {}
+
+    def close(self):
+        self.hardware.open = False
 
 
-def collector_of(source, capacity=100, simulate=False, **kwargs):
-    make = env_factory(source, kwargs)
-    codec = probe(env := make())
-    simulator = GymSimulator(make, codec, "cpu") if simulate else None
-    return Collector(env, codec, Replay(codec.spec, capacity, "cpu"), 3, simulator), simulator
-
-
-def resume(target, source):
-    target.replay.load_state_dict(source.replay.state_dict())
-    target.load_state_dict(copy.deepcopy(source.state_dict()))
-
-
-def test_replay_holds_gymnasiums_own_steps():
-    collector, _ = collector_of("CartPole-v1", max_episode_steps=15)
-    returns = collector.gather(act, 33) + collector.gather(act, 67)
-    replay, env, lengths = collector.replay, gymnasium.make("CartPole-v1", max_episode_steps=15), []
+def test_the_stored_steps_are_gymnasiums_own():
+    run = tiny({"id": "CartPole-v1", "kwargs": {"max_episode_steps": 15}}, steps=100, seed=3)
+    steps, env, lengths = run.transitions(), gymnasium.make("CartPole-v1", max_episode_steps=15), []
+    ends = steps.terminated | steps.truncated
+    assert len(steps) == 100 and steps.observations.dtype == np.float32
     for t in range(100):
-        if t == 0 or replay.last[t - 1]:
+        if t == 0 or ends[t - 1]:
             observation, _ = env.reset(seed=episode_seed(3, len(lengths)))
             lengths.append(0)
-        assert replay.observations[t].tolist() == observation.tolist()
-        observation, reward, terminated, truncated, _ = env.step(int(replay.actions[t]))
-        assert replay.next_observations[t].tolist() == observation.tolist()
-        assert (replay.rewards[t], replay.terminated[t]) == (reward, terminated)
-        assert replay.last[t] == (terminated or truncated)
+        assert steps.observations[t].tolist() == observation.tolist()
+        observation, *rest, _ = env.step(steps.actions[t])
+        assert steps.next_observations[t].tolist() == observation.tolist()
+        assert [steps.rewards[t], steps.terminated[t], steps.truncated[t]] == rest
         lengths[-1] += 1
-    assert returns == lengths[: int(replay.last.sum())] and 15 in returns and collector.steps == 100
+    finished = lengths[: ends.sum()]
+    assert [
+        row["train/return"] for row in run.history if "train/return" in row
+    ] == finished and 15 in finished
+    assert run.summary["train_return"] == pytest.approx(np.mean(finished))
 
 
 def test_episode_seeds_are_distinct_and_never_evaluations():
@@ -83,10 +107,8 @@ def test_episode_seeds_are_distinct_and_never_evaluations():
 
 
 def test_a_reused_array_is_copied_and_a_final_state_needs_no_legal_action():
-    collector, _ = collector_of(Counter, terminated=True, info={"action_mask": [0, 0]})
-    assert collector.gather(act, 8) == [7]
-    assert collector.replay.observations[:8, 0].tolist() == [0, 1, 2, 3, 4, 5, 6, 0]
-    assert collector.replay.next_legal[5:7].tolist() == [[True, False], [True, True]]
+    steps = tiny(Counter(terminated=True, info={"action_mask": [0, 0]}), steps=8).transitions()
+    assert steps.observations[:, 0].tolist() == [0, 1, 2, 3, 4, 5, 6, 0]
 
 
 @pytest.mark.parametrize(
@@ -100,38 +122,58 @@ def test_a_reused_array_is_copied_and_a_final_state_needs_no_legal_action():
     ],
 )
 def test_a_bad_step_is_named_and_not_stored(fault, field):
-    collector, _ = collector_of(Counter, **fault)
     with pytest.raises(UserError, match=f"step 7: {field}"):
-        collector.gather(act, 10)
-    assert collector.replay.added == 6
+        tiny(Counter(**fault), steps=10, run_dir="run")
+    assert len(deep_hpmd.load("run").transitions()) == 6
 
 
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("simulate", [False, True])
-@pytest.mark.parametrize("pause", [0, 12, 53])
+def slow_ctrl_c():
+    signal.raise_signal(signal.SIGINT)
+    time.sleep(60)
+
+
 @pytest.mark.parametrize(
-    ("task", "policy"), [("FrozenLake-v1", act), ("Taxi-v4", act), ("Pendulum-v1", steer)]
+    ("mishap", "error", "failed"),
+    [
+        (lambda: 1 / 0, ZeroDivisionError, 1),
+        (lambda: np.nan, UserError, 1),
+        (slow_ctrl_c, Interrupted, 1),
+        (lambda: signal.raise_signal(signal.SIGTERM), Interrupted, 0),
+    ],
 )
-def test_resuming_is_bit_for_bit(task, policy, pause, simulate):
-    pair = [collector_of(task, 10, simulate, max_episode_steps=12) for _ in range(2)]
-    (first, _), (second, _) = pair
-    first.gather(policy, pause)
-    resume(second, first)
-    results = []
-    for collector, simulator in pair:
-        results.append([collector.gather(policy, 8), collector.replay.state_dict(), collector.state_dict()])
-        if simulator:
-            rows = collector.replay.newest(10)
-            generator = torch.Generator().manual_seed(0)
-            results[-1].append(
-                simulator.step(collector.states(rows), collector.replay.actions[rows], generator)
-            )
-    torch.testing.assert_close(*results, rtol=0, atol=0)
-    assert len(first.state_dict()["actions"]) <= 10 + 2 * 12
+def test_after_a_fault_only_the_rest_of_the_budget_is_taken(mishap, error, failed, monkeypatch):
+    monkeypatch.setattr(interrupt, "GRACE_SECONDS", 0.01 if failed else 60)
+    hardware = Hardware(mishaps={26: mishap})
+    with pytest.raises(error):
+        tiny(hardware, steps=50, run_dir="run")
+    stopped = deep_hpmd.load("run")
+    assert stopped.policy.iteration == 2 and len(stopped.transitions()) == 26 - failed
+    run = deep_hpmd.train(hardware, resume="run")
+    assert hardware.calls == 50 + failed and [run.summary[kind] for kind in KINDS] == [50, 0, 0, failed]
+    assert run.history[:3] == stopped.history and "env.retrace" in run.summary["notes"][0]
+    assert run.transitions().truncated.nonzero()[0][:4].tolist() == [6, 13, 20, 25 - failed]
 
 
-@pytest.mark.parametrize("simulate", [False, True])
-def test_an_episode_that_does_not_repeat_is_restarted(simulate):
+@pytest.mark.parametrize("faulty", [False, True])
+def test_an_episode_is_retraced_for_a_simulator_or_a_larger_budget_and_counted(faulty):
+    whole, hardware = tiny(Hardware(), steps=50), Hardware(mishaps={31: lambda: 1 / 0} if faulty else {})
+    try:
+        tiny(hardware, steps=50 if faulty else 30, run_dir="run")
+    except ZeroDivisionError:
+        assert faulty
+    run = deep_hpmd.train(hardware, resume="run", steps=50, **{"env.retrace": faulty or None})
+    assert timeless(run.history) == timeless(whole.history)
+    assert [run.summary[kind] for kind in KINDS] == [50, 0, 2, faulty] and hardware.calls == 52 + faulty
+
+
+def test_a_plant_that_is_declared_real_is_never_retraced():
+    hardware = Hardware()
+    deep_hpmd.train(hardware, resume=tiny(hardware, steps=30, **{"env.retrace": False}).dir, steps=50)
+    assert hardware.calls == 50
+
+
+@pytest.mark.parametrize("model", ["learned", "simulator"])
+def test_an_episode_that_does_not_repeat_is_restarted_at_no_cost(model):
     starts = itertools.count(100, 100)
 
     class Drifting(Counter):
@@ -139,15 +181,107 @@ def test_an_episode_that_does_not_repeat_is_restarted(simulate):
             self.count[:] = next(starts)
             return self.count, {"action_mask": [1, 1]}
 
-    (first, _), (second, _) = (collector_of(Drifting, simulate=simulate) for _ in range(2))
-    first.gather(act, 3)
-    with pytest.warns(UserWarning, match="a new episode starts"):
-        resume(second, first)
-    second.gather(act, 1)
-    assert second.steps == 4
-    assert second.replay.state_dict()["last"].tolist() == (
-        [False] if simulate else [False, False, True, False]
+    folder = tiny(Drifting, steps=3, model=model).dir
+    with pytest.warns(UserWarning, match="a new episode starts" if model == "learned" else "replay omits"):
+        run = deep_hpmd.train(Drifting, resume=folder, steps=5)
+    assert run.transitions().truncated.tolist() == [False, False, True, False, False]
+    assert run.policy.iteration == 2 and (model == "simulator" or run.summary["retraced_steps"] == 0)
+
+
+def test_episodes_are_cut_ever_later_and_resume_so():
+    folder = tiny("Pendulum-v1", steps=7, **{"replay.cut": 2, "replay.lengthen": 0.5}).dir
+    steps = deep_hpmd.train(resume=folder, steps=16).transitions()
+    assert (steps.truncated.nonzero()[0] + 1).tolist() == np.cumsum([2, 3, 3, 4, 4]).tolist()
+    assert not steps.terminated.any()
+
+
+def test_one_instance_is_evaluated_between_episodes_and_every_step_is_reported():
+    hardware, rows = Hardware(), []
+    run = tiny(hardware, steps=65, callback=rows.append, **EVALUATED)
+    assert hardware.opened == 1 and rows == run.history
+    assert [run.summary[kind] for kind in KINDS] == [65, hardware.calls - 65, 0, 0]
+    assert [length for seed, length in hardware.episodes if seed > 10**6] == [7] * 9 + [2]
+    evaluated = [row for row in rows if "eval_return" in row]
+    assert [row["env_steps"] for row in evaluated] == [0, 20, 40, 60, 65]
+    for row in evaluated:  # the return is that of the row's own policy
+        actions, _ = run.policy.at(row["iteration"]).predict(np.arange(7)[:, None], deterministic=True)
+        assert row.pop("eval_return") == actions.sum()
+    assert timeless(rows) == timeless(tiny(Hardware(), steps=65).history)
+
+
+def test_an_episode_that_outlasts_iterations_defers_evaluation():
+    run = tiny(Hardware(length=45), steps=60, **EVALUATED)
+    assert [row["env_steps"] for row in run.history if "eval_return" in row] == [0, 40, 60]
+
+
+def test_a_fault_in_evaluation_costs_no_iteration_and_its_steps_count():
+    hardware = Hardware(length=10, mishaps={45: lambda: 1 / 0})
+    with pytest.raises(ZeroDivisionError):
+        tiny(hardware, steps=20, run_dir="run", **EVALUATED)
+    assert deep_hpmd.load("run").policy.iteration == 2
+    run = deep_hpmd.train(hardware, resume="run")
+    assert [run.summary[kind] for kind in KINDS] == [20, 45, 0, 0] and hardware.calls == 65
+    assert run.history[2]["eval_return"] == run.summary["eval_return"] is not None
+
+
+def test_evaluation_opens_copies_if_it_is_told_to():
+    made = []
+    tiny(lambda: made.append(0) or Hardware()(), steps=10, **EVALUATED, **{"evaluation.copies": 5})
+    assert len(made) == 3
+
+
+def test_without_evaluation_training_episodes_show_progress(capsys):
+    Path("tiny.yaml").write_text(tiny("CartPole-v1", steps=0).dir.joinpath("config.yaml").read_text())
+    assert main(["train", "config=tiny.yaml", "steps=80", "run_dir=run"]) == 0
+    summary = json.loads(Path("run/summary.json").read_text())
+    assert summary["evaluation_steps"] == 0 and summary == deep_hpmd.load("run").summary
+    assert f"Training return: {summary['train_return']:.6g}" in capsys.readouterr().out
+    assert main(["plot", "run", "--out", "curve.png"]) == 0
+
+
+def test_the_way_to_resume_that_an_interrupt_gives_works():
+    hardware = Hardware(mishaps={12: lambda: signal.raise_signal(signal.SIGINT)})
+
+    def features(observation, action):
+        return [1, action]
+
+    with pytest.raises(Interrupted) as caught:
+        tiny(hardware, steps=20, critic="linear", features=features, run_dir="it's here")
+    line = str(caught.value).splitlines()[-1].strip()
+    assert (
+        eval(line, {"deep_hpmd": deep_hpmd, "env": hardware, "features": features}).summary["env_steps"] == 20
     )
+
+
+@pytest.mark.parametrize(("method", "budget"), [("deep", "steps"), ("exact", "iterations")])
+def test_a_callback_finishes_the_run_at_its_row(method, budget):
+    settings = {"method": method, budget: 90, "evaluation.episodes": 1, "evaluation.every": 0}
+    run = tiny("FrozenLake-v1", callback=lambda row: row["iteration"] == 2, **settings)
+    assert run.summary["iterations"] == run.policy.iteration == len(run.history) - 1 == 2
+    assert run.summary["env_steps"] == 20 * (method == "deep") and run.summary["eval_return"] is not None
+
+
+@pytest.mark.parametrize("length", [7, 10])
+def test_a_target_finishes_the_run_at_the_first_evaluation_that_reaches_it(length):
+    settings = EVALUATED | {"steps": 400, "critic.updates": 20, "model.updates": 20}
+    run = tiny(Hardware(length), target_return=length, **settings)
+    *missed, reached = (row["eval_return"] for row in run.history if "eval_return" in row)
+    assert max(missed) < length == reached == run.history[-1]["eval_return"] == run.summary["eval_return"]
+    assert run.summary["env_steps"] == len(run.transitions()) < 400
+    with pytest.raises(UserError, match=r"evaluation\.episodes"):
+        tiny(Hardware(), target_return=1)
+
+
+def test_global_generators_follow_the_seed_and_rewards_may_have_gradients():
+    weight = torch.ones((), requires_grad=True)
+
+    def noisy():
+        return gymnasium.wrappers.TransformReward(Hardware()(), lambda r: weight * (r + np.random.normal()))
+
+    first, again, other = (
+        tiny(noisy, steps=10, seed=seed).transitions().rewards.tolist() for seed in (1, 1, 2)
+    )
+    assert first == again != other
 
 
 @pytest.mark.parametrize("copies", [1, 10])
@@ -160,31 +294,10 @@ def test_evaluation_plays_the_fixed_seeds_with_any_number_of_copies(copies):
             if terminated:
                 expected.append(length)
                 break
-
-    def make():
-        if not envs:
-            raise CannotCopy
-        return envs.pop()
-
-    codec = probe(envs[0])
-    evaluator = Evaluator(make, codec, episodes=13, max_steps=5)
+    evaluator = Evaluator(envs, probe(envs[0]), episodes=13, max_steps=5)
     assert evaluator(lambda observations, _: (observations[:, 2] > 0).long()) == expected
-    with pytest.raises(CannotCopy):
-        Evaluator(make, codec, episodes=1, max_steps=5)
 
 
 def test_evaluation_ends_without_a_time_limit():
-    assert Evaluator(Counter, probe(Counter()), episodes=2, max_steps=30)(act) == [30, 30]
-
-
-def test_episodes_are_cut_ever_later_and_resume_so():
-    def collector():
-        env = gymnasium.make("Pendulum-v1")
-        return Collector(env, codec := probe(env), Replay(codec.spec, 20, "cpu"), 0, cut=Cut(2, 0.5))
-
-    first, second = collector(), collector()
-    first.gather(steer, 8)  # to the very end of an episode
-    resume(second, first)
-    second.gather(steer, 8)
-    assert second.replay.last[:16].nonzero()[:, 0].add(1).tolist() == np.cumsum([2, 3, 3, 4, 4]).tolist()
-    assert not second.replay.terminated[:16].any()
+    evaluator = Evaluator([Counter()], probe(Counter()), episodes=2, max_steps=30)
+    assert evaluator(lambda observations, _: torch.zeros(1, dtype=torch.long)) == [30, 30]

@@ -2,9 +2,10 @@
 
 import multiprocessing
 import os
+import select
 import signal
 import threading
-from contextlib import closing
+import time
 from pathlib import Path
 
 import cloudpickle
@@ -17,11 +18,10 @@ from gymnasium.wrappers import TimeLimit
 from toys import Corridor, small, timeless, tiny
 
 import deep_hpmd
-from deep_hpmd.data.replay import Replay
-from deep_hpmd.envs.collector import Cut
-from deep_hpmd.envs.copies import Copies
-from deep_hpmd.envs.make import env_factory, probe
+from deep_hpmd.envs.make import env_factory
+from deep_hpmd.envs.stepping import episode_seed
 from deep_hpmd.errors import UserError
+from deep_hpmd.loop import Learner
 
 
 class Clock(gymnasium.Env):
@@ -45,20 +45,23 @@ class Clock(gymnasium.Env):
         return np.array([os.getpid(), self.episode, self.t, np.random.random()])
 
 
-def test_no_step_or_sequence_crosses_a_reset_or_two_copies():
-    codec = probe(Clock())
-    replay = Replay(codec.spec, 200, "cpu")
-    with closing(Copies(Clock, codec, replay, seed=0, count=3, cut=Cut(7))) as copies:
-        returns = [x for steps in (50, 1, 49) for x in copies.gather(lambda x, _: x[:, 2].long() % 2, steps)]
-    before, after, ended = replay.observations[:100], replay.next_observations[:100], replay.terminated[:100]
-    assert copies.steps == replay.added == 100 and set(returns) == {15, 28}
+def test_no_step_or_sequence_crosses_a_reset_or_two_copies(monkeypatch):
+    replays, iterate = [], Learner.iterate
+    monkeypatch.setattr(
+        Learner, "iterate", lambda learner: replays.append(learner.replay) or iterate(learner)
+    )
+    run = tiny(Clock, steps=100, **{"env.copies": 3, "replay.cut": 7, "replay.gather": 49})
+    replay, steps = replays[-1], run.transitions()
+    before, after, ended = replay.observations, replay.next_observations, replay.terminated
+    assert len(steps) == replay.added == 100 and 15 < run.summary["train_return"] < 28
     assert len(before[:, 0].unique()) == 3 and os.getpid() not in before[:, 0]
     assert len(before[:, 1:3].unique(dim=0)) == len(before[:, 3].unique()) == 100
-    assert (after - before)[:, :3].unique(dim=0).tolist() == [[0, 0, 1]]
-    assert replay.actions[:100].equal(before[:, 2].long() % 2) and replay.rewards[:100].equal(after[:, 2])
+    assert (after - before)[:, :3].unique(dim=0).tolist() == [[0, 0, 1]] and replay.rewards.equal(after[:, 2])
     assert ended.equal((after[:, 2] == 5) & (after[:, 1] % 2 == 1))
     rows, valid = replay.sequences(torch.arange(100), 2)
     assert valid[1].sum() > 60 and after[rows[0]][valid[1]].equal(before[rows[1]][valid[1]])
+    going_on = ~(steps.terminated | steps.truncated)[:-1]
+    assert (steps.next_observations[:-1] == steps.observations[1:]).all(-1).tolist() == going_on.tolist()
 
 
 def test_copies_learn_with_masks_and_leave_no_process():
@@ -81,22 +84,79 @@ def test_there_may_be_more_copies_than_steps():
 
 def test_episodes_that_do_not_repeat_are_restarted():
     folder = tiny(Clock, steps=4, **{"env.copies": 2}).dir
-    with pytest.warns(UserWarning, match="new episodes start"):
+    with pytest.warns(UserWarning, match="new episode starts"):
         assert deep_hpmd.train(Clock, resume=folder, steps=20).summary["env_steps"] == 20
 
 
 def test_an_old_action_that_is_rejected_restarts_the_episode():
-    def moody(reward):
-        if Path("cross").exists():
-            Path("cross").rename("calm")
-            raise KeyError
-        return reward
+    class Moody(Corridor):
+        def step(self, action):
+            if Path("cross").exists():
+                Path("cross").rename("calm")
+                raise KeyError
+            return super().step(action)
 
-    folder = tiny(lambda: Clock(moody), steps=5, **{"env.copies": 2}).dir  # only one copy reaches time 3
+    folder = tiny(Moody, steps=4, **{"env.copies": 2}).dir
     Path("cross").touch()
-    with pytest.warns(UserWarning, match="new episodes start"):
-        run = deep_hpmd.train(lambda: Clock(moody), resume=folder, steps=20)
+    with pytest.warns(UserWarning, match="new episode starts"):
+        run = deep_hpmd.train(Moody, resume=folder, steps=20)
     assert run.summary["env_steps"] == 20 and Path("calm").exists()
+
+
+class Uneven(Corridor):
+    """Notes each step that it completes. The copy with the first episode meets `mishap` in its second."""
+
+    def __init__(self, mishap):
+        super().__init__()
+        self.mishap = mishap
+
+    def reset(self, *, seed=None, options=None):
+        self.unlucky, self.t = seed == episode_seed(0, 0), 0
+        return super().reset(seed=seed)
+
+    def step(self, action):
+        self.t += 1
+        if self.unlucky and self.t == 2 and not Path("happened").exists():
+            Path("happened").touch()
+            self.mishap()
+        with open("steps", "a") as file:
+            file.write(".")
+        return super().step(action)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("retrace", [None, True])
+def test_a_dead_copy_costs_no_step_of_the_others(retrace):
+    settings, make = (
+        {"steps": 20, "env.copies": 3, "env.retrace": retrace},
+        lambda: Uneven(lambda: os._exit(1)),
+    )
+    with pytest.raises(UserError, match="died"):
+        tiny(make, run_dir="run", **settings)
+    assert len(deep_hpmd.load("run").transitions()) == len(Path("steps").read_text()) == 5
+    run = deep_hpmd.train(make, resume="run")
+    assert len(Path("steps").read_text()) == 20 + run.summary["retraced_steps"] == (25 if retrace else 20)
+    assert not retrace or timeless(run.history) == timeless(tiny(make, **settings).history)
+
+
+@pytest.mark.skipif(multiprocessing.get_start_method() != "fork", reason="the copies must inherit a pipe")
+def test_a_copy_that_hangs_holds_up_no_step_and_ends_with_its_parent():
+    alive, held = os.pipe()
+
+    def hang():
+        while len(deep_hpmd.load("run").transitions()) < 3:
+            time.sleep(0.01)
+        os.kill(os.getppid(), signal.SIGKILL)
+        time.sleep(120)
+
+    settings = {"steps": 20, "run_dir": "run", "env.copies": 2}
+    parent = multiprocessing.Process(target=tiny, args=(lambda: Uneven(hang),), kwargs=settings)
+    parent.start()
+    os.close(held)
+    assert select.select([alive], [], [], 60)[0], "a process is left"
+    os.close(alive)
+    parent.join()
+    assert parent.exitcode == -signal.SIGKILL and len(deep_hpmd.load("run").transitions()) == 3
 
 
 def test_a_factory_reaches_a_spawned_process_without_the_environments_that_it_made():
@@ -118,7 +178,7 @@ def test_a_copy_outlives_a_signal_to_the_whole_job():
 @pytest.mark.parametrize(
     ("fault", "error", "message"),
     [
-        (lambda _: np.nan, UserError, "After 4 environment steps, in one of the copies: reward is nan"),
+        (lambda _: np.nan, UserError, "At environment step 5: reward is nan"),
         (lambda _: 1 / 0, ZeroDivisionError, "division"),
         (lambda _: os._exit(1), UserError, "A copy of the environment died"),
     ],

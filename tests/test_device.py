@@ -9,7 +9,8 @@ from torch.utils._pytree import tree_leaves
 from toys import Corridor, Cue, Fall, tiny
 
 import deep_hpmd
-from deep_hpmd import api
+from deep_hpmd.core import streams
+from deep_hpmd.training import opening
 
 FAR = torch.device("cpu:1")
 INDEXING = ("__getitem__", "__setitem__")
@@ -59,14 +60,10 @@ class Pretending(TorchFunctionMode):
 
 @pytest.fixture
 def pretending(monkeypatch):
-    build = api.build_learner
-
-    def build_far(config, task, device, stack):
-        with monkeypatch.context() as patch:
-            patch.setattr(torch, "Generator", FarGenerator)
-            return build(config, task, FAR, stack)
-
-    monkeypatch.setattr(api, "build_learner", build_far)
+    monkeypatch.setattr(opening, "find_device", lambda name: FAR)
+    monkeypatch.setattr(
+        streams, "Generator", lambda device: (FarGenerator if device == FAR else torch.Generator)()
+    )
     with Pretending():
         yield
 

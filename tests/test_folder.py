@@ -38,7 +38,8 @@ def start(path="run", method="deep"):
 
 def advance(folder, iterations):
     for k in iterations:
-        folder.write_critic(k, {"theta": torch.tensor([k])})
+        if k:
+            folder.write_critic(k - 1, {"theta": torch.tensor([k - 1])})
         folder.log(row(k))
 
 
@@ -51,8 +52,7 @@ def scalars(path):
 def finished():
     with start() as folder:
         advance(folder, range(3))
-        folder.save_checkpoint({"weights": torch.ones(100)}, 2)
-        folder.write_summary({"iterations": 2})
+        folder.save_checkpoint({"weights": torch.ones(100)}, 2, summary={"iterations": 2})
     return folder.path
 
 
@@ -185,6 +185,16 @@ def test_events_mirror_the_rows(method, steps):
     assert events.keys() == {"theory/gap", "loss/a", "run/iteration", "run/env_steps", "run/seconds"}
 
 
+def test_the_last_row_takes_a_late_result_even_behind_a_checkpoint():
+    with start() as folder:
+        advance(folder, range(2))
+        folder.save_checkpoint(None, 1)
+        folder.amend(row(1), {"eval_return": 3.0})
+        advance(folder, [2])
+    assert RunFolder.open("run").history() == [row(0), row(1) | {"eval_return": 3.0}, row(2)]
+    assert scalars("run")["eval/return"] == [(10, 3.0)] and len(scalars("run")["loss/a"]) == 3
+
+
 def test_a_nan_is_not_logged():
     with start() as folder:
         with pytest.raises(UserError, match="`loss/a` is nan"):
@@ -200,13 +210,13 @@ def test_rewinding_after_a_kill_gives_the_run_left_alone(saved_at):
         if saved_at:
             killed.save_checkpoint("state", saved_at)
         advance(killed, range(3, 6))
-        killed.write_summary({})
+        (killed.path / "summary.json").write_text(json.dumps({"format_version": FORMAT_VERSION}))
     with (killed.path / "metrics.jsonl").open("a") as file:
         file.write('{"iteration": 6, "env_')
     (killed.path / PARTIAL).write_text("half a checkpoint")
 
     with RunFolder.open("killed", write=True) as resumed:
-        assert resumed.checkpoint() == (saved_at and ("state", 2))
+        assert resumed.checkpoint()[:2] == ("state", 2) if saved_at else resumed.checkpoint() is None
         resumed.rewind(saved_at)
         assert resumed.summary() == {} and not (resumed.path / PARTIAL).exists()
         advance(resumed, range(3 if saved_at else 0, 4))
@@ -217,7 +227,7 @@ def test_rewinding_after_a_kill_gives_the_run_left_alone(saved_at):
 
 def test_dropped_critics_name_the_setting():
     with start() as folder:
-        advance(folder, range(5))
+        advance(folder, range(6))
         folder.drop_critics(before=1)
         folder.drop_critics(before=3)
         folder.save_checkpoint(None, 4)

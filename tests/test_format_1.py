@@ -1,14 +1,22 @@
 """Folders that the first release wrote. `expected.json` holds what that release answered from them."""
 
+import itertools
 import json
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
-from toys import Corridor, Fall, Glow
+import yaml
+from toys import Corridor, Fall, Glow, timeless
 
 import deep_hpmd
+from deep_hpmd.config.frozen import ADDED, FORMAT_1
+from deep_hpmd.config.values import FIELDS
+from deep_hpmd.errors import UserError
+from deep_hpmd.loop import Learner
+from deep_hpmd.runs import format_1
+from deep_hpmd.runs.checkpoint import unpack_tree
 
 FIXTURES = Path(__file__).parent / "fixtures" / "format_1"
 EXPECTED = json.loads((FIXTURES / "expected.json").read_text())
@@ -38,3 +46,88 @@ def test_every_policy_is_the_same_before_and_after_resuming(kind):
     resumed = deep_hpmd.train(OBJECTS.get(kind), resume="run", **EXPECTED[kind]["larger_budget"])
     assert resumed.history[:4] == run.history and resumed.policy.iteration > 3
     assert_answers_as_released(resumed, kind)
+
+
+def files(folder):
+    return {
+        path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file() and path.name != ".lock"
+    }
+
+
+def stored_rewards_and_rows(kind):
+    """What the release's checkpoint holds of each step, oldest first."""
+    tree, _ = unpack_tree((FIXTURES / kind / "checkpoint.safetensors").read_bytes(), checked=False)
+    ring = tree["learner"]["gather"]["collector"]["replay"]
+    return [ring[name].roll(-ring["added"], 0).numpy() for name in ("rewards", "observations", "actions")]
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("kind", [kind for kind in EXPECTED if "steps" in EXPECTED[kind]["larger_budget"]])
+def test_all_experience_is_read_and_carried_on(kind, monkeypatch):
+    rewards, rows, actions = stored_rewards_and_rows(kind)
+    before, kept = files(shutil.copytree(FIXTURES / kind, "run")), len(rewards)
+    old = deep_hpmd.load("run").transitions()
+    assert old.rewards.tolist() == rewards.tolist() and files("run") == before
+    replays, iterate = [], Learner.iterate
+
+    def watched(learner):
+        replay = learner.replay
+        replays.append([column[replay.newest(99)] for column in (replay.observations, replay.actions)])
+        return iterate(learner)
+
+    monkeypatch.setattr(Learner, "iterate", watched)
+    # Only an episode that the ring held whole can be retraced.
+    settings = {"env.retrace": False} if kind == "wrapped" else {}
+    run = deep_hpmd.train(OBJECTS.get(kind), resume="run", steps=40, **settings)
+    assert run.summary["env_steps"] == 40 and len(run.transitions()) == kept + 10
+    assert run.transitions().rewards[:kept].tolist() == rewards.tolist()
+    if kind == "copies":  # whose episodes are dealt out anew
+        assert {*map(tuple, replays[0][0].tolist())} >= {*map(tuple, rows.tolist())}
+        return
+    first = 10 if kind == "wrapped" else 0
+    assert replays[0][0][:-10].tolist() == rows[first:].tolist()
+    assert replays[0][1][:-10].numpy() == pytest.approx(actions[first:], abs=1e-6)
+
+
+@pytest.mark.parametrize("writes", [0, 1, 2])
+def test_a_migration_that_is_cut_short_loses_nothing(writes, monkeypatch):
+    whole = deep_hpmd.train(resume=shutil.copytree(FIXTURES / "deep", "whole"), steps=50)
+    old, replace, count = (
+        deep_hpmd.load(shutil.copytree(FIXTURES / "deep", "run")),
+        Path.replace,
+        itertools.count(),
+    )
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(Path, "replace", lambda *paths: 1 / (writes - next(count)) and replace(*paths))
+        deep_hpmd.train(resume="run", steps=50)
+    run = deep_hpmd.load("run")
+    assert run.history == old.history and len(run.transitions()) == 30
+    assert_answers_as_released(run, "deep")
+    assert timeless(deep_hpmd.train(resume="run", steps=50).history) == timeless(whole.history)
+
+
+def test_a_part_that_is_not_carried_over_is_refitted(monkeypatch):
+    monkeypatch.setattr(format_1, "CARRIED", ("critic", "policy"))
+    run = deep_hpmd.train(resume=shutil.copytree(FIXTURES / "continuous", "run"), steps=50)
+    assert run.policy.iteration == 5
+    assert_answers_as_released(run, "continuous")
+
+
+def test_a_lost_checkpoint_is_refused_and_nothing_is_deleted():
+    (Path(shutil.copytree(FIXTURES / "deep", "run")) / "checkpoint.safetensors").unlink()
+    before = files("run")
+    with pytest.raises(UserError, match=r"checkpoint\.safetensors is missing"):
+        deep_hpmd.train(resume="run", steps=50)
+    assert files("run") == before
+
+
+def test_no_stored_run_reads_the_schemas_defaults():
+    def keys(tree, prefix=""):
+        for name, value in tree.items():
+            yield prefix + name
+            if isinstance(value, dict):
+                yield from keys(value, f"{prefix}{name}.")
+
+    released = yaml.safe_load((FIXTURES / "copies" / "config.yaml").read_text())
+    assert set(keys(FORMAT_1)) == set(keys(released))
+    assert set(keys(FORMAT_1)) | set(ADDED) == set(FIELDS), "a new setting needs its value for old runs"

@@ -6,9 +6,9 @@ from contextlib import ExitStack
 import gymnasium
 import pytest
 import torch
-from toys import TINY
+from toys import TINY, gather
 
-from deep_hpmd.assembly.learner import build_learner
+from deep_hpmd.assembly.learner import build_parts
 from deep_hpmd.assembly.task import open_task
 from deep_hpmd.config.resolve import resolve
 from deep_hpmd.config.values import FIELDS
@@ -37,18 +37,21 @@ STEPS = [
 )
 def test_each_combination_runs_or_is_refused(env_id, method, working):
     make = env_factory(env_id, {"rows": 3, "columns": 3} if "Catch" in env_id else {})
-    task, ran, steps = open_task(make, make(), "auto", None), 0, itertools.cycle(STEPS)
-    continuous = isinstance(task.env.action_space, gymnasium.spaces.Box)
     config = resolve(TINY | {"method": method, "env": env_id, "replay.capacity": 20, "policy.window": None})
+    config.critic.name, config.features.name, env = "linear", "auto", make()
+    task, ran, steps = open_task(config, env, make, {}, ExitStack()), 0, itertools.cycle(STEPS)
+    continuous = isinstance(env.action_space, gymnasium.spaces.Box)
     for names in itertools.product(*(FIELDS[f"{part}.name"].metadata["choices"] for part in PARTS)):
         for part, name in zip(PARTS, names, strict=True):
             getattr(config, part).name = name
         try:
-            learner = build_learner(config, task, torch.device("cpu"), ExitStack())
+            learner, _, simulator = build_parts(config, task, torch.device("cpu"))
         except UserError as refusal:
             assert "Use " in str(refusal) and "\n" not in str(refusal), names
             continue
         for _ in range(2):
+            if learner.replay:
+                gather(env, task.description.codec, learner.replay, simulator, 10)
             metrics = learner.iterate().metrics
         assert torch.tensor(list(metrics.values())).isfinite().all(), names
         assert learner.policy.iteration == 2

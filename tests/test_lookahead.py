@@ -16,12 +16,12 @@ from deep_hpmd.lookahead.exact import ExactLookahead
 from deep_hpmd.lookahead.mcts import MctsLookahead
 from deep_hpmd.lookahead.monte_carlo import MonteCarloLookahead
 from deep_hpmd.lookahead.tree import Tree
-from deep_hpmd.models.base import Outcomes, Transition
+from deep_hpmd.models.base import Model, Outcomes, Transition
 
 SEARCHES = ["monte_carlo", "beam", "mcts"]
 
 
-class Listed:
+class Listed(Model):
     """A table that lists its outcomes with their chances, as the learned model does."""
 
     deterministic = False
@@ -30,7 +30,7 @@ class Listed:
         self.transitions, self.rewards = torch.tensor(transitions), torch.tensor(rewards)
         self.masks = None if legal is None else torch.tensor(legal)
 
-    def outcomes(self, states, actions):
+    def outcomes(self, states, actions, samples, generator):
         following = torch.arange(len(self.rewards)).expand(len(states), -1)
         return Outcomes(following, self.rewards[states, actions], self.transitions[states, actions])
 
@@ -157,7 +157,7 @@ def test_masks_and_offsets_hold_inside_the_search(name):
 
 @pytest.mark.parametrize("search", [BeamLookahead, MctsLookahead])
 def test_continuous_search_takes_the_best_candidate(search):
-    class Line:
+    class Line(Model):
         """The action moves a point, and the reward is where it arrives."""
 
         deterministic = True

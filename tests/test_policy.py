@@ -16,7 +16,7 @@ from deep_hpmd.core.spec import Spec
 from deep_hpmd.critics.linear import least_squares, solve
 from deep_hpmd.critics.neural import NeuralCritic
 from deep_hpmd.errors import UserError
-from deep_hpmd.experience import Experience
+from deep_hpmd.loop import Learner
 from deep_hpmd.policies.on_demand import OnDemandPolicy
 from deep_hpmd.runs.folder import RunFolder
 from deep_hpmd.samplers.base import Pairs, States
@@ -39,16 +39,15 @@ OBSERVATIONS = np.random.default_rng(0).normal(0, 0.1, (20, 4))
     ],
 )
 def test_at_k_after_load_is_the_policy_that_acted(env, parts, monkeypatch):
-    acted, gather = [], Experience.__call__
+    acted, iterate = [], Learner.iterate
 
-    def spy(self, generator):
-        metrics, replay = gather(self, generator), self.collector.replay
-        rows = replay.newest(10)
+    def spy(self):
+        replay, rows = self.replay, self.replay.newest(10)
         legal = None if replay.legal is None else replay.legal[rows]
         acted.append((replay.observations[rows], self.policy(replay.observations[rows], legal)))
-        return metrics
+        return iterate(self)
 
-    monkeypatch.setattr(Experience, "__call__", spy)
+    monkeypatch.setattr(Learner, "iterate", spy)
     loaded = deep_hpmd.load(tiny(env, steps=50, **parts).dir).policy
     assert loaded.iteration == len(acted) == 5
     for k, (observations, pi) in enumerate(acted):

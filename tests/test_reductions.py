@@ -16,6 +16,7 @@ from deep_hpmd.envs.finite import finite_mdp
 from deep_hpmd.leaves.rollouts import RolloutLeaf
 from deep_hpmd.lookahead.exact import sweeps
 from deep_hpmd.lookahead.monte_carlo import MonteCarloLookahead
+from deep_hpmd.models.base import Model
 
 seeds, depths, gammas = st.integers(0, 10**6), st.integers(1, 4), st.sampled_from([0.5, 0.9, 0.99])
 mirrors = st.sampled_from(["kl", "euclidean"])
@@ -210,7 +211,7 @@ TASKS = {
 }
 
 
-class StepsOnly:
+class StepsOnly(Model):
     """Hides a model's fast paths, and counts what is asked of it."""
 
     def __init__(self, mdp):

@@ -60,18 +60,10 @@ def test_newest_crosses_the_seam():
     assert replay.observations[replay.newest(3), 0].tolist() == [3, 4, 5] and len(replay.newest(9)) == 4
 
 
-@pytest.mark.parametrize("steps", [0, 3, 7])
-def test_a_loaded_replay_carries_on_in_the_same_row(steps):
-    state, loaded = filled(5, [False] * steps).state_dict(), Replay(SPEC, 5, "cpu")
-    assert len(state["rewards"]) == min(steps, 5)
-    loaded.load_state_dict(state)
-    loaded.add([steps], steps % 2, steps / 10, [steps + 1], False, False)
-    torch.testing.assert_close(loaded.state_dict(), filled(5, [False] * (steps + 1)).state_dict())
-
-
-def test_another_capacity_is_refused_once_replay_has_wrapped():
-    with pytest.raises(UserError, match="capacity"):
-        Replay(SPEC, 9, "cpu").load_state_dict(filled(5, [False] * 7).state_dict())
+def test_rows_know_their_place_in_the_journal():
+    replay = filled(4, [False] * 6)
+    replay.skipped = 10
+    assert replay.places(torch.arange(4)).tolist() == (replay.observations[:, 0] + 10).tolist()
 
 
 def test_images_are_bytes_and_a_huge_replay_is_refused():

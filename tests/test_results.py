@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams.metadata import SESSION_START_INFO_TAG, parse_session_start_info_plugin_data
-from toys import Corridor, tiny
+from toys import QUIET, Corridor, tiny
 
 import deep_hpmd
 from deep_hpmd.cli import main
@@ -33,9 +33,9 @@ def printed(capsys):
 
 
 def test_evaluate_agrees_with_a_plain_loop(capsys):
-    run = tiny("cartpole", steps=30, run_dir="run")
+    run = deep_hpmd.train("cartpole", steps=200, run_dir="run", **QUIET)
     means = []
-    for k in (0, 1):
+    for k in (0, 6):
         env, policy, returns = gymnasium.make("CartPole-v1"), run.policy.at(k), np.zeros(3)
         for i in range(3):
             seen, over = env.reset(seed=10_000 + i)[0], ()

@@ -1,4 +1,4 @@
-"""An interrupted run carries on as if nothing had happened, and released folders keep opening."""
+"""An interrupted run carries on as if nothing had happened, and a damaged one is refused."""
 
 import shutil
 import signal
@@ -9,11 +9,12 @@ from pathlib import Path
 import gymnasium
 import numpy as np
 import pytest
-import torch
-from toys import Corridor, Fall, timeless, tiny
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from toys import Corridor, Fall, Glow, timeless, tiny
 
 import deep_hpmd
-from deep_hpmd.core.state import restore
+from deep_hpmd.config.resolve import from_yaml
 from deep_hpmd.errors import Interrupted, UserError
 from deep_hpmd.loop import Learner
 
@@ -46,7 +47,7 @@ def stop_in(iteration, monkeypatch, how):
         ("CartPole-v1", {"iterations": 6, "method": "linear", "leaf": "fitted"}),
         ("Pendulum-v1", {"steps": 60, "model.curiosity": 0.1}),
         ("Blackjack-v1", {"steps": 60, "replay.explore": 0.5}),
-        (Fall, {"steps": 60, "model.encoder": "identity"}),
+        (Fall, {"steps": 60, "model.encoder": "identity", "env.retrace": True}),
         ("Blackjack-v1", {"steps": 60, "method": "mcts"}),
         ("Taxi-v4", {"steps": 60, "method": "mcts"}),
         ("FrozenLake-v1", {"steps": 60, "method": "mcts", "replay.candidates": 2, "leaf.horizon": 100}),
@@ -66,24 +67,97 @@ def test_a_resumed_run_is_the_same_bit_for_bit(env, settings, monkeypatch):
     resumed = deep_hpmd.train(env if callable(env) else None, resume=shutil.move("cut", "déplacé ici"))
     assert timeless(resumed.history) == timeless(whole.history)
     assert critics(resumed) == critics(whole)
-    assert resumed.summary | {"seconds": 0} == whole.summary | {"seconds": 0}
+    spent = {"seconds": 0, "retraced_steps": 0}
+    assert resumed.summary | spent == whole.summary | spent
 
 
-def test_a_generator_from_another_kind_of_device_gives_a_seed():
-    def draw(byte):
-        state = torch.full((16,), byte, dtype=torch.uint8)  # the size of CUDA's
-        with pytest.warns(UserWarning, match="another kind of device"):
-            return torch.rand(1, generator=restore(torch.Generator(), state, torch.device("cpu")))
+CRASHES = [
+    ("CartPole-v1", {"steps": 60, "policy.window": 2, "replay.capacity": 25}),
+    ("CartPole-v1", {"steps": 60, "model": "simulator", "replay.capacity": 15}),
+    ("Taxi-v4", {"steps": 60, "method": "mcts"}),
+    ("deep_hpmd/LinearMDP-v0", {"iterations": 6, "method": "linear"}),
+]
 
-    assert draw(1) == draw(1) != draw(2)
+
+@pytest.mark.parametrize("checkpoint", ["old", "lost"])
+@pytest.mark.parametrize(("env", "settings"), CRASHES, ids=str)
+def test_the_iterations_since_a_checkpoint_are_kept(env, settings, checkpoint, monkeypatch):
+    whole = tiny(env, **settings)
+    stop_in(4, monkeypatch, lambda: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        tiny(env, run_dir="cut", **settings)
+    if checkpoint == "lost":
+        Path("cut/checkpoint.safetensors").unlink()
+    stopped, resumed = deep_hpmd.load("cut"), deep_hpmd.train(resume="cut")
+    assert stopped.policy.iteration == 3 and resumed.history[:4] == stopped.history
+    assert timeless(resumed.history) == timeless(whole.history) and critics(resumed) == critics(whole)
 
 
-def test_a_crash_between_checkpoints_repeats_no_row(monkeypatch):
+@pytest.mark.parametrize("lost", ["journal.bin", "critics/000002.safetensors"])
+def test_what_a_power_cut_kept_from_the_disk_is_made_again(lost, monkeypatch):
     whole = tiny("CartPole-v1", steps=50)
     stop_in(4, monkeypatch, lambda: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         tiny("CartPole-v1", steps=50, run_dir="cut")
-    assert timeless(deep_hpmd.train(resume="cut").history) == timeless(whole.history)
+    path = Path("cut", lost)
+    path.write_bytes(path.read_bytes()[: 1000 * (lost == "journal.bin")])
+    resumed = deep_hpmd.train(resume="cut")
+    assert len(resumed.transitions()) == 50 and resumed.history[-1]["env_steps"] == 50
+    assert critics(resumed) == critics(whole)
+
+
+def test_a_checkpoint_does_not_grow_with_replay_and_loading_reads_no_step():
+    short, long = (tiny(Glow, steps=steps, **{"replay.gather": steps // 2}) for steps in (20, 400))
+    sizes = [(run.dir / "checkpoint.safetensors").stat().st_size for run in (short, long)]
+    assert abs(sizes[1] - sizes[0]) < 100
+    (long.dir / "journal.bin").unlink()
+    run = deep_hpmd.load(long.dir)
+    for needs_steps in (run.transitions, lambda: deep_hpmd.train(Glow, resume=run.dir)):
+        with pytest.raises(UserError, match=r"journal\.bin"):
+            needs_steps()
+
+
+@pytest.fixture(scope="module")
+def stored(tmp_path_factory):
+    return tiny("Taxi-v4", steps=20, method="mcts", run_dir=tmp_path_factory.mktemp("stored")).dir
+
+
+FILES = [
+    "arrays.safetensors",
+    "checkpoint.safetensors",
+    "critics/000001.safetensors",
+    "journal.bin",
+    "counts.bin",
+]
+
+
+@pytest.mark.parametrize("name", [*FILES, "task.json", "metrics.jsonl", "summary.json", "config.yaml"])
+@settings(max_examples=8)
+@given(place=st.floats(0, 1) | st.floats(0, 0.02), bit=st.integers(0, 7))
+def test_a_flipped_bit_is_refused_by_name_or_changes_nothing(stored, name, place, bit):
+    path = stored / name
+    whole, expected = path.read_bytes(), (deep_hpmd.load(stored).summary, from_yaml(stored / "config.yaml"))
+    data = bytearray(whole)
+    data[int(place * (len(data) - 1))] ^= 1 << bit
+    path.write_bytes(data)
+    try:
+        run = deep_hpmd.train(resume=stored) if name.endswith(".bin") else deep_hpmd.load(stored)
+    except UserError as refusal:
+        assert path.name in str(refusal)
+    else:  # in a text file, it may fall in a comment or in white space
+        assert name.endswith((".json", ".yaml")) and (run.summary, run.policy.config) == expected
+    finally:
+        path.write_bytes(whole)
+
+
+def test_a_config_that_is_edited_on_purpose_is_taken():
+    path = tiny("CartPole-v1", steps=10).dir / "config.yaml"
+    first, checksum, *rest = path.read_text().replace("\nsteps: 10\n", "\nsteps: 20\n").splitlines()
+    path.write_text("\n".join([first, checksum, *rest]))
+    with pytest.raises(UserError, match="delete its second line"):
+        deep_hpmd.load(path.parent)
+    path.write_text("\n".join([first, *rest]))
+    assert deep_hpmd.train(resume=path.parent).summary["env_steps"] == 20
 
 
 @pytest.mark.parametrize(("method", "budget", "step"), [("deep", "steps", 10), ("exact", "iterations", 1)])

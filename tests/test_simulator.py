@@ -6,9 +6,9 @@ import pytest
 import torch
 from gymnasium.envs.classic_control import CartPoleEnv
 from gymnasium.spaces import Box, Discrete
+from toys import gather
 
 from deep_hpmd.data.replay import Replay
-from deep_hpmd.envs.collector import Collector
 from deep_hpmd.envs.make import env_factory, probe
 from deep_hpmd.envs.simulator import GymSimulator
 from deep_hpmd.errors import UserError
@@ -83,19 +83,13 @@ def at_start(source, copies, **kwargs):
 def assert_repeats_real_steps(env, codec, simulator):
     """Two chained steps from each state in replay, planned in the middle of a real episode."""
     spec, generator = codec.spec, seeded()
-    collector = Collector(env, codec, replay := Replay(spec, 20, "cpu"), 0, simulator)
-
-    def act(observations, legal):
-        if spec.continuous:
-            return torch.rand(1, spec.actions, generator=generator) * 2 - 1
-        return torch.multinomial(
-            torch.ones(1, spec.actions) if legal is None else legal.float(), 1, generator=generator
-        )[0]
-
+    replay, now = Replay(spec, 20, "cpu"), None
     for _ in range(3):
-        collector.gather(act, 15)
+        now = gather(env, codec, replay, simulator, 15, now)
+        simulator.forget(replay.added - replay.size)
         rows = replay.newest(20)[:-1].flip(0)
-        states, calls = collector.states(rows), simulator.calls
+        legal = replay.legal[rows] if spec.masked else None
+        states, calls = simulator.pack(replay.places(rows), replay.observations[rows], legal), simulator.calls
         for _ in range(2):
             states, rewards, discounts = simulator.step(states, replay.actions[rows], generator)
             assert torch.equal(simulator.observe(states), replay.next_observations[rows])

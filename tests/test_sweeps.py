@@ -13,7 +13,6 @@ from toys import TINY, timeless
 
 import deep_hpmd
 from deep_hpmd.cli import main
-from deep_hpmd.runs.folder import RunFolder
 
 EXACT = "method=exact env=gridworld iterations=2 evaluation.episodes=0 progress=false"
 forks = pytest.mark.skipif(sys.platform != "linux", reason="jobs are forked only on Linux")
@@ -61,7 +60,7 @@ def test_jobs_fail_alone_and_the_last_lines_name_them(capfd, launcher):
 def test_a_terminated_sweep_saves_its_job_and_starts_no_other(capfd):
     assert train("-m config=tiny.yaml env.kwargs.kind=stop_sweep seed=0,1 run_dir=s") == 143
     assert f"resume={Path('s/0').resolve()}" in capfd.readouterr().err and not Path("s/1").exists()
-    assert RunFolder.open("s/0").checkpoint()[1] == 3
+    assert len(deep_hpmd.load("s/0").transitions()) == 25
 
 
 @forks

@@ -5,6 +5,7 @@ import numpy as np
 from gymnasium.spaces import Box, Discrete
 
 import deep_hpmd
+from deep_hpmd.envs.stepping import advance, start
 
 QUIET = {"progress": False, "evaluation.episodes": 0}
 # Too small to learn much, for tests of plumbing.
@@ -208,3 +209,24 @@ class Glow(gymnasium.Env):
         picture = np.full((12, 6), 20 * self.t, np.uint8)
         picture[self.row] = 255
         return picture
+
+
+def gather(env, codec, replay, simulator, steps, now=None):
+    """Random steps into replay, from `now` or a reset, and their states into a simulator."""
+    random, spec = np.random.default_rng(replay.added), codec.spec
+    if now is None:
+        replay.end_episode()
+    for _ in range(steps):
+        now = now or start(env, codec, replay.added)
+        legal = spec.actions if now.legal is None else np.flatnonzero(now.legal)
+        action = (
+            random.uniform(-1, 1, spec.actions).astype(np.float32)
+            if spec.continuous
+            else random.choice(legal)
+        )
+        if simulator:
+            simulator.snapshot(env, now.row, now.legal, slot=replay.added)
+        new = advance(env, codec, codec.decode(action))
+        replay.add(now.row, action, new.reward, new.row, new.terminated, new.last, now.legal, new.legal)
+        now = None if new.last else new
+    return now

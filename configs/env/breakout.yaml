@@ -1,4 +1,5 @@
-env: {id: "minatar.gym:MinAtar/Breakout-v1"}
+env: {id: "minatar.gym:MinAtar/Breakout-v1", retrace: true}
+evaluation: {copies: 10}
 methods:
   deep:
     h: 6

@@ -1,4 +1,5 @@
-env: {id: "minatar.gym:MinAtar/SpaceInvaders-v1"}
+env: {id: "minatar.gym:MinAtar/SpaceInvaders-v1", retrace: true}
+evaluation: {copies: 10}
 methods:
   deep:
     h: 2

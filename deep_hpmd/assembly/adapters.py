@@ -1,4 +1,7 @@
-"""A user's parts behind the loop's interfaces. Whatever they return is checked here."""
+"""A user's parts behind the loop's interfaces. Whatever they return is checked here.
+
+They subclass nothing of ours, so this is also the one place that looks for their optional methods.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -10,11 +13,13 @@ from torch import Tensor
 
 from deep_hpmd.core.mirror import MirrorMap, penalty
 from deep_hpmd.core.spec import Spec
+from deep_hpmd.core.state import snapshot
 from deep_hpmd.critics.base import Theta, mixed, span
 from deep_hpmd.data.replay import Replay
 from deep_hpmd.errors import UserError
 from deep_hpmd.lookahead.base import Estimate
 from deep_hpmd.models.base import Transition
+from deep_hpmd.models.refit import SelfFitting
 from deep_hpmd.samplers.base import Pairs
 
 _PREFIX = "own."
@@ -71,7 +76,13 @@ class _Saved:
     own: Any
 
     def state_dict(self) -> Any:
-        return self.own.state_dict() if hasattr(self.own, "state_dict") else None
+        if not hasattr(self.own, "state_dict"):
+            return None
+        state = self.own.state_dict()
+        try:
+            return snapshot(state, f"{type(self.own).__name__}.state_dict()")
+        except TypeError as error:
+            raise UserError(f"{error} Return tensors, numbers, text, lists and dicts.") from None
 
     def load_state_dict(self, state: Any) -> None:
         if state is not None:
@@ -123,7 +134,7 @@ class OwnLookahead(_Saved):
         return Estimate(_checked("lookahead's `estimate`", q, len(states)), None)
 
 
-class OwnModel(_Saved):
+class OwnModel(_Saved, SelfFitting):
     """States are observation rows. With `fit` the model is learned; without, it counts as a simulator.
 
     `draws_ends` turns a chance of going on into 0 or 1, for a leaf whose rollouts stop.

@@ -2,26 +2,27 @@
 
 import math
 from collections.abc import Callable
-from contextlib import ExitStack
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
 from deep_hpmd.assembly.adapters import OwnLookahead
 from deep_hpmd.assembly.compatibility import check_network, check_parts, check_sizes
-from deep_hpmd.assembly.model import Planned, build_collector, build_model
+from deep_hpmd.assembly.model import Planned, build_model, build_replay
 from deep_hpmd.assembly.policy import build_critic, build_policy, own_part
 from deep_hpmd.assembly.task import Description, Task
 from deep_hpmd.config.resolve import ONLINE_METHODS
 from deep_hpmd.config.schema import Config
 from deep_hpmd.core.spec import Spec
+from deep_hpmd.core.streams import Streams
 from deep_hpmd.data.replay import Replay
-from deep_hpmd.experience import Experience, Refit, Search
+from deep_hpmd.envs.simulator import GymSimulator
 from deep_hpmd.leaves.base import Leaf
 from deep_hpmd.leaves.fitted import FittedLeaf
 from deep_hpmd.leaves.network import NetworkLeaf
 from deep_hpmd.leaves.rollouts import RolloutLeaf
 from deep_hpmd.leaves.solve import SolvedLeaf
+from deep_hpmd.lookahead.acting import BestCandidate
 from deep_hpmd.lookahead.base import Lookahead
 from deep_hpmd.lookahead.beam import BeamLookahead
 from deep_hpmd.lookahead.exact import ExactLookahead
@@ -32,8 +33,10 @@ from deep_hpmd.loop import Learner, Metrics
 from deep_hpmd.models.learned.dynamics import LearnedModel
 from deep_hpmd.models.learned.fitting import ModelFitter
 from deep_hpmd.models.learned.prediction import ObservedPrediction, Prediction
+from deep_hpmd.models.refit import Refit, SelfFitting
 from deep_hpmd.nn.scaling import Inputs
 from deep_hpmd.policies.base import Policy
+from deep_hpmd.policies.behaviour import Behaviour
 from deep_hpmd.samplers.base import Sampler, Source, States
 from deep_hpmd.samplers.design import DesignSampler
 from deep_hpmd.samplers.everything import AllSampler
@@ -41,38 +44,45 @@ from deep_hpmd.samplers.replay import ReplaySampler
 from deep_hpmd.samplers.sources import from_pool, observed
 
 
-def build_learner(config: Config, task: Task, device: torch.device, stack: ExitStack) -> Learner:
-    """`stack` closes the environments and processes that the parts open."""
-    spec, generator = task.description.codec.spec, torch.Generator(device).manual_seed(config.seed)
+class Parts(NamedTuple):
+    learner: Learner
+    behaviour: Behaviour
+    simulator: GymSimulator | None  # a model that needs the real environment's state before each step
+
+
+def build_parts(config: Config, task: Task, device: torch.device) -> Parts:
+    spec, streams = task.description.codec.spec, Streams(config.seed, device)
     check_parts(config, spec, task.mdp)
-    planned = build_model(config, task, generator, stack)
+    planned = build_model(config, task, streams["model"])
     check_sizes(config, task, planned.state_size, planned.outcomes)
-    model, listed, collector = planned.model, None, None
+    model, listed, replay = planned.model, None, None
     if task.mdp and (config.sampler.name == "all" or config.policy.name == "table"):
         listed = observed(task.mdp.to(device), torch.arange(task.mdp.n_states, device=device))
-    critic = build_critic(config, task.description, generator)
+    critic = build_critic(config, task.description, streams["critic"])
     rows = None if config.critic.name == "table" else listed
-    policy = build_policy(config, task.description, critic, generator, rows)
+    policy = build_policy(config, task.description, critic, streams, rows)
     if config.method in ONLINE_METHODS:
-        collector, source = build_collector(config, task, planned, device, stack)
+        replay, source = build_replay(config, spec, planned, device)
     elif listed and config.sampler.name == "all":
         source = from_pool(listed)
     else:
-        source = from_pool(observed(model, model.pool(config.sampler.pool, generator)))
+        source = from_pool(observed(model, model.pool(config.sampler.pool, streams["sampler"])))
     sampler = _sampler(config, spec, source, listed, critic, policy)
-    leaf = _leaf(config, spec, model, source, critic, policy, generator)
-    lookahead = _lookahead(config, task.description, planned, leaf, policy, generator)
-    learner = Learner(model, sampler, leaf, lookahead, critic, policy, generator)
-    if collector:
-        acting, search = config.replay, None
-        if planned.encode and acting.candidates > 1:
-            search = Search(planned.encode, lookahead, acting.candidates)
-        budget = config.steps or 0
-        learner.gather = Experience(
-            collector, policy, budget, acting.warmup, acting.gather, acting.explore, search
-        )
-        learner.refit = _refit(config, model, leaf, collector.replay, generator)
-    return learner
+    leaf = _leaf(config, spec, model, source, critic, policy, streams["leaf"])
+    lookahead = _lookahead(config, task.description, planned, leaf, policy, streams["lookahead"])
+    refit = _refit(config, model, leaf, replay, streams["model"]) if replay else None
+    learner = Learner(model, sampler, leaf, lookahead, critic, policy, streams, replay, refit)
+    behaviour = _behaviour(config, planned, learner)
+    return Parts(learner, behaviour, model if isinstance(model, GymSimulator) else None)
+
+
+def _behaviour(config: Config, planned: Planned, learner: Learner) -> Behaviour:
+    acting, policy, search = config.replay, learner.policy, None
+    if planned.encode and acting.candidates > 1:
+        search = BestCandidate(planned.encode, learner.lookahead, policy.update.family, acting.candidates)
+    # Its own streams, because another thread may act while the learner draws.
+    generator = Streams(config.seed, learner.streams.device)["behaviour"]
+    return Behaviour(policy, acting.explore, search, config.seed, generator)
 
 
 def _refit(
@@ -83,7 +93,7 @@ def _refit(
         return ModelFitter(
             model, leaf.prediction, replay, fit.unroll, fit.updates, fit.batch, fit.rate, generator
         )
-    return Refit(model, replay) if hasattr(model, "fit") else None
+    return Refit(model, replay) if isinstance(model, SelfFitting) else None
 
 
 def _sampler(
@@ -93,7 +103,7 @@ def _sampler(
     if listed and sampler.name == "all":
         return AllSampler(listed, spec.actions)
     if sampler.name == "replay":
-        return ReplaySampler(source, spec, policy, sampler.states, sampler.actions)
+        return ReplaySampler(source, spec, policy.update.family, policy, sampler.states, sampler.actions)
     fixed = config.method not in ONLINE_METHODS and config.critic.name == "linear"
     return DesignSampler(source, critic.features, spec.actions, sampler.pool, sampler.tolerance, fixed)
 

@@ -1,7 +1,6 @@
-"""The model, and the experience that the online methods gather for it."""
+"""The model, and the replay that its states come from."""
 
 from collections.abc import Callable
-from contextlib import ExitStack, closing
 from typing import Any, NamedTuple
 
 import torch
@@ -14,14 +13,11 @@ from deep_hpmd.assembly.task import Task
 from deep_hpmd.config.schema import Config
 from deep_hpmd.core.spec import Spec
 from deep_hpmd.data.replay import Replay
-from deep_hpmd.envs.collector import Collector, Cut
-from deep_hpmd.envs.copies import Copies
-from deep_hpmd.envs.simulator import GymSimulator
 from deep_hpmd.errors import check_size
 from deep_hpmd.models.learned.board import BoardModel
 from deep_hpmd.models.learned.dynamics import LearnedModel
 from deep_hpmd.models.learned.encoder import Encoder
-from deep_hpmd.samplers.base import Source
+from deep_hpmd.samplers.base import Source, States
 from deep_hpmd.samplers.sources import from_replay
 
 
@@ -35,7 +31,7 @@ class Planned(NamedTuple):
     encode: Callable[[Tensor, Tensor | None], Tensor] | None
 
 
-def build_model(config: Config, task: Task, generator: torch.Generator, stack: ExitStack) -> Planned:
+def build_model(config: Config, task: Task, generator: torch.Generator) -> Planned:
     spec, fit, device = task.description.codec.spec, config.model, generator.device
 
     def sampled(model: Any, size: int, encode: Any) -> Planned:
@@ -49,8 +45,8 @@ def build_model(config: Config, task: Task, generator: torch.Generator, stack: E
     if fit.name == "simulator" and task.mdp:
         return sampled(task.mdp.to(device), 1, lambda observations, _: observations[:, 0].long())
     if fit.name == "simulator":
-        simulator = stack.enter_context(closing(GymSimulator(task.make_env, task.description.codec, device)))
-        return sampled(simulator, 32 + spec.width, None)  # a snapshot is a Python object
+        assert task.open_simulator is not None
+        return sampled(task.open_simulator(device), 32 + spec.width, None)  # a snapshot is a Python object
     check_network(spec, "model", fit.width, fit.batch * fit.unroll)
     if spec.board and fit.encoder == "identity":
         board = BoardModel(spec, fit.width, fit.updates, fit.batch, fit.rate, generator)
@@ -68,18 +64,16 @@ def _latent_model(config: Config, spec: Spec, generator: torch.Generator) -> Lea
     return LearnedModel(encoder, model.width, model.outcomes, model.curiosity, model.caution, generator)
 
 
-def build_collector(
-    config: Config, task: Task, planned: Planned, device: torch.device, stack: ExitStack
-) -> tuple[Collector | Copies, Source]:
-    """What fills replay, and what draws the model's states from it."""
-    codec, encode = task.description.codec, planned.encode
-    cut = Cut(config.replay.cut, config.replay.lengthen)
-    replay = Replay(codec.spec, min(config.replay.capacity, config.steps or 1), device, config.replay.recency)
-    if encode is None:
-        recording = Collector(task.env, codec, replay, config.seed, planned.model, cut)
-        return recording, from_replay(replay, codec.spec.dtype, lambda at: recording.states(at.states))
-    source = from_replay(replay, codec.spec.dtype, lambda at: encode(at.observations, at.legal))
-    if config.env.copies == 1:
-        return Collector(task.env, codec, replay, config.seed, None, cut), source
-    copies = Copies(task.make_env, codec, replay, config.seed, config.env.copies, cut)
-    return stack.enter_context(closing(copies)), source
+def build_replay(config: Config, spec: Spec, planned: Planned, device: torch.device) -> tuple[Replay, Source]:
+    """Replay, and what draws the model's states from it."""
+    capacity = config.replay.capacity
+    if config.steps is not None:
+        capacity = min(capacity, config.steps or 1)
+    replay = Replay(spec, capacity, device, config.replay.recency)
+
+    def states(at: States) -> Tensor:
+        if planned.encode:
+            return planned.encode(at.observations, at.legal)
+        return planned.model.pack(replay.places(at.states), at.observations, at.legal)
+
+    return replay, from_replay(replay, spec.dtype, states)

@@ -14,6 +14,7 @@ from deep_hpmd.config.schema import Config
 from deep_hpmd.core import mirror
 from deep_hpmd.core.distributions import Categorical, Gaussian
 from deep_hpmd.core.stepsize import Adaptive, OwnRule, Rule, Scheduled
+from deep_hpmd.core.streams import Streams
 from deep_hpmd.core.update import Update
 from deep_hpmd.critics import features
 from deep_hpmd.critics.base import Critic
@@ -51,22 +52,24 @@ def build_policy(
     config: Config,
     task: Description,
     critic: Critic,
-    generator: torch.Generator,
+    streams: Streams,
     states: States | None = None,
 ) -> Policy:
     spec, fit = task.codec.spec, config.critic
     family = Gaussian(spec.actions, config.policy.min_std) if spec.continuous else Categorical(spec.actions)
     if "mirror" in task.own:
-        mirror_map = own_mirror(own_part(config, task, "mirror", generator))
+        mirror_map = own_mirror(own_part(config, task, "mirror", streams["mirror"]))
     else:
         mirror_map = mirror.KL if config.mirror.name == "kl" else mirror.EUCLIDEAN
-    update = Update(family, mirror_map, _rule(config, task, generator), config.policy.beta)
+    update = Update(family, mirror_map, _rule(config, task, streams["stepsize"]), config.policy.beta)
     if config.policy.name == "table":
         return TablePolicy(update, critic, states)
     if config.policy.name == "on_demand":
         return OnDemandPolicy(update, critic, config.policy.window)
     check_network(spec, "critic", fit.width, fit.batch)
-    return DistilledPolicy(update, critic, spec, fit.width, fit.updates, fit.batch, fit.rate, generator)
+    return DistilledPolicy(
+        update, critic, spec, fit.width, fit.updates, fit.batch, fit.rate, streams["policy"]
+    )
 
 
 def _rule(config: Config, task: Description, generator: torch.Generator) -> Rule:

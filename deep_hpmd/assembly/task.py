@@ -1,21 +1,25 @@
-"""What a run is trained on: the environment, its table if it has one, and the user's features."""
+"""What a run is trained on: its spaces, its table or simulator if it has one, and the user's own parts."""
 
 import inspect
 from collections.abc import Callable
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
-from gymnasium import Env
 from torch import Tensor
 
+from deep_hpmd.assembly.own import METHODS, find, is_own
+from deep_hpmd.config.schema import Config
 from deep_hpmd.critics.features import Features, check_count
-from deep_hpmd.envs.finite import finite_mdp
-from deep_hpmd.envs.make import probe
+from deep_hpmd.envs.finite import coordinates_of, finite_mdp
+from deep_hpmd.envs.make import Env, probe
+from deep_hpmd.envs.simulator import GymSimulator
 from deep_hpmd.envs.spaces import Codec
 from deep_hpmd.errors import UserError, check_size
 from deep_hpmd.models.base import FiniteMDP
+from deep_hpmd.models.tabular.low_rank import LinearMDP
 
 
 @dataclass
@@ -28,17 +32,30 @@ class Description:
     function: Features | None = None
     own: dict[str, Any] = field(default_factory=dict)  # the user's classes or objects, by the part's name
 
+    def take_own(self, config: Config, objects: dict[str, Any]) -> None:
+        """Take the user's features and parts: their `objects`, or else the classes that `config` names."""
+        wanted, features = _wanted_features(config), objects.get("features")
+        if wanted == "array" and features is not None and "features" not in self.arrays:
+            self.arrays["features"] = _numbers("The feature array", features)
+        if wanted == "function":
+            self.function = feature_function(features, self.codec)
+        self.own = {part: find(config, part, objects) for part in METHODS if is_own(config, part)}
+
 
 @dataclass
 class Task:
-    make_env: Callable[[], Env]
-    env: Env
-    mdp: FiniteMDP | None
+    """What the parts are built from. An environment gets no further than `open_task`."""
+
     description: Description
+    mdp: FiniteMDP | None = None
+    open_simulator: Callable[[torch.device], GymSimulator] | None = None
 
 
-def open_task(make_env: Callable[[], Env], env: Env, wanted: str | None, features: Any) -> Task:
-    """`wanted` is the name of a linear critic's features, and `features` the user's array or function."""
+def open_task(
+    config: Config, env: Env, make_env: Callable[[], Env], objects: dict[str, Any], stack: ExitStack
+) -> Task:
+    """`stack` closes a simulator, if the parts open one."""
+    wanted = _wanted_features(config)
     codec, mdp, arrays = probe(env), finite_mdp(env), {}
     if mdp is not None:
         states = torch.arange(mdp.n_states)
@@ -47,16 +64,21 @@ def open_task(make_env: Callable[[], Env], env: Env, wanted: str | None, feature
         elif codec.spec.masked:
             mdp = None  # the table does not know the masks, so it is not this task
     if mdp is not None:
-        if wanted and (coordinates := getattr(env.unwrapped, "coordinates", None)) is not None:
+        if wanted and (coordinates := coordinates_of(env)) is not None:
             arrays["coordinates"] = coordinates
-        if wanted in ("auto", "env") and hasattr(mdp, "features"):
+        if wanted in ("auto", "env") and isinstance(mdp, LinearMDP):
             size = mdp.n_states * mdp.features(states[:1]).numel()
             check_size("The stored copy of the environment's features", size, "Use fewer states.")
             arrays["features"] = torch.cat([mdp.features(part) for part in states.split(2**16)])
-    if wanted == "array" and features is not None:
-        arrays["features"] = _numbers("The feature array", features)
-    function = feature_function(features, codec) if wanted == "function" else None
-    return Task(make_env, env, mdp, Description(codec, arrays, function))
+    description = Description(codec, arrays)
+    description.take_own(config, objects)
+    return Task(
+        description, mdp, lambda device: stack.enter_context(closing(GymSimulator(make_env, codec, device)))
+    )
+
+
+def _wanted_features(config: Config) -> str | None:
+    return config.features.name if config.critic.name == "linear" else None
 
 
 def feature_function(function: Any, codec: Codec) -> Features:

@@ -38,7 +38,7 @@ usage: deep-hpmd train [-m] [key=value ...]     (or: python train.py ...)
   env=pendulum h=5 seed=1                 a preset
   env.id=my_module:MyEnv-v0 steps=20000   any Gymnasium environment
   config=FILE                             settings from YAML; a run's config.yaml repeats that run
-  resume=RUN                              go on from a checkpoint, optionally with a larger budget
+  resume=RUN                              go on where it stopped, optionally with a larger budget
   -m h=1,3,5 seed=0,1,2                   a sweep, under hydra.sweep.dir=FOLDER if that is given
 """
 

@@ -1,7 +1,7 @@
 """Play a stored policy's most likely actions: the mean and spread of the return, and a video."""
 
 import statistics
-from contextlib import closing
+from contextlib import ExitStack
 
 from deep_hpmd.cli.arguments import output_file, policy_parser, stored_policy
 from deep_hpmd.errors import UserError
@@ -20,7 +20,7 @@ def evaluate(arguments: list[str]) -> None:
 
     from deep_hpmd.envs.make import env_factory, probe
     from deep_hpmd.envs.video import Recorder, prepare_rendering
-    from deep_hpmd.training.evaluation import Evaluator
+    from deep_hpmd.training.evaluation import Evaluator, evaluation_envs
 
     policy = stored_policy(options)
     config, codec = policy.config, policy.task.codec
@@ -32,19 +32,19 @@ def evaluate(arguments: list[str]) -> None:
         )
     torch.set_num_threads(config.threads)
     make_env = env_factory(task.id, task.kwargs, task.wrappers)
-    with make_env() as env:
+    episodes = options.episodes or config.evaluation.episodes or 10
+    with make_env() as env, ExitStack() as stack:
         if probe(env).to_json() != codec.to_json():
             raise UserError(f"The spaces of {task.id} have changed since the run. Restore that version.")
         if video:
             prepare_rendering(env, task.id)
+        envs = evaluation_envs(config, env, make_env, episodes, stack)
+        returns = Evaluator(envs, codec, episodes, max_steps)(policy.greedy)
     if video:
         shown = env_factory(task.id, task.kwargs | {"render_mode": "rgb_array"}, task.wrappers)
         with Recorder(shown(), video) as recorder:
-            (first,) = Evaluator(lambda: recorder, codec, 1, max_steps)(policy.greedy)
+            (first,) = Evaluator([recorder], codec, 1, max_steps)(policy.greedy)
         print(f"Video: {video}, an episode with return {first:.6g}")
-    episodes = options.episodes or config.evaluation.episodes or 10
-    with closing(Evaluator(make_env, codec, episodes, max_steps)) as evaluator:
-        returns = evaluator(policy.greedy)
     print(f"Policy: pi_{policy.iteration} on {task.id}\nEpisodes: {episodes}")
     print(f"Mean return: {statistics.fmean(returns):.6g}")
     if episodes > 1:

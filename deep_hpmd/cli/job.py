@@ -40,6 +40,8 @@ def run_job(settings: Tree, restarted: bool = False) -> dict[str, Any]:
             if (folder / "config.yaml").exists():  # without it, the job died before it had begun
                 print(f"The job was restarted, and resumes {folder}.", flush=True)
                 settings["resume"] = config.run_dir
+                if config.env.retrace is None:  # what a scheduler restarts unattended is no real plant
+                    settings["env.retrace"] = True
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         from deep_hpmd import api
@@ -104,7 +106,17 @@ def _report(summary: dict[str, Any], folder: Path) -> str:
     }
     counts = [f"{summary[key]:,} {name}" for key, name in totals.items() if summary.get(key)]
     lines = [f"Finished {', '.join(counts) or '0 iterations'} in {summary['seconds']:.1f} s."]
-    for key, name in {"eval_return": "Return", "gap": "Gap", "bound": "Bound"}.items():
+    others = {
+        "evaluation_steps": "to evaluate",
+        "retraced_steps": "again to resume",
+        "failed_steps": "that failed",
+    }
+    if counts := [f"{summary[key]:,} {name}" for key, name in others.items() if summary.get(key)]:
+        lines.append(f"Other steps: {', '.join(counts)}.")
+    returns = (
+        {"train_return": "Training return"} if summary["eval_return"] is None else {"eval_return": "Return"}
+    )
+    for key, name in (returns | {"gap": "Gap", "bound": "Bound"}).items():
         if summary.get(key) is not None:
             lines.append(f"{name}: {summary[key]:.6g}")
     lines += filter(None, [summary.get("verdict"), *(summary.get("notes") or [])])

@@ -8,6 +8,7 @@ from os import PathLike
 from pathlib import Path
 
 from deep_hpmd.config.files import dump_yaml, parse_yaml, read_text
+from deep_hpmd.config.frozen import ADDED, FORMAT_1
 from deep_hpmd.config.schema import Config
 from deep_hpmd.config.values import FIELDS, Tree, expand, instantiate, merge
 from deep_hpmd.errors import UserError
@@ -15,7 +16,17 @@ from deep_hpmd.errors import UserError
 DEFAULT_PRESET = "cartpole"
 ONLINE_METHODS = ("deep", "mcts")
 ADAPTIVE_RULES = ("adaptive", "shared")
-FREE_ON_RESUME = ("steps", "iterations", "progress", "threads", "device", "checkpoint")
+FREE_ON_RESUME = (
+    "steps",
+    "iterations",
+    "progress",
+    "threads",
+    "device",
+    "checkpoint",
+    "target_return",
+    "env.retrace",
+    "evaluation.copies",
+)
 RUN_HEADER = "# The settings of a deep-hpmd run. Pass this file as config=FILE to repeat it.\n"
 
 
@@ -46,7 +57,7 @@ def resume_config(saved: Config, settings: Tree, done: int | None = None) -> Con
     config = instantiate(merge(asdict(saved), user))
     for key, field in FIELDS.items():
         before, after = attrgetter(key)(saved), attrgetter(key)(config)
-        fixed = not is_dataclass(field.type) and key.split(".")[0] not in FREE_ON_RESUME
+        fixed = not is_dataclass(field.type) and not {key, key.split(".")[0]} & set(FREE_ON_RESUME)
         if fixed and repr(before) != repr(after):  # by repr, so that a NaN in env.kwargs equals itself
             raise UserError(
                 f"`{key}` cannot change from {before} to {after} when a run resumes. Leave it out, "
@@ -54,7 +65,8 @@ def resume_config(saved: Config, settings: Tree, done: int | None = None) -> Con
             )
     config = _with_one_budget(config, user)
     budget = budget_key(saved.method)
-    least = getattr(saved, budget) if done is None else min(getattr(saved, budget), done + 1)
+    least = getattr(saved, budget) or 0  # an agent's run has none
+    least = least if done is None else min(least, done + 1)
     if getattr(config, budget) < least:
         raise UserError(f"A resumed run's budget cannot shrink that far. Give {budget}={least} or more.")
     return config
@@ -75,6 +87,7 @@ def user_layer(settings: Tree) -> Tree:
         if text.startswith(RUN_HEADER.rstrip()):
             _check_whole(text)
             filed.pop("run_dir", None)  # a repeat gets its own folder
+            filed = merge(expand(ADDED), filed)
     if "name" in given.get("env", {}):  # `env=` replaces the file's task, and its id with it
         filed.get("env", {}).pop("id", None)
     return merge(filed, given)
@@ -85,10 +98,10 @@ def to_yaml(config: Config) -> str:
 
 
 def from_yaml(path: str | PathLike[str]) -> Config:
-    """What `to_yaml` wrote. No preset is read, so retuning one never changes a stored run."""
+    """What `to_yaml` wrote. No preset or default is read, so retuning one never changes a stored run."""
     with _reading(path) as text:
         _check_whole(text)
-        return instantiate(expand(parse_yaml(text)))
+        return instantiate(merge(expand(FORMAT_1), expand(ADDED), expand(parse_yaml(text))))
 
 
 def budget_key(method: str) -> str:
@@ -156,6 +169,8 @@ def _with_one_budget(config: Config, user: Tree) -> Config:
     if getattr(config, used) is None:
         raise UserError(f"method={config.method} needs a budget. Give {used}=N.")
     setattr(config, unused, None)
+    if config.target_return is not None and not config.evaluation.episodes:
+        raise UserError("target_return is checked by evaluation, which is off. Give evaluation.episodes=N.")
     return config
 
 

@@ -32,6 +32,9 @@ class Env:
     kwargs: dict[str, Any] = section(dict, "Arguments for `gymnasium.make`.")
     wrappers: list[Any] = section(list, "Wrappers, innermost first: names, or `{name: ..., argument: ...}`.")
     copies: int = setting(1, "Processes that step a slow environment side by side.", least=1, most=256)
+    retrace: bool | None = setting(
+        None, "Resume an episode by playing its actions again; null does so in known simulators."
+    )
 
 
 @dataclass
@@ -174,6 +177,9 @@ class Evaluation:
     )
     episodes: int = setting(10, "Episodes, seeded from 10000; 0 turns evaluation off.", least=0)
     max_steps: int = setting(5000, "Where an episode is cut if the environment has no time limit.", least=1)
+    copies: int | None = setting(
+        None, "Environments opened for it; 0 uses training's, and null is 10 for known simulators.", least=0
+    )
     theory: bool = setting(True, "Measure the gap and its bound, where V* can be computed.")
 
 
@@ -193,6 +199,7 @@ class Config:
     seed: int = setting(0, "The one seed behind all randomness.", least=0, below=2**63)
     steps: int | None = setting(20_000, "The budget of `deep` and `mcts`: real environment steps.", least=0)
     iterations: int | None = setting(None, "The budget of the other methods.", least=0)
+    target_return: float | None = setting(None, "Finish at the first evaluation that reaches this return.")
     run_dir: str | None = setting(None, "Where the run is written; null is a new folder under runs/.")
     device: str = setting("auto", "`auto`, `cpu`, `cuda`, ...")
     threads: int = setting(1, "Torch threads.", least=1, most=1024)

@@ -38,6 +38,11 @@ class Spec:
         return bool(self.image) and self.binary and not self.categories and not self.masked
 
     @property
+    def as_bytes(self) -> bool:
+        """Whether observations are stored as bytes."""
+        return bool(self.image) and self.fits_bytes
+
+    @property
     def dtype(self) -> torch.dtype:
         """float64 keeps small changes in a column with a large offset; images would only pay for it."""
         return torch.float32 if self.image else torch.float64

@@ -1,4 +1,4 @@
-"""A ring buffer of real steps."""
+"""The latest real steps, as tensors that the loop draws from. It is filled from the journal, never saved."""
 
 import math
 from typing import Any
@@ -18,7 +18,8 @@ class Replay:
     def __init__(self, spec: Spec, capacity: int, device: torch.device | str, recency: float = 1.0) -> None:
         self.spec, self.capacity, self.device = spec, capacity, torch.device(device)
         self.added, self.recency = 0, recency
-        stored = torch.uint8 if spec.image and spec.fits_bytes else spec.dtype
+        self.skipped = 0  # steps of the journal before the first that was added
+        stored = torch.uint8 if spec.as_bytes else spec.dtype
         size = capacity * (
             2 * spec.width * stored.itemsize + 4 * spec.actions * (spec.continuous or spec.masked)
         )
@@ -78,8 +79,14 @@ class Replay:
                 column[row] = torch.as_tensor(step[name], dtype=column.dtype)
         self.added += 1
 
-    def clear(self) -> None:
-        self.added = 0
+    def end_episode(self) -> None:
+        """The next step will not follow from the latest."""
+        if self.added:
+            self.last[(self.added - 1) % self.capacity] = True
+
+    def places(self, rows: Tensor) -> Tensor:
+        """Where in the journal the steps in rows [n] are, counted in steps."""
+        return self.skipped + self.added - 1 - (self.added - 1 - rows) % self.capacity
 
     def sample(self, n: int, generator: torch.Generator, recency: float | None = None) -> Tensor:
         """Rows [n], with replacement. An age, as a share of replay, is a uniform draw to the `recency`."""
@@ -113,15 +120,3 @@ class Replay:
         rows = (first + torch.arange(length, device=self.device)[:, None]) % self.size
         ends = (self.last[rows] | (rows == (self.added - 1) % self.capacity)).long()
         return rows, ends.cumsum(0) == ends
-
-    def state_dict(self) -> dict[str, Any]:
-        """The filled rows. They are views, so save them before the next `add`."""
-        return {"added": self.added, **{name: value[: self.size] for name, value in self._columns.items()}}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        saved = len(state["rewards"])
-        if saved != min(state["added"], self.capacity):
-            raise UserError(f"The saved replay holds {saved:,} steps. Resume with the run's replay.capacity.")
-        self.added = state["added"]
-        for name, column in self._columns.items():
-            column[:saved] = state[name]

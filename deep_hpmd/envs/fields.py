@@ -23,7 +23,7 @@ class Field:
         self.name = role + "".join(f"[{key!r}]" for key in path)
         self.whole = space.dtype.kind != "f"
         self.indexed = isinstance(space, Discrete | MultiDiscrete)
-        self.axes = None if self.indexed else _image_axes(space)
+        self.axes = None if self.indexed or role == "action" else _image_axes(space)
         self.start = np.ravel(space.start).astype(np.int64) if self.indexed else 0
         self.categories = np.zeros(self.size, np.int64)
         self.low, self.high = np.zeros(self.size), np.ones(self.size)
@@ -72,6 +72,17 @@ class Field:
         axes = self.axes or tuple(range(len(self.shape)))
         array = (columns + self.start).reshape(len(columns), *(self.shape[axis] for axis in axes))
         return array.transpose(0, *(1 + np.argsort(axes))).astype(self.space.dtype)
+
+    def taken(self, action: Any) -> np.ndarray:
+        """This field of one action, checked [size]: indices from 0, or numbers as the space holds them."""
+        columns = self.columns(self.read(action), ())
+        if not self.whole:
+            columns = columns.astype(self.space.dtype)
+        if (wrong := (columns < self.low) | (columns > self.high) | (self.whole & (columns % 1 != 0))).any():
+            raise UserError(
+                f"{self.name} holds {columns[wrong][0]}, which is out of range. It must fit {self.space}."
+            )
+        return columns - self.low if self.whole else columns
 
     def actions(self, values: np.ndarray) -> np.ndarray:
         """Actions [B, *shape] from indices or numbers in [-1, 1], [B, size]."""

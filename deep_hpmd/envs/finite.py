@@ -84,6 +84,11 @@ class GridEnv(FiniteEnv):
         return picture
 
 
+def coordinates_of(env: gymnasium.Env) -> Tensor | None:
+    """Where the numbered states lie [S, n], if the environment says so."""
+    return getattr(env.unwrapped, "coordinates", None)
+
+
 def finite_mdp(env: gymnasium.Env) -> FiniteMDP | None:
     """The MDP that `env` plays, with states and actions counted from 0, or None if no table surely says."""
     while isinstance(env, gymnasium.Wrapper):

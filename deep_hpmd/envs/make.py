@@ -21,6 +21,13 @@ from deep_hpmd.models.base import FiniteMDP
 
 OLD_GYM = "Port it to Gymnasium (https://gymnasium.farama.org/introduction/migration_guide/)."
 
+# Wrappers whose effect outlasts an episode: running statistics, and files.
+LASTING = (
+    gymnasium.wrappers.NormalizeObservation,
+    gymnasium.wrappers.NormalizeReward,
+    gymnasium.wrappers.RecordVideo,
+)
+
 
 class CannotCopy(UserError):
     """A second environment was asked for, and the user gave one instance that cannot be copied."""
@@ -94,6 +101,15 @@ def read_mask(env: Env, info: Mapping[str, Any]) -> Any:
 
 def has_time_limit(env: Env) -> bool:
     return any(isinstance(layer, gymnasium.wrappers.TimeLimit) for layer in layers(env))
+
+
+def is_simulation(env: Env) -> bool:
+    """Whether all of `env` is Gymnasium's code or ours, with nothing that a second instance would disturb."""
+    return all(
+        type(layer).__module__.partition(".")[0] in ("gymnasium", "deep_hpmd")
+        and not isinstance(layer, LASTING)
+        for layer in layers(env)
+    )
 
 
 def layers(env: Env) -> list[Env]:
@@ -192,7 +208,7 @@ def _copy(env: Env) -> Env:
         if alike and twin.unwrapped is not env.unwrapped:
             return twin
     raise CannotCopy(
-        f"{type(env.unwrapped).__name__} cannot be copied, and evaluation and model=simulator need copies. "
+        f"{type(env.unwrapped).__name__} cannot be copied, and model=simulator and env.copies need that. "
         "Pass a function that makes a new environment at each call."
     )
 

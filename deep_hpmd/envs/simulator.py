@@ -11,19 +11,18 @@ import torch
 from gymnasium import Env
 from torch import Tensor
 
-from deep_hpmd.envs.collector import episode_seed
 from deep_hpmd.envs.make import reset
 from deep_hpmd.envs.snapshots import Sandbox
 from deep_hpmd.envs.spaces import Codec
-from deep_hpmd.envs.stepping import Step, advance, read_legal, read_reward, start
+from deep_hpmd.envs.stepping import Arrival, advance, episode_seed, read_legal, read_reward, start
 from deep_hpmd.errors import UserError
-from deep_hpmd.models.base import Transition
+from deep_hpmd.models.base import Simulator, Transition
 
 CHECKED_STEPS = 60  # of random play, which a restored environment must repeat
 CHECKED_EPISODE = 25  # they are cut into episodes, because resets set state too
 POOL_EPISODE = 1000  # where random play is cut if the environment has no time limit
 
-# Handles: replay's rows count up from 0, other lasting states from FIRST_FREE, scratch states down from -2.
+# Handles: the journal's steps count up from 0, other lasting states from FIRST_FREE, the rest down from -2.
 ENDED, FIRST_FREE = -1, 2**40
 
 
@@ -31,14 +30,14 @@ class _Trial(NamedTuple):
     """One step of random play."""
 
     saved: Any
-    before: Step
+    before: Arrival
     action: Any
     seed: int
-    after: Step
+    after: Arrival
     draws: list[float]  # what the generators gave next
 
 
-class GymSimulator:
+class GymSimulator(Simulator):
     """Steps a private environment. A state is a float64 row [W]: snapshot handle, observation, mask."""
 
     def __init__(self, make_env: Callable[[], Env], codec: Codec, device: torch.device | str) -> None:
@@ -97,8 +96,13 @@ class GymSimulator:
     def snapshot(
         self, env: Env, row: np.ndarray, legal: np.ndarray | None, slot: int | None = None
     ) -> Tensor:
-        """The state [W] of the real `env`. It lasts until `slot` is used again, or without one for ever."""
+        """The state [W] of the real `env`. In a `slot` it lasts until `forget`, and otherwise for ever."""
         return self._keep(self._sandbox.capture(env), row, legal, slot)
+
+    def forget(self, before: int) -> None:
+        """Free the slots below `before`."""
+        for slot in [slot for slot in self._lasting if slot < before]:
+            del self._lasting[slot]
 
     def pack(self, slots: Tensor, observations: Tensor, legal: Tensor | None) -> Tensor:
         """The states [B, W] in `slots` [B], given their observations [B, D] and masks [B, A]."""

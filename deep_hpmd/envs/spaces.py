@@ -1,5 +1,6 @@
 """Translation between Gymnasium's spaces and the rows and actions of a `Spec`."""
 
+import itertools
 import math
 from collections.abc import Callable
 from functools import reduce
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 from gymnasium.spaces import Dict, Discrete, Space, Tuple
+from gymnasium.vector.utils import create_empty_array
 from torch import Tensor
 
 from deep_hpmd.core.spec import Spec
@@ -21,6 +23,9 @@ class Codec:
     """Turns an environment's observations into rows, and a policy's actions into the environment's."""
 
     def __init__(self, observation_space: Space, action_space: Space, masked: bool = False) -> None:
+        for name, space in (("observation_space", observation_space), ("action_space", action_space)):
+            if not isinstance(space, Space):
+                raise UserError(f"`{name}` is a {type(space).__name__}. Give a space from gymnasium.spaces.")
         self.observation_space, self.action_space = observation_space, action_space
         fields = list(fields_of(observation_space, "observation"))
         image, pictures = _image(fields)
@@ -44,7 +49,8 @@ class Codec:
             binary=all(f.whole and f.low.min() >= 0 and f.high.max() <= 1 for f in fields),
         )
         self._dtype = np.float32 if image else np.float64
-        self._as_bytes = bool(image) and self.spec.fits_bytes
+        low, high = np.concatenate([[field.low, field.high] for field in self._controls], axis=1)
+        self._centre, self._gain = (low + high) / 2, 2 / np.where(high > low, high - low, np.inf)
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> "Codec":
@@ -70,14 +76,36 @@ class Codec:
 
     def observations(self, rows: Tensor) -> Any:
         """The environment's observations from rows [B, D]: an array [B, ...], or a list of nested ones."""
-        columns = np.split(
-            to_numpy(rows), np.cumsum([field.size for field in self._fields[:-1]], dtype=int), 1
-        )
-        arrays = {field.path: field.values(part) for field, part in zip(self._fields, columns, strict=True)}
+        parts = self._arrays(to_numpy(rows))
         if not isinstance(self.observation_space, Tuple | Dict):
-            return arrays[()]
-        parts = [arrays[field.path] for field in fields_of(self.observation_space, "observation")]
+            return parts[0]
         return [nest(self.observation_space, (part[i, ...] for part in parts)) for i in range(len(rows))]
+
+    def stacked_observations(self, rows: np.ndarray) -> Any:
+        """The environment's observations from rows [B, D], as arrays [B, ...] nested as its space is."""
+        return nest(self.observation_space, iter(self._arrays(rows)), batched=True)
+
+    def blank_observations(self, size: int) -> Any:
+        return create_empty_array(self.observation_space, size)
+
+    def taken(self, action: Any) -> int | np.ndarray:
+        """One of the environment's actions, checked, as the journal holds it: an index, or numbers [n]."""
+        columns = np.concatenate([field.taken(action) for field in self._controls], dtype=float)
+        if self.spec.continuous:
+            return columns
+        return int(np.ravel_multi_index(tuple(columns.astype(int)), self._sizes))
+
+    def scaled(self, taken: Any) -> Any:
+        """The learner's action from one that was `taken`."""
+        return (taken - self._centre) * self._gain if self.spec.continuous else taken
+
+    def retaken(self, taken: Any) -> Any:
+        """The environment's action from one that was `taken`."""
+        return nest(self.action_space, (part[0, ...] for part in self._controlled(np.array([taken]))))
+
+    def stacked_actions(self, taken: np.ndarray) -> Any:
+        """The environment's actions from [B] or [B, n] that were `taken`, nested as its space is."""
+        return nest(self.action_space, iter(self._controlled(taken)), batched=True)
 
     def decode(self, action: Any) -> Any:
         """The environment's action from one index, or one vector in [-1, 1]."""
@@ -97,10 +125,9 @@ class Codec:
         values = to_numpy(batch) if self.spec.continuous else self._choices[to_numpy(batch)]
         if np.isnan(values).any():
             raise FloatingPointError("The policy chose an action that is NaN.")
-        parts, first = [], 0
-        for field in self._controls:
-            parts.append(field.actions(values[:, first : first + field.size]))
-            first += field.size
+        parts = [
+            field.actions(x) for field, x in zip(self._controls, _split(values, self._controls), strict=True)
+        ]
         if not isinstance(self.action_space, Tuple | Dict):
             return parts[0]
         nested = (nest(self.action_space, (part[i, ...] for part in parts)) for i in range(len(values)))
@@ -135,7 +162,7 @@ class Codec:
     def traceable(self) -> tuple[Callable[[Any], Tensor], Callable[[Tensor], Any]]:
         """`encode` and `actions` in torch, unchecked, for batches nested as a vector environment's are."""
         choices = np.tile([[-1], [1]], self.spec.actions) if self.spec.continuous else self._choices
-        parts = np.split(choices, np.cumsum([field.size for field in self._controls[:-1]], dtype=int), 1)
+        parts = _split(choices, self._controls)
         # For each field: every discrete action, or the two ends of the box.
         tables = [torch.from_numpy(f.actions(x)) for f, x in zip(self._controls, parts, strict=True)]
         starts = torch.from_numpy(np.concatenate([f.start + np.zeros(f.size) for f in self._fields]))
@@ -159,6 +186,17 @@ class Codec:
 
         return encode, decode
 
+    def _arrays(self, rows: np.ndarray) -> list[np.ndarray]:
+        """The array [B, ...] of each field, in the space's order."""
+        arrays = {f.path: f.values(x) for f, x in zip(self._fields, _split(rows, self._fields), strict=True)}
+        return [arrays[field.path] for field in fields_of(self.observation_space, "observation")]
+
+    def _controlled(self, taken: np.ndarray) -> list[np.ndarray]:
+        """The array [B, ...] of each field of the actions."""
+        values = taken if self.spec.continuous else self._choices[taken]
+        parts = zip(self._controls, _split(values, self._controls), strict=True)
+        return [field.actions(x) if field.whole else field.values(x) for field, x in parts]
+
     def _is_list(self, observation: Any) -> bool:
         """Whether this is a sequence of Tuple or Dict observations. A list can also be one Tuple."""
         field = self._fields[0]
@@ -172,11 +210,16 @@ class Codec:
     def _join(self, arrays: list[np.ndarray], batch: tuple[int, ...]) -> np.ndarray:
         parts = [field.columns(array, batch) for field, array in zip(self._fields, arrays, strict=True)]
         rows = np.concatenate(parts, axis=-1, dtype=self._dtype)
-        if self._as_bytes and (rows != rows.clip(0, 255).astype(np.uint8)).any():
+        if self.spec.as_bytes and (rows != rows.clip(0, 255).astype(np.uint8)).any():
             raise UserError(
                 "The observation is not the whole numbers that its space declares. Fix the space."
             )
         return rows
+
+
+def _split(columns: np.ndarray, fields: list[Field]) -> list[np.ndarray]:
+    ends = itertools.accumulate(field.size for field in fields)
+    return [columns[:, end - field.size : end] for field, end in zip(fields, ends, strict=True)]
 
 
 def _image(fields: list[Field]) -> tuple[tuple[int, int, int] | None, list[Field]]:

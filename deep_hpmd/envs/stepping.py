@@ -1,30 +1,53 @@
 """Checked resets and steps, shared by collection, evaluation and simulation."""
 
 import math
+import random
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from gymnasium import Env
 
+from deep_hpmd.envs.fields import to_numpy
 from deep_hpmd.envs.make import OLD_GYM, read_mask, reset
 from deep_hpmd.envs.spaces import Codec
 from deep_hpmd.errors import UserError
 
+FIRST_SEED = 1_000_001  # of training episodes; smaller seeds are left to evaluation
 
-class Step(NamedTuple):
+
+class Arrival(NamedTuple):
+    """Where a reset or a step led."""
+
     row: np.ndarray  # [D]
     legal: np.ndarray | None  # [A]
     reward: float = 0.0
     terminated: bool = False
-    last: bool = False  # terminated or truncated
+    truncated: bool = False
+
+    @property
+    def last(self) -> bool:
+        return self.terminated or self.truncated
 
 
-def start(env: Env, codec: Codec, seed: int) -> Step:
+def episode_seed(seed: int, episode: int) -> int:
+    draw = int(np.random.SeedSequence(seed, spawn_key=(episode,)).generate_state(1)[0])
+    return FIRST_SEED + draw % (2**31 - FIRST_SEED)
+
+
+def start(env: Env, codec: Codec, seed: int) -> Arrival:
     observation, info = reset(env, seed)
-    return Step(codec.row(observation), read_legal(env, codec, info, last=False))
+    return Arrival(codec.row(observation), read_legal(env, codec, info, last=False))
 
 
-def advance(env: Env, codec: Codec, action: Any) -> Step:
+def start_episode(env: Env, codec: Codec, seed: int) -> Arrival:
+    """`start`, also seeding the global generators that some environments draw from."""
+    for reseed in (random.seed, np.random.seed, torch.default_generator.manual_seed):
+        reseed(seed)
+    return start(env, codec, seed)
+
+
+def advance(env: Env, codec: Codec, action: Any) -> Arrival:
     """One step with the environment's own `action`."""
     try:
         observation, reward, terminated, truncated, info = env.step(action)
@@ -32,14 +55,13 @@ def advance(env: Env, codec: Codec, action: Any) -> Step:
         if "expected 5, got 4" not in str(error):  # raised here or by a wrapper
             raise
         raise UserError(f"The environment's `step` returns 4 values, as in the old gym. {OLD_GYM}") from error
-    last = bool(terminated or truncated)
-    legal = read_legal(env, codec, info, last)
-    return Step(codec.row(observation), legal, read_reward(reward), bool(terminated), last)
+    legal = read_legal(env, codec, info, bool(terminated or truncated))
+    return Arrival(codec.row(observation), legal, read_reward(reward), bool(terminated), bool(truncated))
 
 
 def read_reward(reward: Any) -> float:
     try:
-        number = float(reward if isinstance(reward, float | int) else np.asarray(reward).item())
+        number = float(reward if isinstance(reward, float | int) else to_numpy(reward).item())
     except (TypeError, ValueError):
         number = math.nan
     if not math.isfinite(number):
@@ -48,19 +70,29 @@ def read_reward(reward: Any) -> float:
 
 
 def read_legal(env: Env, codec: Codec, info: dict[str, Any], last: bool) -> np.ndarray | None:
-    """The legal actions [A]. Where an episode ends with none, all are, so that a softmax stays finite."""
     if not codec.spec.masked:
         if not codec.spec.continuous and isinstance(info, dict) and info.get("action_mask") is not None:
             raise UserError("action_mask was missing at the first reset. Give it there and at every step.")
         return None
-    mask = read_mask(env, info)
+    return checked_mask(codec, read_mask(env, info), last, "action_mask")
+
+
+def checked_mask(codec: Codec, mask: Any, last: bool, name: str) -> np.ndarray:
+    """The legal actions [A]. Where an episode ends with none, all are, so that a softmax stays finite."""
     legal = None if mask is None else codec.mask(mask).ravel()
     if legal is not None and len(legal) != codec.spec.actions:
-        raise UserError(f"action_mask has {len(legal)} entries. Give one for each action.")
+        raise UserError(f"{name} has {len(legal)} entries. Give one for each action.")
     if legal is not None and legal.any():
         return legal
     if last:
         return np.ones(codec.spec.actions, bool)
     if legal is None:
-        raise UserError("action_mask is missing. An environment that gives one must give it at every step.")
-    raise UserError("action_mask allows no action. End the episode there, or allow one.")
+        raise UserError(f"{name} is missing. Where one step has a mask, give one at every step.")
+    raise UserError(f"{name} allows no action. End the episode there, or allow one.")
+
+
+def read_flag(flag: Any, name: str) -> bool:
+    array = to_numpy(flag)
+    if array.size != 1 or array.item() not in (0, 1):
+        raise UserError(f"{name} is {flag!r}. It must be True or False.")
+    return bool(array.item())

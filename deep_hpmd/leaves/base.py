@@ -6,12 +6,13 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from deep_hpmd.core.state import Declared
 from deep_hpmd.models.base import Simulator
 from deep_hpmd.policies.base import Policy
 from deep_hpmd.samplers.base import Pairs
 
 
-class Leaf(Protocol):
+class Leaf(Declared, Protocol):
     def refresh(self, pairs: Pairs, generator: torch.Generator) -> dict[str, float]:
         """Catch up with pi_k, before the lookahead from `pairs`. Returns metrics."""
 
@@ -29,6 +30,8 @@ class SimulatorLeaf:
     model: Simulator
     policy: Policy
     gamma: float
+
+    saved = ()
 
     def refresh(self, pairs: Pairs, generator: torch.Generator) -> dict[str, float]:
         return {}

@@ -17,6 +17,8 @@ class BeamLookahead:
     tree: Tree
     width: int
 
+    saved = ()
+
     def __call__(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> Estimate:
         return self.tree.search(self._search, self.width, states, actions, generator)
 

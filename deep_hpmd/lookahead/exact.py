@@ -27,6 +27,8 @@ class ExactLookahead:
     gamma: float
     h: int
 
+    saved = ()
+
     def __call__(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> Estimate:
         values = self.leaf(torch.arange(self.mdp.n_states, device=states.device), generator)
         return Estimate(*(q[states, actions] for q in sweeps(self.mdp, values.double(), self.gamma, self.h)))

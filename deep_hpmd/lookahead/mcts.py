@@ -23,6 +23,8 @@ class MctsLookahead:
     tree: Tree
     simulations: int
 
+    saved = ()
+
     def __call__(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> Estimate:
         return self.tree.search(self._search, 1, states, actions, generator)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from deep_hpmd.core.keys import distinct
 from deep_hpmd.leaves.base import Leaf
 from deep_hpmd.lookahead.base import Estimate
-from deep_hpmd.models.base import Model, Outcomes, outcomes
+from deep_hpmd.models.base import Model
 
 
 @dataclass
@@ -23,10 +23,12 @@ class MonteCarloLookahead:
     actions: int
     samples: int
 
+    saved = ()
+
     def __call__(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> Estimate:
         levels = []
         for depth in range(1, self.h + 1):
-            following, rewards, chances = self._outcomes(states, actions, generator)
+            following, rewards, chances = self.model.tally(states, actions, self.samples, generator)
             # Outcomes and actions are first axes from here on: reducing a short last axis is slow.
             following, chances = following.transpose(0, 1), chances.T.contiguous()
             alive = (chances > 0).flatten().nonzero()[:, 0]
@@ -54,8 +56,3 @@ class MonteCarloLookahead:
             q = rewards + self.gamma * (chances * values).sum(0)
         assert q is not None
         return Estimate(q, None)
-
-    def _outcomes(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> Outcomes:
-        tally = getattr(self.model, "tally", None)
-        counted = tally(states, actions, self.samples, generator) if tally else None
-        return counted or outcomes(self.model, states, actions, self.samples, generator)

@@ -11,7 +11,7 @@ from torch import Tensor
 from deep_hpmd.core.distributions import Family, Gaussian
 from deep_hpmd.leaves.base import Leaf
 from deep_hpmd.lookahead.base import Estimate
-from deep_hpmd.models.base import Model, outcomes
+from deep_hpmd.models.base import Model
 
 # Children made at once. Networks are quickest on batches that stay in the cache, and rollouts on the largest.
 NETWORK_BATCH, ROLLOUT_BATCH = 6144, 2**16
@@ -96,7 +96,7 @@ class Tree:
             )
         else:
             states, actions = states[needed.nonzero()[:, 0]], actions[needed]
-        following, rewards, chances = outcomes(self.model, states, actions, self.samples, generator)
+        following, rewards, chances = self.model.outcomes(states, actions, self.samples, generator)
         if chances.all():
             values = self.leaf(following.flatten(0, 1), generator).view(chances.shape).to(chances)
         else:

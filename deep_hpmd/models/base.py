@@ -22,6 +22,8 @@ class Outcomes(NamedTuple):
 
 
 class Model(Protocol):
+    """A model subclasses this, and overrides the methods with a body only where it can do better."""
+
     calls: int  # samples drawn from a true simulator so far
     deterministic: bool  # whether one sample of a step says all there is to know
 
@@ -30,6 +32,25 @@ class Model(Protocol):
 
     def legal(self, states: Tensor) -> Tensor | None:
         """The legal actions [B, A], or None if all always are."""
+
+    def outcomes(self, states: Tensor, actions: Tensor, samples: int, generator: torch.Generator) -> Outcomes:
+        """`samples` draws for each pair, or one if that says all. A model may list its own instead."""
+        if self.deterministic:
+            step = self.step(states, actions, generator)
+            return Outcomes(step.states[:, None], step.rewards, step.discounts[:, None])
+        step = self.step(
+            states.repeat_interleave(samples, 0), actions.repeat_interleave(samples, 0), generator
+        )
+        following, rewards, discounts = (x.unflatten(0, (len(states), samples)) for x in step)
+        return Outcomes(following, rewards.mean(1), discounts / samples)
+
+    def tally(self, states: Tensor, actions: Tensor, samples: int, generator: torch.Generator) -> Outcomes:
+        """`outcomes`, for a caller that takes any number of them: equal draws may be counted together."""
+        return self.outcomes(states, actions, samples, generator)
+
+    def release(self) -> None:
+        """The states that `step` has made will not be used again."""
+        return None
 
 
 class Simulator(Model, Protocol):
@@ -65,17 +86,3 @@ class FiniteMDP(Simulator, Protocol):
 
     def to(self, device: torch.device) -> "FiniteMDP":
         """The same MDP on `device`, with a count of calls of its own that starts at 0."""
-
-
-def outcomes(
-    model: Model, states: Tensor, actions: Tensor, samples: int, generator: torch.Generator
-) -> Outcomes:
-    """The model's own list of outcomes if it has one, else `samples` draws, or one if that says all."""
-    if hasattr(model, "outcomes"):
-        return model.outcomes(states, actions)
-    if model.deterministic:
-        step = model.step(states, actions, generator)
-        return Outcomes(step.states[:, None], step.rewards, step.discounts[:, None])
-    step = model.step(states.repeat_interleave(samples, 0), actions.repeat_interleave(samples, 0), generator)
-    following, rewards, discounts = (x.unflatten(0, (len(states), samples)) for x in step)
-    return Outcomes(following, rewards.mean(1), discounts / samples)

@@ -19,6 +19,8 @@ _NUMBERS = 2**19  # and the most numbers in their inputs: with more, images take
 class OnDemandPolicy:
     """Exact without a window, at a cost of O(k). With one, the steps before it are dropped."""
 
+    saved = ()
+
     def __init__(self, update: Update, critic: Critic, window: int | None) -> None:
         self.update, self.critic, self.memory = update, critic, window
         self.recover(0, [])

@@ -18,6 +18,7 @@ class TablePolicy:
     """The rows are a table critic's, or else `states`: all the states of a finite MDP."""
 
     memory: int | None = 1
+    saved = ()
 
     def __init__(self, update: Update, critic: Critic, states: States | None = None) -> None:
         self.update, self.critic, self.states = update, critic, states

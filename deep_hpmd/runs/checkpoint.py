@@ -2,25 +2,49 @@
 
 import json
 import math
+import zlib
+from pathlib import Path
 from typing import Any
 
 import safetensors.torch
 import torch
+from safetensors import safe_open
 from torch import Tensor
 
+_MARK, _UNSET = b'"crc32":"', b"00000000"
 
-def pack_tensors(tensors: dict[str, Tensor], metadata: dict[str, str] | None = None) -> bytes:
+
+def pack_tensors(tensors: dict[str, Tensor]) -> bytes:
+    """The metadata `crc32` is the checksum of the whole file, taken while its own digits are 0."""
     # Copies, because safetensors refuses views and tensors that share memory.
     copies = {k: t.detach().to("cpu", copy=True).contiguous() for k, t in tensors.items()}
-    return safetensors.torch.save(copies, metadata)
+    data = safetensors.torch.save(copies, {"crc32": _UNSET.decode()})
+    return data.replace(_MARK + _UNSET, _MARK + b"%08x" % zlib.crc32(data), 1)
 
 
-def unpack_tensors(data: bytes) -> dict[str, Tensor]:
+def unpack_tensors(data: bytes, checked: bool = True) -> dict[str, Tensor]:
+    """Format 1's critics and arrays have no metadata, and so no checksum."""
+    if checked and (metadata := _header(data).get("__metadata__")) is not None:
+        stored = metadata["crc32"].encode()
+        if b"%08x" % zlib.crc32(data.replace(_MARK + stored, _MARK + _UNSET, 1)) != stored:
+            raise ValueError("The checksum differs.")
     # Copies have torch's own alignment, on which the last bit of a matrix product can depend.
     return {name: tensor.clone() for name, tensor in sorted(safetensors.torch.load(data).items())}
 
 
-def pack_tree(tree: Any, metadata: dict[str, str] | None = None) -> bytes:
+def _header(data: bytes) -> dict[str, Any]:
+    return json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")])
+
+
+def read_format_1(path: Path) -> tuple[int, int] | None:
+    """A format 1 checkpoint's iteration, and the bytes of metrics behind it. Its replay is not read."""
+    with safe_open(path, "numpy") as file:
+        if "metrics_bytes" not in (metadata := file.metadata() or {}):
+            return None
+        return json.loads(file.get_tensor("tree").tobytes())["tuple"][1], int(metadata["metrics_bytes"])
+
+
+def pack_tree(tree: Any) -> bytes:
     """The tree's tensors under numbers, and its shape as JSON in the byte tensor `tree`."""
     tensors: dict[str, Tensor] = {}
 
@@ -43,11 +67,11 @@ def pack_tree(tree: Any, metadata: dict[str, str] | None = None) -> bytes:
         raise TypeError(f"A checkpoint cannot hold a {type(node).__name__}.")
 
     shape = torch.frombuffer(bytearray(json.dumps(encode(tree)).encode()), dtype=torch.uint8)
-    return pack_tensors({"tree": shape, **tensors}, metadata)
+    return pack_tensors({"tree": shape, **tensors})
 
 
-def unpack_tree(data: bytes) -> Any:
-    tensors = unpack_tensors(data)
+def unpack_tree(data: bytes, checked: bool = True) -> Any:
+    tensors = unpack_tensors(data, checked)
 
     def decode(node: dict[str, Any]) -> Any:
         ((kind, content),) = node.items()

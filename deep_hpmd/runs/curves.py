@@ -14,7 +14,7 @@ import numpy as np
 
 from deep_hpmd.config.resolve import from_yaml, resolve
 from deep_hpmd.errors import UserError
-from deep_hpmd.runs.reading import CONFIG, METRICS, SUMMARY, TASK, Row, read_json, read_rows
+from deep_hpmd.runs.reading import CONFIG, METRICS, SUMMARY, TASK, Row, read_rows, read_task
 from deep_hpmd.runs.settings import comparable
 
 AXES = {
@@ -48,7 +48,7 @@ def read_runs(folders: list[str]) -> list[Logged]:
         if not found:
             raise UserError(f"{folder} holds no run. Give the folder of a run or of a sweep.")
         for path in found:
-            read_json(path / TASK)  # refuses a newer format
+            read_task(path / TASK)  # refuses a newer format
             settings, rows = (
                 comparable(from_yaml(path / CONFIG)),
                 [row for row, _ in read_rows(path / METRICS)],
@@ -101,11 +101,17 @@ def _panels(runs: list[Logged], axis: str | None, metrics: list[str] | None) -> 
         if not all(row[AXES[x][0]] for row in moved):
             raise UserError(f"Some of these runs count no {axis}. Use --x iterations or --x seconds.")
         curves = [y for y in TITLES if any(run.curve("iteration", y).shape[1] > 1 for run in here)]
-        panels += [(env, x, y) for y in metrics or curves or ["eval_return"]]
+        panels += [(env, x, y) for y in metrics or curves or [_fallback(here)]]
     logged = {key for run in runs for row in run.rows for key, value in row.items() if value is not None}
     if missing := [y for *_, y in panels if y not in logged]:
         raise UserError(f"No run has logged `{missing[0]}`. Choose --y from: {', '.join(sorted(logged))}.")
     return panels
+
+
+def _fallback(runs: list[Logged]) -> str:
+    """A run that was never evaluated still has its training episodes."""
+    logged = {key for run in runs for row in run.rows for key in row}
+    return "train/return" if "train/return" in logged and "eval_return" not in logged else "eval_return"
 
 
 def draw(groups: dict[str, list[Logged]], axis: str | None, metrics: list[str] | None, band: str) -> Any:

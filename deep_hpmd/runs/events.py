@@ -29,9 +29,10 @@ class EventFile:
         # With no trial id, the HParams tab names the row after the run's folder.
         self._append(Event(wall_time=started, summary=hparams_pb(comparable(config), "", started)))
 
-    def write(self, row: dict[str, Any]) -> None:
+    def write(self, row: dict[str, Any], only: dict[str, Any] | None = None) -> None:
+        """The row, or `only` what was added to it."""
         event = Event(wall_time=self.started + (row.get("seconds") or 0), step=row.get(self.step_key) or 0)
-        for key, value in row.items():
+        for key, value in (only or row).items():
             if isinstance(value, int | float):
                 tag = key if "/" in key else _TAGS.get(key, f"run/{key}")
                 event.summary.value.add(tag=tag, simple_value=float(value))

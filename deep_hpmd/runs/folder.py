@@ -1,6 +1,5 @@
-"""A run's folder. Each file is replaced atomically or can be repaired, so a kill loses no checkpoint."""
+"""A run's folder. Each file is replaced atomically or can be repaired, so a kill loses nothing."""
 
-import errno
 import itertools
 import json
 import math
@@ -8,20 +7,20 @@ import os
 import platform
 import re
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+import zlib
+from contextlib import ExitStack, suppress
 from importlib import metadata
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from filelock import FileLock, Timeout
-from safetensors import safe_open
 from torch import Tensor
 
+from deep_hpmd.config.files import read_text
 from deep_hpmd.config.resolve import from_yaml, to_yaml
 from deep_hpmd.config.schema import Config
-from deep_hpmd.errors import Interrupted, UserError
-from deep_hpmd.runs.checkpoint import pack_tensors, pack_tree, unpack_tensors, unpack_tree
+from deep_hpmd.errors import Interrupted, UserError, damaged, reading, writing
+from deep_hpmd.runs.checkpoint import pack_tensors, pack_tree, read_format_1, unpack_tensors, unpack_tree
 from deep_hpmd.runs.events import EVENT_FILES, EventFile
 from deep_hpmd.runs.reading import (
     CONFIG,
@@ -30,14 +29,33 @@ from deep_hpmd.runs.reading import (
     SUMMARY,
     TASK,
     Row,
-    damaged,
+    checksum,
     read_json,
     read_rows,
-    reading,
+    read_task,
 )
 
 ARRAYS, CHECKPOINT, CRITICS = "arrays.safetensors", "checkpoint.safetensors", "critics"
+JOURNAL, COUNTS = "journal.bin", "counts.bin"
+_SEAL = "# crc32: "
+_ROW_END = b"}\n"
 PARTIAL = ".deep-hpmd-partial"  # where a file is written before it takes its name
+
+
+class Checkpoint(NamedTuple):
+    """The learner's state, and what the other files held when it was saved."""
+
+    state: Any
+    iteration: int
+    records: int = 0  # of the journal
+    metrics_bytes: int = 0
+    metrics_crc32: int | None = None  # of those bytes but the last row's end, since that row may grow
+    summary_crc32: int | None = None
+
+    @property
+    def format_1(self) -> bool:
+        """Its state is then left unread, because it holds replay."""
+        return self.metrics_crc32 is None
 
 
 class RunFolder:
@@ -53,12 +71,12 @@ class RunFolder:
 
     @classmethod
     def create(cls, run_dir: str | os.PathLike[str] | None, label: str) -> Self:
-        with _writing(Path(run_dir or "runs")):
+        with writing(Path(run_dir or "runs")):
             folder = cls(run_dir or _new_folder(label))
             folder.path.mkdir(parents=True, exist_ok=True)
         with ExitStack() as on_failure:
             on_failure.enter_context(folder)._acquire()
-            if any((folder.path / name).exists() for name in (CONFIG, METRICS, CHECKPOINT, SUMMARY)):
+            if any((folder.path / name).exists() for name in (CONFIG, METRICS, CHECKPOINT, SUMMARY, JOURNAL)):
                 raise UserError(
                     f"{folder.path} already holds a run. Continue it with resume=, or change run_dir."
                 )
@@ -96,17 +114,28 @@ class RunFolder:
     # What the run is, and how it ended.
 
     def write_config(self, config: Config) -> None:
-        self._replace(self.path / CONFIG, to_yaml(config).encode())
+        self._replace(self.path / CONFIG, _sealed(to_yaml(config)).encode())
         self._config = config
 
     def config(self) -> Config:
-        return from_yaml(self.path / CONFIG)
+        path = self.path / CONFIG
+        config, lines = from_yaml(path), read_text(path).splitlines()
+        if (
+            lines[1:]
+            and lines[1].startswith(_SEAL)
+            and _sealed("\n".join(lines[:1] + lines[2:])).splitlines() != lines
+        ):
+            raise UserError(
+                f"{path} is damaged or was edited. Restore it, or delete its second line to keep the edit."
+            )
+        return config
 
     def write_task(self, task: Row) -> None:
-        self._write_json(TASK, task)
+        task = task | {"format_version": FORMAT_VERSION}
+        self._write_json(TASK, task | {"crc32": checksum(task)})
 
     def task(self) -> Row:
-        return read_json(self.path / TASK)
+        return read_task(self.path / TASK)
 
     def write_arrays(self, arrays: dict[str, Tensor]) -> None:
         self._replace(self.path / ARRAYS, pack_tensors(arrays))
@@ -114,9 +143,6 @@ class RunFolder:
     def arrays(self) -> dict[str, Tensor]:
         stored = (self.path / ARRAYS).exists() or self.task().get("arrays")
         return _read_tensors(self.path / ARRAYS) if stored else {}
-
-    def write_summary(self, summary: Row) -> None:
-        self._write_json(SUMMARY, {"versions": _versions(), **summary})
 
     def summary(self) -> Row:
         """Empty until the run has finished."""
@@ -134,6 +160,9 @@ class RunFolder:
             raise UserError(f"{path} is missing. A run keeps every critic only with checkpoint.keep=null.")
         return _read_tensors(path)
 
+    def has_critic(self, k: int) -> bool:
+        return self._critic_path(k).exists() and self._critic_path(k).stat().st_size > 0
+
     def drop_critics(self, before: int) -> None:
         if self._oldest is None:
             self._oldest = min(self._stored_critics(), default=0)
@@ -145,81 +174,108 @@ class RunFolder:
 
     def log(self, row: Row) -> None:
         line = _strict_json(row) + b"\n"
-        with _writing(self.path):
+        with writing(self.path):
             with (self.path / METRICS).open("ab") as file:
                 file.write(line)
-            self._mirror(row)
+            self._event_file(row).write(row)
+
+    def amend(self, row: Row, more: Row) -> None:
+        """Add keys to `row`, the last, by writing over its end."""
+        tail = b", " + _strict_json(more)[1:] + b"\n"
+        with writing(self.path), (self.path / METRICS).open("rb+", buffering=0) as file:
+            end = file.seek(-len(_ROW_END), os.SEEK_END)
+            try:
+                while tail:
+                    tail = tail[file.write(tail) :]
+            except OSError:  # put back what needs no more room
+                file.truncate(file.seek(end) + file.write(_ROW_END))
+                raise
+            self._event_file(row).write(row, only=more)
 
     def history(self) -> list[Row]:
         return [row for row, _ in read_rows(self.path / METRICS)]
 
     # Checkpoints.
 
-    def save_checkpoint(self, tree: Any, iteration: int) -> None:
+    def save_checkpoint(
+        self, state: Any, iteration: int, records: int = 0, summary: Row | None = None
+    ) -> None:
+        """`records` of the journal are on disk. A `summary` finishes the run."""
         metrics = self.path / METRICS
-        with _writing(self.path):
+        with writing(self.path):
             metrics.touch()
             for path in (metrics, *map(self._critic_path, self._unsynced)):
                 _sync_file(path)
             _sync_folder(self.path / CRITICS)
             _sync_folder(self.path)
+            logged = metrics.read_bytes()
         self._unsynced.clear()
-        header = {"metrics_bytes": str(metrics.stat().st_size)}
-        self._replace(self.path / CHECKPOINT, pack_tree((tree, iteration), header))
+        logged = b"".join(logged.splitlines(keepends=True)[: iteration + 1])
+        saved = Checkpoint(state, iteration, records, len(logged), zlib.crc32(logged.removesuffix(_ROW_END)))
+        if summary is not None:
+            summary = {"versions": _versions(), **summary, "format_version": FORMAT_VERSION}
+            saved = saved._replace(summary_crc32=checksum(summary))
+        self._replace(self.path / CHECKPOINT, pack_tree(saved._asdict()))
+        if summary is not None:
+            self._write_json(SUMMARY, summary)
 
-    def checkpoint(self) -> tuple[Any, int] | None:
+    def checkpoint(self) -> Checkpoint | None:
         path = self.path / CHECKPOINT
         if not path.exists():
             return None
         with reading(path):
-            tree, iteration = unpack_tree(path.read_bytes())
-        return tree, iteration
+            if old := read_format_1(path):
+                return Checkpoint(None, old[0], metrics_bytes=old[1])
+            return Checkpoint(**unpack_tree(path.read_bytes()))
 
     def rewind(self, iteration: int | None) -> None:
         """Forget all that came after `iteration`, or everything if it is None, so that training can go on."""
         last = -1 if iteration is None else iteration
         stale = [self.path / SUMMARY, self.path / PARTIAL, *self.path.glob(EVENT_FILES)]
         self._events, self._oldest, kept_bytes = None, None, 0
-        with _writing(self.path):
+        with writing(self.path):
             for path in stale + [self.path / CHECKPOINT] * (iteration is None):
                 path.unlink(missing_ok=True)
             for k in self._stored_critics():
-                if k > last:
+                if k >= last:
                     self._drop_critic(k)
             for row, size in read_rows(self.path / METRICS):
                 if row["iteration"] > last:
                     break
                 kept_bytes += size
-                self._mirror(row)
+                self._event_file(row).write(row)
             with (self.path / METRICS).open("ab") as file:
                 file.truncate(kept_bytes)
 
     def _acquire(self) -> None:
         # The operating system releases this lock when its holder dies.
         self._lock = FileLock(self.path / ".lock", thread_local=False)
-        with _writing(self.path):
+        with writing(self.path):
             try:
                 self._lock.acquire(timeout=0)
             except Timeout:
                 raise UserError(f"{self.path} is in use by a live run. Wait for it, or stop it.") from None
 
     def _verify(self) -> None:
-        """Refuse a newer format, and files that are shorter than when they were saved."""
+        """Refuse a newer format, and files that are not as they were when the checkpoint was saved."""
         self.task()
-        self.summary()
-        checkpoint, metrics = self.path / CHECKPOINT, self.path / METRICS
-        if checkpoint.exists():
-            with reading(checkpoint), safe_open(checkpoint, "numpy") as file:
-                logged = int(file.metadata()["metrics_bytes"])
-            with reading(metrics):
-                if metrics.stat().st_size < logged:
-                    raise damaged(metrics)
+        checkpoint, summary, metrics = self.checkpoint(), self.summary(), self.path / METRICS
+        if checkpoint is None:
+            return
+        if summary and checkpoint.summary_crc32 not in (None, checksum(summary)):
+            raise damaged(self.path / SUMMARY)
+        with reading(metrics):
+            logged = metrics.read_bytes()
+        covered = logged[: max(checkpoint.metrics_bytes - len(_ROW_END), 0)]
+        whole = len(logged) >= checkpoint.metrics_bytes and logged.count(b"\n") > checkpoint.iteration
+        if not whole or checkpoint.metrics_crc32 not in (None, zlib.crc32(covered)):
+            raise damaged(metrics)
 
-    def _mirror(self, row: Row) -> None:
+    def _event_file(self, row: Row) -> EventFile:
         if self._events is None:
             started = time.time() - (row.get("seconds") or 0)
             self._events = EventFile(self.path, self._config or self.config(), started)
-        self._events.write(row)
+        return self._events
 
     def _critic_path(self, k: int) -> Path:
         return self.path / CRITICS / f"{k:06d}.safetensors"
@@ -232,14 +288,12 @@ class RunFolder:
         self._unsynced.discard(k)
 
     def _write_json(self, name: str, content: Row) -> None:
-        self._replace(
-            self.path / name, _strict_json({**content, "format_version": FORMAT_VERSION}, 2) + b"\n"
-        )
+        self._replace(self.path / name, _strict_json(content, 2) + b"\n")
 
     def _replace(self, path: Path, data: bytes, sync: bool = True) -> None:
         """Readers see the old file or the new one, never a part."""
         partial = self.path / PARTIAL
-        with _writing(self.path):
+        with writing(self.path):
             try:
                 partial.write_bytes(data)
                 if sync:
@@ -262,6 +316,13 @@ def _new_folder(label: str) -> Path:
             path.mkdir()
             return path
         path = Path("runs", f"{name}_{next(numbers)}")
+
+
+def _sealed(text: str) -> str:
+    """`text` with its checksum as a comment on the second line. Line endings do not count."""
+    first, *rest = lines = text.splitlines()
+    crc = zlib.crc32("\n".join(lines).encode())
+    return "\n".join([first, f"{_SEAL}{crc:08x}", *rest, ""])
 
 
 def _strict_json(content: Row, indent: int | None = None) -> bytes:
@@ -297,15 +358,3 @@ def _sync_folder(path: Path) -> None:
         descriptor = os.open(path, os.O_RDONLY)
         stack.callback(os.close, descriptor)
         os.fsync(descriptor)
-
-
-@contextmanager
-def _writing(folder: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            remedy = "The disk is full: free some space, then go on from the last checkpoint with resume=RUN."
-        else:
-            remedy = "Use a folder that you can write to."
-        raise UserError(f"Cannot write to {folder} ({error.strerror}).\n{remedy}") from None

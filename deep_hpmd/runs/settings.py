@@ -7,7 +7,17 @@ from typing import Any
 from deep_hpmd.config.schema import Config
 from deep_hpmd.config.values import FIELDS
 
-INCIDENTAL = ("run_dir", "progress", "threads", "device", "checkpoint.", "evaluation.every", "env.name")
+INCIDENTAL = (
+    "run_dir",
+    "progress",
+    "threads",
+    "device",
+    "checkpoint.",
+    "evaluation.every",
+    "env.name",
+    "env.retrace",
+    "evaluation.copies",
+)
 
 
 def comparable(config: Config) -> dict[str, bool | int | float | str]:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from gymnasium.vector.utils import create_empty_array
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
@@ -28,7 +27,7 @@ def trace(
             return decode(greedy(rows, action_masks if stored is None else stored[rows[:, 0].long()]))
 
     size = 7  # any but 0 and 1, which tracing takes for constants
-    example = [tree_map(torch.from_numpy, create_empty_array(codec.observation_space, size))]
+    example = [tree_map(torch.from_numpy, codec.blank_observations(size))]
     if codec.spec.masked and stored is None:
         example.append(torch.ones(size, codec.spec.actions, dtype=torch.bool))
     shapes = tree_map(lambda _: {0: torch.export.Dim.DYNAMIC}, tuple(example))

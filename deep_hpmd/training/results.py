@@ -3,6 +3,7 @@
 import numbers
 import os
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,13 @@ import torch
 from deep_hpmd.assembly.policy import build_critic, build_policy
 from deep_hpmd.assembly.task import Description
 from deep_hpmd.config.schema import Config
+from deep_hpmd.core.streams import Streams
+from deep_hpmd.data.journal import Journal, Step
+from deep_hpmd.data.transitions import Transitions
+from deep_hpmd.envs.spaces import Codec
 from deep_hpmd.errors import UserError
-from deep_hpmd.runs.folder import RunFolder
+from deep_hpmd.runs import format_1
+from deep_hpmd.runs.folder import JOURNAL, RunFolder
 from deep_hpmd.samplers.base import States, every_action
 from deep_hpmd.training.export import trace
 from deep_hpmd.training.steppable import recover
@@ -31,8 +37,9 @@ class TrainedPolicy:
         self.iteration = iteration
         self._folder, self.config, self.task, self._last = folder, config, task, last
         self._generator = torch.Generator().manual_seed(config.seed)
-        self._critic = build_critic(config, task, self._generator)
-        self._policy = build_policy(config, task, self._critic, self._generator)
+        streams = Streams(config.seed, self._generator.device)
+        self._critic = build_critic(config, task, streams["critic"])
+        self._policy = build_policy(config, task, self._critic, streams)
         self._records = recover(self._policy, folder, iteration, self._generator.device)
 
     def at(self, k: int) -> "TrainedPolicy":
@@ -110,15 +117,50 @@ class TrainedPolicy:
 class Run:
     """A run's folder: `dir`, the rows of metrics.jsonl as `history`, `summary`, and the last `policy`.
 
-    A run that has not finished has an empty summary, and the policy of its last checkpoint.
+    A run that has not finished has an empty summary, and the policy of its last row.
     """
 
     def __init__(self, folder: RunFolder, config: Config, task: Description) -> None:
         self.dir: Path = folder.path
         self.history: list[dict[str, Any]] = folder.history()
         self.summary: dict[str, Any] = folder.summary()
-        last = self.summary["iterations"] if self.summary else (folder.checkpoint() or (None, 0))[1]
+        last, checkpoint = max(len(self.history) - 1, 0), folder.checkpoint()
+        if checkpoint and checkpoint.format_1:  # resuming drops its later rows, whose steps were not kept
+            last = checkpoint.iteration
         self.policy = TrainedPolicy(folder, config, task, last, last)
+
+    def transitions(self) -> Transitions:
+        """The real steps that the folder holds now: each episode whole, and the oldest first."""
+        folder, codec = RunFolder.open(self.dir), self.policy.task.codec
+        checkpoint = folder.checkpoint()
+        if checkpoint and checkpoint.format_1:
+            return _transitions(format_1.steps(folder, codec), codec)
+        return _transitions(
+            Journal(self.dir / JOURNAL, codec.spec, checkpoint.records if checkpoint else 0), codec
+        )
 
     def __repr__(self) -> str:
         return f"Run({str(self.dir)!r}, iteration={self.policy.iteration})"
+
+
+def _transitions(journal: Iterable[Step], codec: Codec) -> Transitions:
+    episodes: dict[tuple[int, int], list[Step]] = {}
+    for step in journal:
+        episodes.setdefault((step.copy, step.episode), []).append(step)
+    for episode in list(episodes.values())[:-1]:  # one that was broken off, or that another copy is still in
+        if not episode[-1].last:
+            episode[-1] = episode[-1]._replace(truncated=True)
+    steps, spec = [step for episode in episodes.values() for step in episode], codec.spec
+
+    def observations(rows: list[np.ndarray]) -> Any:
+        return codec.stacked_observations(np.array(rows).reshape(len(rows), spec.width))
+
+    actions = np.array([step.action for step in steps], float if spec.continuous else int)
+    return Transitions(
+        observations([step.observation for step in steps]),
+        codec.stacked_actions(actions.reshape(-1, spec.actions) if spec.continuous else actions),
+        np.array([step.reward for step in steps], float),
+        observations([step.next_observation for step in steps]),
+        np.array([step.terminated for step in steps], bool),
+        np.array([step.truncated for step in steps], bool),
+    )

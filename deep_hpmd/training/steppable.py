@@ -1,35 +1,38 @@
-"""Running the loop to the end of its budget, with its measurements, logs and checkpoints."""
+"""A run that is stepped from outside: it keeps the folder, and runs an iteration when it is told to.
+
+The journal, the rows and the critics are the record. A checkpoint only spares the work of deriving the
+learner's state from them, so opening a run redoes the iterations that came after it, and nothing is lost.
+"""
 
 import ctypes
 import math
+import statistics
 import sys
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 
+import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
-from deep_hpmd.config.resolve import ONLINE_METHODS, budget_key, spent_key
+from deep_hpmd.assembly.learner import Parts
 from deep_hpmd.config.schema import Config
 from deep_hpmd.core.state import restore, snapshot, to_device
-from deep_hpmd.errors import Interrupted, UserError
-from deep_hpmd.experience import Experience
-from deep_hpmd.loop import Iteration, Learner
+from deep_hpmd.data.journal import JournalWriter
+from deep_hpmd.envs.spaces import Codec
+from deep_hpmd.errors import UserError, damaged
+from deep_hpmd.models.base import FiniteMDP
 from deep_hpmd.policies.base import Policy, Record
-from deep_hpmd.runs.folder import Row, RunFolder
-from deep_hpmd.training.evaluation import Evaluator
-from deep_hpmd.training.interrupt import deferred_signals
+from deep_hpmd.runs import format_1
+from deep_hpmd.runs.counts import Counts
+from deep_hpmd.runs.folder import COUNTS, JOURNAL, RunFolder
+from deep_hpmd.runs.reading import Row
+from deep_hpmd.training.experience import Experience
 from deep_hpmd.training.monitor import Monitor
+from deep_hpmd.training.schedule import due_at
 
-SHOWN = {
-    "return": "eval_return",
-    "training": "train/return",
-    "gap": "gap",
-    "bound": "bound",
-}  # beside the bar
-SUMMARISED = ("env_steps", "simulator_steps", "seconds", "eval_return", "gap", "bound")
+Measure = Callable[[Row], Row]  # from the newest policy's row to what a driver adds to it
 
 
 def recover(policy: Policy, folder: RunFolder, k: int, device: torch.device) -> list[Record]:
@@ -40,148 +43,217 @@ def recover(policy: Policy, folder: RunFolder, k: int, device: torch.device) -> 
     return records
 
 
-def _release_memory() -> None:
-    """glibc keeps the holes that large tensors leave in its heap: on images, a megabyte an iteration."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
-
-
-@dataclass
 class Training:
-    config: Config
-    learner: Learner
-    folder: RunFolder
-    monitor: Monitor | None
-    evaluator: Evaluator | None
-    notes: list[str]
+    """Making one reads and checks the folder. `start` then brings the learner up to date."""
 
-    def __post_init__(self) -> None:
-        self.online = self.config.method in ONLINE_METHODS
-        self.budget: int = getattr(self.config, budget_key(self.config.method))
+    def __init__(
+        self, config: Config, codec: Codec, parts: Parts, folder: RunFolder, monitor: Monitor | None = None
+    ) -> None:
+        self.config, self.codec, self.folder, self.monitor = config, codec, folder, monitor
+        self.learner, self.behaviour, self.device = (
+            parts.learner,
+            parts.behaviour,
+            parts.learner.streams.device,
+        )
+        self.experience: Experience | None = None
+        self.last: Row = {}  # the newest row
         self.seconds = 0.0
-        self.latest: Row = {}  # the last value of everything logged
-
-    def run(self) -> None:
-        with deferred_signals(self.folder) as signals:
-            self._start()
-            saved, unit = time.perf_counter(), "step" if self.online else "it"
-            with tqdm(
-                total=self.budget, initial=self._done(), unit=unit, disable=not self.config.progress
-            ) as bar:
-                while self._done() < self.budget and not signals.received:
-                    self._iterate()
-                    if time.perf_counter() - saved >= self.config.checkpoint.seconds:
-                        self._save()
-                        saved = time.perf_counter()
-                    shown = {name: self.latest.get(key) for name, key in SHOWN.items()}
-                    bar.set_postfix({name: x for name, x in shown.items() if x is not None}, refresh=False)
-                    bar.update(self._done() - bar.n)
-            self._save()
-            if signals.received:
-                raise Interrupted(self.folder, signals.received)
-            self.folder.write_summary(self._summary())
-
-    def _done(self) -> int:
-        return self._totals()[spent_key(self.config.method)]
-
-    def _totals(self) -> Row:
-        gather = self.learner.gather
-        return {
-            "iteration": self.learner.policy.iteration,
-            "env_steps": gather.collector.steps if isinstance(gather, Experience) else 0,
-            "simulator_steps": self.learner.model.calls,
-            "seconds": self.seconds,
-        }
-
-    def _start(self) -> None:
-        checkpoint, learner = self.folder.checkpoint(), self.learner
-        if checkpoint is None:
-            self.folder.write_config(self.config)
-            self.folder.rewind(None)
-            self._log({"eta": None} | self._measure(None, -1))
-            self._save()
-            return
-        (tree, iteration), device = checkpoint, learner.generator.device
-        # The folder is changed only once everything in it has been read.
-        restore(learner, tree["learner"], device)
-        recover(learner.policy, self.folder, iteration, device)
-        learner.model.calls, self.seconds, self.latest = tree["calls"], tree["seconds"], tree["latest"]
-        if self.monitor:
-            gap = restore(self.monitor, tree["monitor"], device).look()
-            if not math.isclose(gap, self.latest["gap"], rel_tol=1e-3, abs_tol=1e-4 * self.monitor.range):
-                raise UserError(
-                    "The policy has another gap on this MDP. Resume with the one that it trained on."
+        self._scheduled = 0  # iterations that were due when they ran
+        self._saved_at = time.perf_counter()
+        self._history = folder.history()
+        self._recover_checked()
+        format_1.migrate(folder, codec)
+        checkpoint = folder.checkpoint()
+        with ExitStack() as stack:
+            if replay := self.learner.replay:
+                journal = JournalWriter(
+                    folder.path / JOURNAL, codec.spec, checkpoint.records if checkpoint else 0
                 )
-        self.folder.write_config(self.config)
-        self.folder.rewind(iteration)
+                stack.enter_context(closing(journal))
+                forgotten = folder.task().get("forgotten_steps", 0)
+                self.experience = Experience(journal, replay, codec, config.env.copies, forgotten)
+            self.counts = stack.enter_context(closing(Counts(folder.path / COUNTS)))
+            self._saved_calls = 0
+            if checkpoint:
+                self._restore(checkpoint.state)
+            elif self._history and self._history[-1]["env_steps"] > self.steps:
+                raise damaged(folder.path / JOURNAL)
+            self.close = stack.pop_all().close
 
-    def _iterate(self) -> None:
-        before, done, started = self._totals(), self._done(), time.perf_counter()
-        iteration = self.learner.iterate()
-        self.folder.write_critic(before["iteration"], iteration.record)
-        elapsed = time.perf_counter() - started
-        self.seconds += elapsed
-        log_eta, steps = float(iteration.record["log_eta"]), "env_steps" if self.online else "simulator_steps"
+    @property
+    def steps(self) -> int:
+        return self.experience.steps if self.experience else 0
+
+    @property
+    def due_at(self) -> int:
+        """The real steps after which the next iteration is due."""
+        due, budget = due_at(self._scheduled, self.config), self.config.steps
+        return budget if budget is not None and self.last["env_steps"] < budget < due else due
+
+    @property
+    def restored_steps(self) -> int:
+        """The real steps behind the checkpoint. `start` reads replay as it was from then on."""
+        return self._history[self.learner.policy.iteration]["env_steps"] if self._history else 0
+
+    def start(self, measure: Measure | None = None) -> None:
+        history, self._history = self._history, []
+        self.folder.write_config(self.config)
+        self.folder.rewind(len(history) - 1 if history else None)
+        if history:
+            self._catch_up(history)
+        else:
+            self._log({"eta": None} | (self.monitor(None) if self.monitor else {}), 0, measure)
+        self.save()
+
+    def due(self) -> bool:
+        if self.experience is None:
+            return self.last["iteration"] < (self.config.iterations or 0)
+        return self.steps >= self.due_at and self.experience.journal.steps > self.experience.replay.skipped
+
+    def act(self, rows: np.ndarray, legal: np.ndarray | None, step: int, draw: int = 0) -> Tensor:
+        """The behaviour's actions for rows [B, D] and masks [B, A]."""
+        masks = None if legal is None else torch.from_numpy(legal).to(self.device)
+        return self.behaviour(torch.from_numpy(rows).to(self.device), masks, step, draw)
+
+    def greedy(self, rows: Tensor, legal: Tensor | None) -> Tensor:
+        """The newest policy's most likely actions."""
+        if self.monitor:  # it has tabulated this policy
+            return self.monitor.log_pi[rows[:, 0].long()].argmax(-1)
+        return self.behaviour.greedy(rows.to(self.device), None if legal is None else legal.to(self.device))
+
+    def iterate(self, measure: Measure | None = None) -> None:
+        """One iteration on every step so far, with its critic and its row."""
+        steps, learner = self.steps, self.learner
+        with self.timed():
+            returns = self._feed(steps)
+            iteration = learner.iterate()
+            self.folder.write_critic(learner.policy.iteration - 1, iteration.record)
+            self.behaviour.follow(learner.policy)
+        log_eta = float(iteration.record["log_eta"])
+        done = (
+            steps - self.last["env_steps"]
+            if self.experience
+            else learner.model.calls - self.last["simulator_steps"]
+        )
         row = {
             "eta": math.exp(log_eta) if log_eta < math.log(sys.float_info.max) else None,
             "policy/log10_eta": log_eta / math.log(10) if math.isfinite(log_eta) else None,
-            "run/steps_per_second": (self._totals()[steps] - before[steps]) / elapsed,
+            "run/steps_per_second": done / (self.seconds - self.last["seconds"]),
         }
-        self._log(row | iteration.metrics | self._measure(iteration, done))
+        row |= {"train/return": statistics.fmean(returns)} if returns else {}
+        self._log(row | iteration.metrics | (self.monitor(iteration) if self.monitor else {}), steps, measure)
+        if time.perf_counter() - self._saved_at >= self.config.checkpoint.seconds:
+            self.save()
 
-    def _measure(self, iteration: Iteration | None, done_before: int) -> Row:
-        """What the learner must not see, and what its time does not include."""
-        row: Row = self.monitor(iteration) if self.monitor else {}
-        done, every = self._done(), self.config.evaluation.every
-        if self.evaluator and (done >= self.budget or (every and done // every > done_before // every)):
-            returns = self.evaluator(self._greedy())
-            row["eval_return"] = math.fsum(returns) / len(returns)
-        return row
+    def amend(self, measured: Row) -> None:
+        """Add to the newest row what could be measured only after it was logged."""
+        self.folder.amend(self.last, measured)
+        self.last = self.last | measured
 
-    def _greedy(self) -> Callable[[Tensor, Tensor | None], Tensor]:
-        policy, device, monitor = self.learner.policy, self.learner.generator.device, self.monitor
+    def save(self, summary: Row | None = None) -> None:
+        """Write a checkpoint. With a summary, the run has finished."""
+        iteration = self.learner.policy.iteration
+        with self.timed():
+            state = {"learner": snapshot(self.learner), "monitor": snapshot(self.monitor)}
+            state |= {"calls": self.learner.model.calls, "seconds": self.seconds}
+            records = self.experience.journal.sync() if self.experience else 0
+            self.folder.save_checkpoint(state, iteration, records, summary)
+            if self.config.checkpoint.keep:
+                self.folder.drop_critics(iteration - self.config.checkpoint.keep)
+            _release_memory()
+        self._saved_at = time.perf_counter()
 
-        @torch.no_grad()
-        def act(observations: Tensor, legal: Tensor | None) -> Tensor:
-            if monitor:  # it has just tabulated this policy
-                return policy.update.family.mode(monitor.log_pi[observations[:, 0].long()])
-            pi = policy(observations.to(device), None if legal is None else legal.to(device))
-            return policy.update.family.mode(pi)
+    def summary(self) -> Row:
+        last, recent = self.last, self.experience.recent if self.experience else None
+        summary = {"iterations": last["iteration"], "env_steps": self.steps} | self.counts.totals
+        summary |= {"simulator_steps": self.learner.model.calls}
+        summary |= {key: last.get(key) for key in ("seconds", "eval_return", "gap", "bound")}
+        summary["train_return"] = statistics.fmean(recent) if recent else None
+        summary |= {"verdict": self.monitor.verdict() if self.monitor else None, "notes": []}
+        if certificate := last.get("design/certificate"):
+            summary |= {"certificate": certificate, "notes": [self._design_note()]}
+        return summary
 
-        return act
-
-    def _log(self, row: Row) -> None:
+    @contextmanager
+    def timed(self) -> Iterator[None]:
+        """Count the time inside as training's."""
         started = time.perf_counter()
-        row = self._totals() | row
-        self.folder.log(row)
-        self.latest |= row
+        yield
         self.seconds += time.perf_counter() - started
-
-    def _save(self) -> None:
-        started, iteration = time.perf_counter(), self.learner.policy.iteration
-        tree = {
-            "learner": snapshot(self.learner),
-            "monitor": snapshot(self.monitor),
-            "calls": self.learner.model.calls,
-        }
-        self.folder.save_checkpoint(tree | {"seconds": self.seconds, "latest": self.latest}, iteration)
-        if self.config.checkpoint.keep:
-            self.folder.drop_critics(iteration - self.config.checkpoint.keep)
-        _release_memory()
-        self.seconds += time.perf_counter() - started
-
-    def _summary(self) -> Row:
-        summary = {"iterations": self.latest["iteration"]} | {key: self.latest.get(key) for key in SUMMARISED}
-        if certificate := self.latest.get("design/certificate"):
-            summary["certificate"] = certificate
-        notes = self.notes + ([self._design_note()] if certificate else [])
-        return summary | {"verdict": self.monitor.verdict() if self.monitor else None, "notes": notes}
 
     def _design_note(self) -> str:
-        pool, latest = self.config.sampler.pool, self.latest
-        listed = not self.online and getattr(self.learner.model, "n_states", math.inf) <= pool
+        pool, last, model = self.config.sampler.pool, self.last, self.learner.model
+        listed = not self.experience and isinstance(model, FiniteMDP) and model.n_states <= pool
         return (
-            f"The design has {latest['lookahead/targets']} pairs for d = {latest['design/dimension']}. "
-            f"Its certificate, the largest leverage over d, is {latest['design/certificate']:.4f} and covers "
+            f"The design has {last['lookahead/targets']} pairs for d = {last['design/dimension']}. "
+            f"Its certificate, the largest leverage over d, is {last['design/certificate']:.4f} and covers "
             + ("every pair." if listed else f"only a sampled pool of {pool:,} states.")
         )
+
+    def _recover_checked(self) -> None:
+        """Make the policy the checkpoint's, and refuse another MDP while the folder is still untouched."""
+        checkpoint = self.folder.checkpoint()
+        k = checkpoint.iteration if checkpoint else 0
+        recover(self.learner.policy, self.folder, k, self.device)
+        if self.monitor and self._history:
+            gap, logged = self.monitor(None)["gap"] or 0.0, self._history[k].get("gap")
+            tolerance = 1e-4 * self.monitor.range
+            if logged is not None and not math.isclose(gap, logged, rel_tol=1e-3, abs_tol=tolerance):
+                raise UserError(
+                    "The policy has another gap on this MDP. Resume with the one that it trained on."
+                )
+
+    def _restore(self, state: Row) -> None:
+        for name, tree in state["learner"].items():
+            restore(getattr(self.learner, name), tree, self.device)
+        if self.monitor and state["monitor"]:
+            restore(self.monitor, state["monitor"], self.device)
+        self._saved_calls, self.seconds = state["calls"], state["seconds"]
+        # Only a power cut leaves a row whose steps never reached the disk.
+        for k in range(self.learner.policy.iteration + 1, len(self._history)):
+            if self._history[k]["env_steps"] > self.steps:
+                del self._history[k:]
+                break
+
+    def _catch_up(self, history: list[Row]) -> None:
+        learner, restored = self.learner, self.learner.policy.iteration
+        for row in history[1:]:
+            self._feed(row["env_steps"])
+            if row["iteration"] > restored and (learner.replay is None or learner.replay.size):
+                iteration = learner.iterate()
+                if not self.folder.has_critic(row["iteration"] - 1):
+                    self.folder.write_critic(row["iteration"] - 1, iteration.record)
+                if self.monitor:
+                    self.monitor(iteration)
+        self.last = history[-1]
+        if (
+            self.last["iteration"] > restored
+        ):  # another machine may round otherwise, and the stored pi_k stands
+            recover(learner.policy, self.folder, self.last["iteration"], self.device)
+            if self.monitor:
+                self.monitor.look()
+        self.behaviour.follow(learner.policy)
+        self.counts.add("retraced_steps", learner.model.calls)
+        learner.model.calls = max(self._saved_calls, self.last["simulator_steps"])
+        self.seconds = max(self.seconds, self.last["seconds"])
+
+    def _feed(self, steps: int) -> list[float]:
+        self._scheduled += steps >= due_at(self._scheduled, self.config)
+        return self.experience.feed(steps) if self.experience else []
+
+    def _log(self, row: Row, steps: int, measure: Measure | None) -> None:
+        totals = {"iteration": self.learner.policy.iteration, "env_steps": steps}
+        row = totals | {"simulator_steps": self.learner.model.calls, "seconds": self.seconds} | row
+        try:
+            row |= measure(row) if measure else {}
+        finally:  # a fault in evaluation does not cost the iteration
+            with self.timed():
+                self.folder.log(row)
+            self.last = row
+
+
+def _release_memory() -> None:
+    """glibc keeps the holes that large tensors leave in its heap: on images, a megabyte an iteration."""
+    if sys.platform == "linux":
+        with suppress(AttributeError):  # another C library
+            ctypes.CDLL(None).malloc_trim(0)

@@ -11,6 +11,7 @@ from deep_hpmd.core.distributions import pick
 from deep_hpmd.core.spec import Spec
 from deep_hpmd.data.replay import Replay
 from deep_hpmd.models.base import Outcomes, Transition
+from deep_hpmd.models.refit import SelfFitting
 from deep_hpmd.nn.networks import FIRST, MLP, Average, Trainer, model_pace, uniform
 
 _REACH = 2  # cells that a cell sees on each side: enough for a thing that moves by one, and its trail
@@ -19,7 +20,7 @@ _STRAY = 0.02  # a piece never goes to a cell with under this share of its likel
 _CACHED = 2**19  # hidden units computed at once
 
 
-class BoardModel:
+class BoardModel(SelfFitting):
     """States are observation rows [B, C * H * W]. A cell sees its neighbours, and a summary of the rest.
 
     A gain, a loss and an end are events that any cell can cause. The reward is the largest seen, times the
@@ -98,7 +99,7 @@ class BoardModel:
         placed = torch.zeros_like(chances).scatter_(1, cells[:, None], 1)
         following[:, self.single] = placed.unflatten(0, (len(now), -1))
 
-    def outcomes(self, states: Tensor, actions: Tensor) -> Outcomes:
+    def outcomes(self, states: Tensor, actions: Tensor, samples: int, generator: torch.Generator) -> Outcomes:
         following, rewards, going_on = self._transition(states, actions, None)
         return Outcomes(following[:, None], rewards, going_on[:, None])
 

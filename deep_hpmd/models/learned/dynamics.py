@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from deep_hpmd.core.distributions import pick
-from deep_hpmd.models.base import Outcomes, Transition
+from deep_hpmd.models.base import Model, Outcomes, Transition
 from deep_hpmd.models.learned.encoder import Encoder
 from deep_hpmd.nn.networks import MLP, Weights
 from deep_hpmd.nn.scaling import Moments
@@ -15,7 +15,7 @@ from deep_hpmd.nn.scaling import Moments
 _SURE = 0.02  # how near to one of its two values a switch is taken to be at it
 
 
-class LearnedModel:
+class LearnedModel(Model):
     """One network gives the chance of going on, the mean next state and reward if so, and the reward if not.
 
     The two rewards are apart because a last reward is often so large that it would drown the others.
@@ -88,7 +88,9 @@ class LearnedModel:
             self.units["switches"] = (~self.varied & (gain > 0)).nonzero()[:, 0]
 
     def encode(self, observations: Tensor, legal: Tensor | None) -> Tensor:
-        return self.encoder(self.weights, self.encoder.prepare(observations), legal)
+        return self.encoder(
+            self.weights, self.encoder.prepare(observations), legal if self.spec.masked else None
+        )
 
     def legal(self, states: Tensor) -> Tensor | None:
         return self.encoder.legal(states)
@@ -148,7 +150,7 @@ class LearnedModel:
             return None
         return self._outside(states[..., : self.quantities]).amax(-1) > 1
 
-    def outcomes(self, states: Tensor, actions: Tensor) -> Outcomes:
+    def outcomes(self, states: Tensor, actions: Tensor, samples: int, generator: torch.Generator) -> Outcomes:
         (mean, rewards, going_on), hidden = self._mean(states, actions)
         if self.deterministic:
             return Outcomes(self._tame(mean)[:, None], rewards, going_on[:, None])

@@ -69,7 +69,8 @@ class ModelFitter:
 
     def __call__(self, generator: torch.Generator) -> dict[str, float]:
         model, replay, dtype = self.model, self.replay, self.model.spec.dtype
-        for rows in replay.newest(replay.added - self.seen).split(max(_AT_ONCE // model.spec.width, 1)):
+        new = replay.newest(replay.added - self.seen)
+        for rows in new.split(max(_AT_ONCE // model.spec.width, 1)) if len(new) else ():
             before, after = replay.observations[rows].to(dtype), replay.next_observations[rows].to(dtype)
             model.observe(before, after, replay.rewards[rows], replay.terminated[rows])
         updates, self.seen = self.updates * (1 if self.seen else FIRST), replay.added

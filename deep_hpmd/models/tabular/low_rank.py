@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from deep_hpmd.errors import check_size
-from deep_hpmd.models.base import Transition
+from deep_hpmd.models.base import FiniteMDP, Transition
 from deep_hpmd.models.tabular.mdp import spread_states
 
 SHARPNESS = 3.0  # an action aimed straight at a move makes it 98 times in 100
@@ -16,7 +16,7 @@ TURNS = (1, -3)  # of the dial along a rung, for the chances that psi shows and 
 LURE = 0.3  # the reward of the bottom rung; the top one pays 1
 
 
-class LinearMDP:
+class LinearMDP(FiniteMDP):
     """P(s'|s,a) = psi(s,a) . mu(s') and r(s,a) = psi(s,a) . w, on a ladder of `dim` rungs.
 
     A rung is a range of state numbers, and mu_j is uniform on rung j. An action moves a rung down,

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import bicgstab, splu, spsolve
 from torch import Tensor
 
 from deep_hpmd.errors import UserError, check_size
-from deep_hpmd.models.base import Outcomes, Transition
+from deep_hpmd.models.base import FiniteMDP, Outcomes, Transition
 from deep_hpmd.models.tabular.chain import BITS, Chain, numpy_generator, random_bits
 
 ROUNDING = 1e-5  # how far from 1 probabilities may sum: enough for float32
@@ -20,7 +20,7 @@ NARROW = 8  # outcomes of a pair up to which draws are quicker to count than to 
 SMALLER = "Use fewer states, or sparse transitions of shape [S*A, S]."
 
 
-class TabularMDP:
+class TabularMDP(FiniteMDP):
     """A finite MDP in float64. Its observations are state numbers.
 
     transitions: P(s'|s,a), dense [S, A, S], or SciPy sparse [S*A, S] with (s, a) in row s*A + a.
@@ -117,12 +117,10 @@ class TabularMDP:
                 out.rewards[part].index_add_(0, noisy, noise)
         return out
 
-    def tally(
-        self, states: Tensor, actions: Tensor, samples: int, generator: torch.Generator
-    ) -> Outcomes | None:
-        """`samples` draws for each of B pairs, equal ones counted together; None if that saves nothing."""
+    def tally(self, states: Tensor, actions: Tensor, samples: int, generator: torch.Generator) -> Outcomes:
+        """`samples` draws for each of B pairs, equal ones counted together where that saves time."""
         if self.deterministic or self._widest > min(NARROW, samples) or not states.is_cpu:
-            return None
+            return self.outcomes(states, actions, samples, generator)
         self.calls += samples * len(states)
         rng, pairs = numpy_generator(generator), states.numpy() * self.n_actions + actions.numpy()
         cuts, targets, rewards, goes_on, *noise = (table.take(pairs, axis=1) for table in self._padded)

@@ -1,0 +1,116 @@
+"""Steps in the environment's own units, as NumPy arrays."""
+
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from deep_hpmd.errors import UserError, one_line
+
+_STRUCTURE = "structure"  # in a file: the JSON of how its arrays nest
+
+
+@dataclass(eq=False, repr=False)
+class Transitions:
+    """N steps. Observations and actions are arrays [N, ...], in dicts and tuples where their spaces nest."""
+
+    observations: Any
+    actions: Any
+    rewards: np.ndarray  # [N]
+    next_observations: Any
+    terminated: np.ndarray  # [N]
+    truncated: np.ndarray  # [N]
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            setattr(self, field.name, _as_arrays(getattr(self, field.name), field.name))
+        for name in ("rewards", "terminated", "truncated"):
+            column = _as_array(getattr(self, name), name)
+            if column.ndim != 1:
+                raise UserError(f"{name} has shape {column.shape}. Give one number for each step.")
+            setattr(self, name, column if name == "rewards" else column.astype(bool))
+        for name, array in self._flat()[0].items():
+            if array.shape[:1] != (len(self),):
+                raise UserError(
+                    f"{name} has shape {array.shape}, and there are {len(self)} rewards. "
+                    "Give one row for each step."
+                )
+
+    def __len__(self) -> int:
+        return len(self.rewards)
+
+    def __repr__(self) -> str:
+        return f"Transitions({len(self):,} steps)"
+
+    def save(self, file: str | os.PathLike[str]) -> None:
+        """Write an .npz file that needs no pickle. A nested array is named like `observations/position`."""
+        arrays, structure = self._flat()
+        named: dict[str, Any] = arrays | {_STRUCTURE: np.array(json.dumps(structure))}
+        try:
+            with Path(file).expanduser().open("wb") as opened:
+                np.savez_compressed(opened, **named)
+        except OSError as error:
+            raise UserError(f"Cannot write {file} ({error.strerror}). Give another path.") from None
+
+    @classmethod
+    def load(cls, file: str | os.PathLike[str]) -> Self:
+        """Read what `save` wrote, or any .npz file with the six arrays."""
+        names = [field.name for field in fields(cls)]
+        try:
+            with Path(file).expanduser().open("rb") as opened, np.load(opened) as arrays:
+                structure = json.loads(arrays[_STRUCTURE].item()) if _STRUCTURE in arrays else names
+                columns = [_nested(part, arrays) for part in structure]
+        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+            raise UserError(
+                f"{file} cannot be read as steps: {one_line(error)}\n"
+                f"Give an .npz file with the arrays {', '.join(names)}."
+            ) from None
+        return cls(*columns)
+
+    def _flat(self) -> tuple[dict[str, np.ndarray], list[Any]]:
+        """The arrays by name, and for each field a tree of those names."""
+        arrays: dict[str, np.ndarray] = {}
+
+        def named(part: Any, name: str) -> Any:
+            if isinstance(part, dict):
+                return {"dict": [[key, named(value, f"{name}/{key}")] for key, value in part.items()]}
+            if isinstance(part, tuple):
+                return [named(value, f"{name}/{i}") for i, value in enumerate(part)]
+            while name in arrays:  # a key may itself hold a slash
+                name += "_"
+            arrays[name] = part
+            return name
+
+        return arrays, [named(getattr(self, field.name), field.name) for field in fields(self)]
+
+
+def _nested(structure: Any, arrays: Mapping[str, np.ndarray]) -> Any:
+    if isinstance(structure, dict):
+        return {key: _nested(part, arrays) for key, part in structure["dict"]}
+    if isinstance(structure, list):
+        return tuple(_nested(part, arrays) for part in structure)
+    return arrays[structure]
+
+
+def _as_arrays(given: Any, name: str) -> Any:
+    if isinstance(given, Mapping):
+        return {key: _as_arrays(value, f"{name}[{key!r}]") for key, value in given.items()}
+    if isinstance(given, tuple):
+        return tuple(_as_arrays(value, f"{name}[{i}]") for i, value in enumerate(given))
+    return _as_array(given, name)
+
+
+def _as_array(given: Any, name: str) -> np.ndarray:
+    try:
+        array = np.asarray(given)
+    except ValueError:
+        array = np.array(None)
+    if array.dtype.kind not in "biuf":
+        raise UserError(f"{name} is not an array of numbers. Give one array, or a dict or tuple of arrays.")
+    return array

@@ -1,0 +1,264 @@
+"""`Agent`: a run that the user's own loop drives."""
+
+import numbers
+import os
+import sys
+import threading
+from collections import deque
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, nullcontext
+from typing import Any, Self
+
+import numpy as np
+import torch
+from threadpoolctl import ThreadpoolController
+
+from deep_hpmd.assembly.learner import build_parts
+from deep_hpmd.assembly.task import Description, Task
+from deep_hpmd.config.resolve import ONLINE_METHODS, resolve
+from deep_hpmd.config.schema import Config
+from deep_hpmd.data.journal import Step
+from deep_hpmd.envs.spaces import Codec
+from deep_hpmd.envs.stepping import checked_mask, read_flag, read_reward
+from deep_hpmd.errors import UserError
+from deep_hpmd.runs.folder import RunFolder
+from deep_hpmd.training import opening
+from deep_hpmd.training.results import Run
+from deep_hpmd.training.steppable import Training
+
+
+class Agent:
+    """Call `act`, `observe` and `learn` from one thread. Settings are `train`'s, and there is no budget."""
+
+    _closed: bool
+    _stack: ExitStack
+    _thread: ThreadPoolExecutor
+    _training: Training
+
+    def __init__(self, observation_space: Any, action_space: Any, **settings: Any) -> None:
+        if settings.get("resume") is not None:
+            raise UserError("An agent takes no `resume`. Use Agent.open(folder).")
+        objects = opening.take_objects(settings)
+        config = resolve({"env.id": None} | settings)
+        if config.env.copies > 1:
+            raise UserError("An agent follows one loop. Leave out env.copies.")
+        config.env.id = None
+        with ExitStack() as stack:
+            self._open(config, Description(Codec(observation_space, action_space)), objects, None, stack)
+
+    @classmethod
+    def open(cls, folder: str | os.PathLike[str], **settings: Any) -> Self:
+        """Go on with a run, after a close or a crash. Parts that were your own objects are passed again."""
+        agent, objects = cls.__new__(cls), opening.take_objects(settings)
+        with ExitStack() as stack:
+            opened = stack.enter_context(RunFolder.open(folder, write=True))
+            _check_learns_online(opened.config())
+            config = opening.resumed_config(opened, settings | {"steps": sys.maxsize})
+            task = Description(Codec.from_json(opened.task()["spaces"]), opened.arrays())
+            agent._open(config, task, objects, opened, stack)
+        return agent
+
+    @property
+    def run(self) -> Run:
+        """The run as its folder has it now."""
+        return Run(RunFolder.open(self._folder.path), self._config, self._task)
+
+    def act(self, observation: Any, deterministic: bool = False, action_masks: Any = None) -> Any:
+        """An action from the newest finished policy: the most likely one, or a draw that also explores."""
+        self._check_usable()
+        training, codec = self._training, self._task.codec
+        rows, legal = codec.row(observation)[None], None
+        if action_masks is not None or codec.spec.masked:
+            legal = checked_mask(codec, action_masks, False, "action_masks")[None]
+        if deterministic:
+            masks = None if legal is None else torch.from_numpy(legal)
+            return codec.decode(training.greedy(torch.from_numpy(rows), masks))
+        self._draws += 1
+        with self._iterating if training.behaviour.search else nullcontext():  # a search reads the model
+            return codec.decode(training.act(rows, legal, training.steps, self._draws - 1))
+
+    def observe(
+        self,
+        observation: Any,
+        action: Any,
+        reward: float,
+        next_observation: Any,
+        terminated: bool,
+        truncated: bool,
+        action_masks: Any = None,
+        next_action_masks: Any = None,
+    ) -> None:
+        """Store one real step, taken with any legal action. Once this returns, a crash cannot lose it.
+
+        A step that does not start where the last one ended starts a new episode.
+        """
+        self._check_open()
+        codec = self._task.codec
+        given = action_masks is not None or next_action_masks is not None
+        if (
+            given and not codec.spec.masked and not self._journal.steps
+        ):  # the first step says if there are masks
+            codec = Codec(codec.observation_space, codec.action_space, masked=True)
+        ends = read_flag(terminated, "terminated"), read_flag(truncated, "truncated")
+        row, taken, reward = codec.row(observation), codec.taken(action), read_reward(reward)
+        try:
+            next_row = codec.row(next_observation)
+        except UserError as error:
+            raise UserError(f"next_observation: {error}") from None
+        legal = _mask(codec, action_masks, False, "action_masks", taken)
+        next_legal = _mask(codec, next_action_masks, any(ends), "next_action_masks")
+        if codec.spec != self._task.codec.spec:
+            self._start_masked(codec)
+        episode = _episode(self._journal.latest.get(0), row, legal)
+        self._journal.append(Step(row, legal, taken, reward, next_row, next_legal, *ends, episode))
+        self._draws = 0
+        self._check_usable()  # only now, so that an error of the learner's does not cost this step
+
+    def learn(self, iterations: int | None = None, wait: bool = True) -> None:
+        """Run the iterations that are due, or exactly `iterations`. Without `wait`, in another thread."""
+        self._check_usable()
+        if iterations is not None:
+            if isinstance(iterations, bool) or not isinstance(iterations, numbers.Integral) or iterations < 0:
+                raise UserError(f"`iterations` cannot be {iterations!r}. Give a whole number, 0 or more.")
+            if iterations and not self._journal.steps:
+                raise UserError("There is no step to learn from yet. Call `observe` first.")
+        if wait or self._failed:
+            self._collect_jobs(wait=True)
+        if self._failed:
+            self._rebuild()
+        if iterations is None and not self._training.due():
+            return
+        if wait:
+            self._learn(iterations)
+        elif iterations is not None or len(self._jobs) < 2:  # one job that waits will do all that is due
+            self._jobs.append(self._thread.submit(self._learn, iterations))
+
+    def close(self) -> None:
+        """Let the iteration under way end, save, and free the folder. What is still due can wait."""
+        if self._closed:
+            return
+        self._closed = True
+        with self._stack:
+            self._thread.shutdown()
+            if not self._failed:
+                self._training.save(self._training.summary())
+            self._collect_jobs(wait=True)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_error: object) -> None:
+        self.close()
+
+    def _open(
+        self,
+        config: Config,
+        task: Description,
+        objects: dict[str, Any],
+        folder: RunFolder | None,
+        stack: ExitStack,
+    ) -> None:
+        _check_learns_online(config)
+        if config.target_return is not None:
+            raise UserError(
+                "An agent does not evaluate. Leave out target_return, and end your loop yourself."
+            )
+        config.steps = None
+        task.take_own(config, objects)
+        self._config, self._task, self._pools = config, task, ThreadpoolController()
+        self._closed = self._failed = False
+        self._draws = 0  # of actions since the last step, so that asking again gives another
+        self._jobs: deque[Future[None]] = deque()
+        self._iterating, self._thread = threading.Lock(), ThreadPoolExecutor(1, "deep-hpmd")
+        self._training = self._started(task, folder, stack)
+        stack.callback(lambda: self._training.close())
+        self._stack = stack.pop_all()
+
+    def _started(self, task: Description, folder: RunFolder | None, stack: ExitStack) -> Training:
+        config = self._config
+        with opening.computing(config.threads, self._pools), ExitStack() as on_failure:
+            parts = build_parts(config, Task(task), opening.find_device(config.device))
+            self._folder = folder or opening.create_folder(config, task, True, stack)
+            training = Training(config, task.codec, parts, self._folder)
+            on_failure.callback(training.close)
+            training.start()
+            on_failure.pop_all()
+        assert training.experience is not None
+        self._journal = training.experience.journal
+        return training
+
+    def _rebuild(self) -> None:
+        """A learner that stopped inside an iteration is replaced by one from the folder."""
+        old, self._training = self._training, self._started(self._task, self._folder, self._stack)
+        old.close()
+        self._failed = False
+
+    def _start_masked(self, codec: Codec) -> None:
+        self._folder.rewind(None)
+        self._folder.write_task(self._folder.task() | {"spaces": codec.to_json()})
+        unmasked, self._task.codec = self._task.codec, codec
+        try:
+            self._rebuild()
+        except UserError:  # a part cannot take masks
+            self._folder.write_task(self._folder.task() | {"spaces": unmasked.to_json()})
+            self._task.codec = unmasked
+            self._rebuild()
+            raise
+
+    def _learn(self, iterations: int | None) -> None:
+        training, done = self._training, 0
+        with opening.computing(self._config.threads, self._pools):
+            while (training.due() if iterations is None else done < iterations) and not (
+                self._closed or self._failed
+            ):
+                try:
+                    with self._iterating:
+                        training.iterate()
+                except BaseException:
+                    self._failed = True
+                    raise
+                done += 1
+
+    def _collect_jobs(self, wait: bool) -> None:
+        """Raise here whatever the learner raised in its thread."""
+        while self._jobs and (wait or self._jobs[0].done()):
+            error = self._jobs[0].exception()  # a Ctrl-C in this wait leaves the job listed
+            self._jobs.popleft()
+            if error:
+                raise error
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise UserError("This agent is closed. Go on with Agent.open(folder).")
+
+    def _check_usable(self) -> None:
+        self._check_open()
+        self._collect_jobs(wait=self._failed)
+
+
+def _check_learns_online(config: Config) -> None:
+    if config.method not in ONLINE_METHODS or config.model.name == "simulator":
+        raise UserError(
+            "An agent has no simulator to plan in. Use method=deep, with a learned model or your own."
+        )
+
+
+def _mask(codec: Codec, given: Any, last: bool, name: str, taken: Any = None) -> np.ndarray | None:
+    """The legal actions [A] as the journal holds them. `taken` must be among them."""
+    if given is None and not codec.spec.masked:
+        return None
+    legal = checked_mask(codec, given, last, name)
+    if taken is not None and not legal[taken]:
+        raise UserError(
+            f"The action is illegal under its {name}. Give the action that was taken, and its mask."
+        )
+    if not (codec.spec.masked or legal.all()):
+        raise UserError(f"{name} was missing at the run's first step. Give masks there and at every step.")
+    return legal if codec.spec.masked else None
+
+
+def _episode(before: Step | None, row: np.ndarray, legal: np.ndarray | None) -> int:
+    if before is None:
+        return 0
+    follows = np.array_equal(before.next_observation, row) and np.array_equal(before.next_legal, legal)  # type: ignore[arg-type]
+    return before.episode + (before.last or not follows)

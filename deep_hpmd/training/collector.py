@@ -1,0 +1,149 @@
+"""Real steps for `train`: the behaviour acts in the environment, and each step goes to the journal."""
+
+import itertools
+import warnings
+from contextlib import suppress
+from operator import attrgetter
+
+import numpy as np
+
+from deep_hpmd.data.journal import FOREIGN, Step
+from deep_hpmd.envs.copies import Copies, Move, OneCopy
+from deep_hpmd.envs.simulator import GymSimulator
+from deep_hpmd.envs.stepping import Arrival, advance, episode_seed, start_episode
+from deep_hpmd.errors import UserError
+from deep_hpmd.training.steppable import Training
+
+
+class Collector:
+    """Copy c plays the episodes c, c + copies, ..., and an episode's number gives its seed.
+
+    It saves nothing: where each copy stands follows from the journal. A `simulator` is given the
+    environment's state before each step.
+    """
+
+    def __init__(self, training: Training, copies: Copies, simulator: GymSimulator | None) -> None:
+        assert training.experience is not None
+        self.training, self.copies, self.simulator = training, copies, simulator
+        self.config, self.codec = training.config, training.codec
+        self.journal, self.replay = training.experience.journal, training.experience.replay
+        self.playing: dict[int, Arrival] = {}  # the copies that are in an episode
+        self._episodes = {copy: step.episode for copy, step in self.journal.latest.items()}
+        self._lengths = dict.fromkeys(range(copies.count), 0)
+
+    def step(self, most: int) -> None:
+        """One step in each of the copies that have taken the fewest, and at most `most` in all."""
+        taken, everyone = self.journal.taken, range(self.copies.count)
+        fewest = min(taken[copy] for copy in everyone)
+        moving = [copy for copy in everyone if taken[copy] == fewest][:most]
+        self._begin([copy for copy in moving if copy not in self.playing])
+        # A copy that waits still has its row, so that the others' draws do not depend on who moves.
+        shown = [self.playing[copy if copy in moving else moving[0]] for copy in everyone]
+        legal = np.array([now.legal for now in shown]) if self.codec.spec.masked else None
+        chosen = self.codec.decode_each(
+            self.training.act(np.array([now.row for now in shown]), legal, fewest)
+        )
+        actions = {copy: self.codec.taken(chosen[copy]) for copy in moving}  # before `step` can change them
+        self.journal.reserve(len(moving))
+        self._keep_state(self.playing[moving[0]], self.journal.steps)
+        try:
+            for copy, new in self.copies(advance, {copy: chosen[copy] for copy in moving}):
+                self._record(copy, actions[copy], new)
+                del actions[copy]
+        except UserError as error:
+            raise UserError(f"At environment step {self.training.steps + 1}: {error}") from error
+        finally:
+            if actions:
+                self.training.counts.add("failed_steps", len(actions))
+
+    def interrupted(self) -> list[int]:
+        """The copies that the journal leaves inside an episode."""
+        latest = self.journal.latest
+        return [copy for copy in latest if copy not in (FOREIGN, *self.playing) and not latest[copy].last]
+
+    def retrace_episodes(self) -> None:
+        """Bring the copies back into their episodes, by playing those again from their seeds."""
+        episodes: dict[int, list[Step]] = {copy: [] for copy in self.interrupted()}
+        for step in self.journal if episodes else ():
+            if step.copy in episodes and step.episode == self._episodes[step.copy]:
+                episodes[step.copy].append(step)
+        if [copy for copy, steps in episodes.items() if not self._retrace(steps, 0)]:
+            _warn("a new episode starts")
+
+    def retrace_states(self) -> None:
+        """Give the simulator the states of the steps in replay, which only playing them again can."""
+        assert self.training.experience is not None
+        oldest = self.training.restored_steps - self.training.experience.forgotten - self.replay.capacity
+        place = 0
+        for _, episode in itertools.groupby(self.journal, attrgetter("copy", "episode")):
+            steps = list(episode)
+            if place + len(steps) > oldest and not self._retrace(steps, place):
+                self.replay.skipped = place + len(steps)
+            place += len(steps)
+        if self.replay.skipped:
+            _warn(f"replay omits the first {self.replay.skipped:,} steps, whose states are lost")
+
+    def release_states(self) -> None:
+        """Free the simulator's states of the steps that have left replay."""
+        if self.simulator:
+            self.simulator.forget(self.replay.skipped + self.replay.added - self.replay.size)
+
+    def _begin(self, copies: list[int]) -> None:
+        for copy in copies:
+            count = self.copies.count
+            self._episodes[copy], self._lengths[copy] = self._episodes.get(copy, copy - count) + count, 0
+        seeds = {copy: episode_seed(self.config.seed, self._episodes[copy]) for copy in copies}
+        try:
+            self.playing.update(self.copies(start_episode, seeds))
+        except UserError as error:
+            raise UserError(
+                f"At the reset before environment step {self.training.steps + 1}: {error}"
+            ) from error
+
+    def _record(self, copy: int, action: int | np.ndarray, new: Arrival) -> None:
+        now, episode, limit = self.playing.pop(copy), self._episodes[copy], self.config.replay
+        self._lengths[copy] += 1
+        cut = limit.cut is not None and self._lengths[copy] >= limit.cut + limit.lengthen * episode
+        ends = new.terminated, new.truncated or cut
+        self.journal.append(
+            Step(now.row, now.legal, action, new.reward, new.row, new.legal, *ends, episode, copy)
+        )
+        if not any(ends):
+            self.playing[copy] = new
+
+    def _retrace(self, steps: list[Step], place: int) -> bool:
+        """Play an episode from `place` in the journal again, but no further than it comes out the same."""
+        copy = steps[0].copy
+        self.playing.pop(copy, None)
+        with suppress(Exception):  # in another state, the environment may reject an old action in any way
+            now = self._move(copy, start_episode, episode_seed(self.config.seed, steps[0].episode))
+            if not np.array_equal(now.row, steps[0].observation):
+                return False
+            for i, step in enumerate(steps):
+                if now.last:
+                    return False
+                self._keep_state(now, place + i)
+                self.training.counts.add("retraced_steps")
+                now = self._move(copy, advance, self.codec.retaken(step.action))
+                if now.reward != step.reward or not np.array_equal(now.row, step.next_observation):
+                    return False
+            if not (now.last or steps[-1].last):
+                self.playing[copy], self._lengths[copy] = now, len(steps)
+            return True
+        return False
+
+    def _move(self, copy: int, move: Move, argument: object) -> Arrival:
+        return dict(self.copies(move, {copy: argument}))[copy]
+
+    def _keep_state(self, now: Arrival, place: int) -> None:
+        if self.simulator:
+            assert isinstance(self.copies, OneCopy)
+            self.simulator.snapshot(self.copies.env, now.row, now.legal, slot=place)
+
+
+def _warn(outcome: str) -> None:
+    warnings.warn(
+        f"The environment did not repeat its steps from the same seed and actions, so {outcome}. "
+        "If it is not the one that the run trained on, start a new run.",
+        stacklevel=3,
+    )

@@ -1,0 +1,124 @@
+"""What `train` does with a run: take steps, iterate and evaluate, to the end of the budget."""
+
+import statistics
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from tqdm import tqdm
+
+from deep_hpmd.config.resolve import budget_key, spent_key
+from deep_hpmd.errors import Interrupted
+from deep_hpmd.runs.reading import Row
+from deep_hpmd.training.collector import Collector
+from deep_hpmd.training.evaluation import Evaluator
+from deep_hpmd.training.interrupt import deferred_signals
+from deep_hpmd.training.schedule import evaluation_due
+from deep_hpmd.training.steppable import Training
+
+SHOWN = {"return": "eval_return", "training": "train/return", "gap": "gap", "bound": "bound"}  # by the bar
+RESTARTED = (
+    "Resuming began a new episode, so that no real step was taken twice. "
+    "For a simulator, env.retrace=true continues the old one."
+)
+
+
+@dataclass
+class Driver:
+    training: Training
+    collector: Collector | None  # online methods only
+    evaluator: Evaluator | None
+    one_instance: bool  # whether the evaluator plays in the environment that the collector steps
+    retraces: bool  # whether the episode in progress may be played again, to resume it
+
+    def __post_init__(self) -> None:
+        self.config = self.training.config
+        self.spent, self.budget = (
+            spent_key(self.config.method),
+            getattr(self.config, budget_key(self.config.method)),
+        )
+        history = self.training.folder.history()
+        self._evaluated = max((row[self.spent] for row in history if "eval_return" in row), default=-1)
+        self._reported = history[-1] if history else None  # the newest row that the callback has had
+        self._shown: Row = {}
+        self._notes: list[str] = []
+
+    def run(self, callback: Callable[[Row], Any] | None) -> None:
+        """Train until the run finishes. A signal saves it and raises `Interrupted`."""
+        training, collector = self.training, self.collector
+        with deferred_signals(training.folder) as signals:
+            self._resume()
+            training.start(self._evaluation)
+            with self._bar() as bar:
+                while not (signals.received or self._ends_here(bar, callback)):
+                    if training.due() and not self._complete():
+                        training.iterate(self._evaluation)
+                        if collector:
+                            collector.release_states()
+                    elif collector and training.steps < self.budget:
+                        with training.timed():
+                            collector.step(max(min(training.due_at, self.budget) - training.steps, 1))
+                    else:
+                        break
+            if signals.received:
+                training.save()
+                raise Interrupted(training.folder, signals.received)
+            # The callback may have ended the run at a policy that was not due to be evaluated.
+            final = self._evaluate() if self.evaluator and "eval_return" not in training.last else {}
+            summary = training.summary()
+            training.save(summary | final | {"notes": self._notes + summary["notes"]})
+
+    def _resume(self) -> None:
+        collector = self.collector
+        if collector and collector.simulator:
+            collector.retrace_states()
+        elif collector and collector.interrupted() and self.training.steps < self.budget:
+            if self.retraces:
+                collector.retrace_episodes()
+            else:
+                self._notes.append(RESTARTED)
+
+    def _complete(self) -> bool:
+        """Whether the newest row has the whole budget. An agent may have left more iterations due."""
+        return self.training.last[self.spent] >= self.budget
+
+    def _ends_here(self, bar: tqdm, callback: Callable[[Row], Any] | None) -> bool:
+        """Complete the newest row if it can be, report it, and say whether the run is to finish at it."""
+        training = self.training
+        if self._awaits_evaluation(training.last) and (self._complete() or not training.due()):
+            if not self._is_free():
+                return False
+            training.amend(self._evaluation(training.last))
+        row, target = training.last, self.config.target_return
+        if row is not self._reported and row != self._reported:
+            self._shown |= {name: row[key] for name, key in SHOWN.items() if row.get(key) is not None}
+            bar.set_postfix(self._shown, refresh=False)
+            bar.update(row[self.spent] - bar.n)
+            self._reported = row
+            if callback and callback(dict(row)):
+                return True
+        return target is not None and "eval_return" in row and row["eval_return"] >= target
+
+    def _awaits_evaluation(self, row: Row) -> bool:
+        due = evaluation_due(row[self.spent], self._evaluated, self.budget, self.config)
+        return due and self.evaluator is not None and "eval_return" not in row
+
+    def _is_free(self) -> bool:
+        """Whether evaluation would disturb no training episode."""
+        playing = self.collector and self.collector.playing and self.training.steps < self.budget
+        return not (self.one_instance and playing)
+
+    def _evaluation(self, row: Row) -> Row:
+        if not (self._awaits_evaluation(row) and self._is_free()):
+            return {}
+        self._evaluated = row[self.spent]
+        return self._evaluate()
+
+    def _evaluate(self) -> Row:
+        assert self.evaluator is not None
+        returns = self.evaluator(self.training.greedy, lambda: self.training.counts.add("evaluation_steps"))
+        return {"eval_return": statistics.fmean(returns)}
+
+    def _bar(self) -> tqdm:
+        unit, spent = "step" if self.collector else "it", self.training.last[self.spent]
+        return tqdm(total=self.budget, initial=spent, unit=unit, disable=not self.config.progress)

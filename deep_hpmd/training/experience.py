@@ -1,0 +1,73 @@
+"""Replay as a view of the journal. Training and resuming fill it in the same way, from the file."""
+
+from collections import deque
+from collections.abc import Iterator
+from operator import attrgetter
+
+from deep_hpmd.data.journal import FOREIGN, JournalWriter, Step
+from deep_hpmd.data.replay import Replay
+from deep_hpmd.envs.spaces import Codec
+
+RECENT_EPISODES = 10
+
+
+class Experience:
+    """One thread may append to the journal while another feeds replay.
+
+    `forgotten` of the run's steps are not in the journal, because format 1 had dropped them.
+    """
+
+    def __init__(
+        self, journal: JournalWriter, replay: Replay, codec: Codec, copies: int, forgotten: int
+    ) -> None:
+        self.journal, self.replay, self.codec = journal, replay, codec
+        self.copies, self.forgotten = copies, forgotten
+        self.recent: deque[float] = deque(maxlen=RECENT_EPISODES)  # returns
+        self._reader, self._read, self._fed = iter(journal), 0, forgotten
+        self._next: Step | None = None  # read, and not yet fed
+        self._place, self._episode = (
+            0,
+            (0, -1),
+        )  # how many steps were fed, and the last one's copy and episode
+        self._returns: dict[int, tuple[int, float]] = {}  # each copy's episode, and its return so far
+
+    @property
+    def steps(self) -> int:
+        """The real steps that this run has taken itself."""
+        return self.forgotten + self.journal.own
+
+    def feed(self, steps: int) -> list[float]:
+        """Bring replay to where the run had taken `steps` steps. Gives the returns of episodes that ended."""
+        new, returns = self._until(steps), []
+        # Rows that follow each other must be of one episode, so each copy's steps go in together.
+        for step in sorted(new, key=attrgetter("copy")) if self.copies > 1 else new:
+            self._add(step)
+            episode, before = self._returns.get(step.copy, (step.episode, 0.0))
+            total = step.reward + (before if episode == step.episode else 0.0)
+            self._returns[step.copy] = step.episode, total
+            if step.last and step.copy != FOREIGN:
+                returns.append(total)
+        self.recent.extend(returns)
+        return returns
+
+    def _until(self, steps: int) -> Iterator[Step]:
+        while self._next or self._read < self.journal.steps:
+            if self._next is None:
+                self._next, self._read = next(self._reader), self._read + 1
+            own = self._next.copy != FOREIGN
+            if own and self._fed >= steps:
+                return
+            step, self._next, self._fed = self._next, None, self._fed + own
+            yield step
+
+    def _add(self, step: Step) -> None:
+        self._place += 1
+        if self._place <= self.replay.skipped:
+            return
+        if self._episode != (step.copy, step.episode):
+            self._episode = step.copy, step.episode
+            self.replay.end_episode()
+        action, masks = self.codec.scaled(step.action), (step.legal, step.next_legal)
+        self.replay.add(
+            step.observation, action, step.reward, step.next_observation, step.terminated, step.last, *masks
+        )

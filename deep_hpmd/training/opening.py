@@ -1,0 +1,89 @@
+"""What `train` and `Agent` both do before a run starts: its settings, its folder and its device."""
+
+import numbers
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+from threadpoolctl import ThreadpoolController
+
+from deep_hpmd.assembly.own import METHODS
+from deep_hpmd.assembly.task import Description
+from deep_hpmd.config.resolve import resume_config, spent_key, user_layer
+from deep_hpmd.config.schema import OBJECT, Config
+from deep_hpmd.errors import UserError
+from deep_hpmd.runs.folder import RunFolder
+
+
+def take_objects(settings: dict[str, Any]) -> dict[str, Any]:
+    """The parts that are objects, which no config can hold. `settings` gets a name in the place of each."""
+    objects = {}
+    if not isinstance(settings.get("features"), str | Mapping | None):
+        objects["features"] = settings["features"]
+        settings["features"] = "function" if callable(objects["features"]) else "array"
+    for part in METHODS:
+        fields = dict(given) if isinstance(given := settings.get(part), Mapping) else {"name": given}
+        if not isinstance(fields.get("name"), str | numbers.Number | None):
+            objects[part], settings[part] = fields["name"], fields | {"name": OBJECT}
+    return objects
+
+
+def create_folder(config: Config, task: Description, given_as_object: bool, stack: ExitStack) -> RunFolder:
+    label = f"{config.method}_{config.env.name or config.env.id or 'custom'}"
+    folder = stack.enter_context(RunFolder.create(config.run_dir, label))
+    folder.write_task(
+        {"spaces": task.codec.to_json(), "given_as_object": given_as_object, "arrays": sorted(task.arrays)}
+    )
+    if task.arrays:
+        folder.write_arrays(task.arrays)
+    folder.write_config(_located(config, folder))  # last, because it marks the folder as a run
+    return folder
+
+
+def resumed_config(folder: RunFolder, settings: dict[str, Any]) -> Config:
+    if (run_dir := settings.get("run_dir")) is not None and RunFolder(run_dir).path != folder.path:
+        raise UserError("A run resumes in its own folder. Leave out run_dir, or copy the folder first.")
+    saved, last = folder.config(), folder.history()[-1:]
+    done = last[0][spent_key(saved.method)] if last else 0
+    given = user_layer(settings).get("env", {}).get("id")
+    if _is_file(saved.env.id) and _is_file(given):  # it may have moved; Training checks that it is the same
+        saved.env.id = given
+    return _located(resume_config(saved, settings | {"run_dir": saved.run_dir}, done), folder)
+
+
+def find_device(name: str) -> torch.device:
+    if name == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        torch.Generator(name), torch.zeros(1, dtype=torch.float64, device=name).item()
+    except (RuntimeError, AssertionError, TypeError, ImportError):
+        raise UserError(f"device={name} is not available to this build of torch. Use device=cpu.") from None
+    return torch.device(name)
+
+
+@contextmanager
+def computing(threads: int, pools: ThreadpoolController) -> Iterator[None]:
+    """Set what torch and NumPy keep for the whole process, and put the caller's back."""
+    before, dtype = torch.get_num_threads(), torch.get_default_dtype()
+    try:
+        torch.set_num_threads(threads)
+        torch.set_default_dtype(torch.float32)
+        with pools.limit(limits=threads, user_api="blas"), torch.inference_mode(False):
+            yield
+    finally:
+        torch.set_num_threads(before)
+        torch.set_default_dtype(dtype)
+
+
+def _located(config: Config, folder: RunFolder) -> Config:
+    """Make the paths in `config` absolute, so that they hold from any working folder."""
+    config.run_dir = str(folder.path)
+    if _is_file(config.env.id):
+        config.env.id = os.path.abspath(str(config.env.id))
+    return config
+
+
+def _is_file(env_id: str | None) -> bool:
+    return str(env_id).lower().endswith(".npz")
