@@ -33,16 +33,20 @@ class Behaviour:
         """
         policy, generator = self.policy, self.generator
         generator.manual_seed(derived_seed(self.seed, step, draw, "behaviour"))
-        family, pi = policy.update.family, policy(observations, legal)
+        family, initial, count = policy.update.family, policy.update.initial, len(observations)
+        exploring, explorers = None, 0
+        if self.explore:
+            exploring = torch.rand(count, generator=generator, device=observations.device) < self.explore
+            explorers = int(exploring.sum())
+        if explorers == count:
+            return family.sample(initial(observations, legal), generator)
+        pi = policy(observations, legal)
         if self.search and policy.iteration:  # before that, the model has seen nothing
             actions = self.search(observations, legal, pi, generator)
         else:
             actions = family.sample(pi, generator)
-        if self.explore:
-            exploring = torch.rand(len(pi), generator=generator, device=pi.device) < self.explore
-            if exploring.any():
-                initial = policy.update.initial(observations, legal)
-                actions[exploring] = family.sample(initial, generator)[exploring]
+        if explorers:
+            actions[exploring] = family.sample(initial(observations, legal), generator)[exploring]
         return actions
 
     @torch.inference_mode()

@@ -1,5 +1,6 @@
 """`Agent`: a run that the user's own loop drives."""
 
+import gc
 import numbers
 import os
 import sys
@@ -31,6 +32,7 @@ class Agent:
     """Call `act`, `observe` and `learn` from one thread. Settings are `train`'s, and there is no budget."""
 
     _closed: bool
+    _frozen: bool
     _stack: ExitStack
     _thread: ThreadPoolExecutor
     _training: Training
@@ -131,6 +133,7 @@ class Agent:
         if wait:
             self._learn(iterations)
         elif iterations is not None or len(self._jobs) < 2:  # one job that waits will do all that is due
+            self._freeze_heap()
             self._jobs.append(self._thread.submit(self._learn, iterations))
 
     def close(self) -> None:
@@ -166,7 +169,7 @@ class Agent:
         config.steps = None
         task.take_own(config, objects)
         self._config, self._task, self._pools = config, task, ThreadpoolController()
-        self._closed = self._failed = False
+        self._closed = self._failed = self._frozen = False
         self._draws = 0  # of actions since the last step, so that asking again gives another
         self._jobs: deque[Future[None]] = deque()
         self._iterating, self._thread = threading.Lock(), ThreadPoolExecutor(1, "deep-hpmd")
@@ -218,6 +221,13 @@ class Agent:
                     self._failed = True
                     raise
                 done += 1
+
+    def _freeze_heap(self) -> None:
+        """The learner's garbage sets off full collections, which stop all threads for 0.1 s to walk torch."""
+        if not self._frozen:
+            self._frozen = True
+            gc.freeze()
+            self._stack.callback(gc.unfreeze)
 
     def _collect_jobs(self, wait: bool) -> None:
         """Raise here whatever the learner raised in its thread."""
