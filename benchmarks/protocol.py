@@ -16,7 +16,8 @@ import numpy as np
 import torch
 
 import deep_hpmd
-from deep_hpmd.config.resolve import resolve
+from deep_hpmd.config.frozen import ADDED
+from deep_hpmd.config.resolve import FREE_ON_RESUME, resolve
 
 OURS = "deep-hpmd"
 LONGEST_EPISODE = 5000  # where a task has no time limit
@@ -115,6 +116,11 @@ class Job:
         if self.agent == OURS:
             env = {"id": TASKS[self.task].id if self.preset else None}
             config = asdict(resolve(self.our_settings() | {"env": env}))
+            for key, old in ADDED.items():  # a new setting that changes nothing keeps the stored results
+                section, _, field_name = key.rpartition(".")
+                values = config[section] if section else config
+                if values[field_name] == old or key in FREE_ON_RESUME:
+                    del values[field_name]
             name += (
                 "_" + hashlib.sha256(json.dumps([config, self.lasting, self.steps]).encode()).hexdigest()[:10]
             )

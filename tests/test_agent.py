@@ -1,5 +1,6 @@
 """`Agent`, as a loop of the user's own drives it."""
 
+import gc
 import itertools
 import multiprocessing
 import os
@@ -290,8 +291,14 @@ def test_an_error_in_the_learner_reaches_the_next_call_and_costs_nothing(call):
 
 def test_the_callers_process_is_left_alone():
     def state():
-        return torch.get_num_threads(), torch.get_rng_state().tolist(), threading.active_count()
+        return (
+            torch.get_num_threads(),
+            torch.get_rng_state().tolist(),
+            threading.active_count(),
+            gc.get_freeze_count(),
+        )
 
+    gc.unfreeze()
     before = state()
     with agent_of(threads=2) as agent:
         observe(agent, 10)

@@ -1,6 +1,7 @@
 """The manual's examples run, and its links lead somewhere."""
 
 import re
+import runpy
 from pathlib import Path
 
 import pytest
@@ -20,6 +21,19 @@ def examples(page, **names):
 @pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/theory.md", "docs/extending.md"])
 def test_examples_run(page):
     assert examples(page)["run"].policy.iteration > 0
+
+
+def test_the_loop_of_an_agent_runs_and_goes_on():
+    (loop,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/agent.md").read_text(), re.DOTALL)
+    for steps in (50, 100):
+        exec(loop.replace("3000", str(steps)), names := {})
+        assert names["run"].summary["env_steps"] == steps
+    assert names["run"].policy.iteration == 1
+
+
+def test_the_example_of_a_plant_runs_and_goes_on():
+    main = runpy.run_path(str(ROOT / "examples/own_plant.py"))["main"]
+    assert [main("tank", steps).iteration for steps in (50, 100)] == [0, 1]
 
 
 def test_the_example_of_an_export_acts_like_the_policy():

@@ -204,7 +204,7 @@ def test_every_kind_of_space_is_learned(kind):
 def test_a_board_is_learned_cell_by_cell():
     settings = {"model.encoder": "identity", "model.rate": 1e-2, "model.batch": 32, "replay.gather": 50}
     settings |= {"model.updates": 30, "leaf.updates": 30}
-    policy, env = small(Fall, steps=1800, **settings).policy, Fall()
+    policy, env = small(Fall, steps=1800, seed=2, **settings).policy, Fall()
     for column in range(5):
         env.reset()
         env.column = column

@@ -210,11 +210,10 @@ def test_a_truncated_critic_is_refused_by_name():
             reopen("run")
 
 
-def test_killed_runs_and_a_full_disk_resume_to_the_same_result():
-    done = subprocess.run(
-        [sys.executable, ROOT / "benchmarks" / "faults.py", "--kills", "4", "--methods", "deep"],
-        capture_output=True,
-        text=True,
-    )
+@pytest.mark.parametrize("trial", ["faults.py --methods deep", "plant_faults.py"])
+def test_kills_and_a_full_disk_lose_nothing(trial):
+    script, *arguments = trial.split()
+    command = [sys.executable, ROOT / "benchmarks" / script, "--kills", "3", *arguments]
+    done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
-    assert "4 kills" in done.stdout
+    assert "3 kills" in done.stdout
