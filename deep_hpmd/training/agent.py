@@ -55,7 +55,9 @@ class Agent:
         with ExitStack() as stack:
             opened = stack.enter_context(RunFolder.open(folder, write=True))
             _check_learns_online(opened.config())
-            config = opening.resumed_config(opened, {"target_return": None} | settings | {"steps": sys.maxsize})
+            config = opening.resumed_config(
+                opened, {"target_return": None} | settings | {"steps": sys.maxsize}
+            )
             task = Description(Codec.from_json(opened.task()["spaces"]), opened.arrays())
             agent._open(config, task, objects, opened, stack)
         return agent
