@@ -48,7 +48,10 @@ def train(env: Any = None, *, callback: Callable[[Row], Any] | None = None, **se
         stack.enter_context(global_generators_kept())
         config, folder = _settle(source, settings, stack)
         make_env = env_factory(
-            config.env.id if source is None else source, config.env.kwargs, config.env.wrappers
+            config.env.id if source is None else source,
+            config.env.kwargs,
+            config.env.wrappers,
+            config.env.repeat,
         )
         environment = make_env()
         if not isinstance(source, Env):
@@ -107,7 +110,7 @@ def _check_same_task(folder: RunFolder, task: Description) -> None:
         raise UserError(
             "This environment's spaces differ from the run's. Resume with the one that it trained on."
         )
-    task.arrays = folder.arrays()
+    task.arrays, task.finds_gamma = folder.arrays(), folder.task().get("finds_gamma", False)
 
 
 def _driver(

@@ -62,7 +62,7 @@ def pendulum():
 
 @pytest.mark.parametrize("make", [pendulum, lambda: Corridor(masked=True)])
 def test_a_loop_of_your_own_learns_exactly_as_train_does(make):
-    env, settings = make(), {"replay.candidates": 2}
+    env, settings = make(), {"replay.candidates": 2, "gamma": 0.9}
     with agent_of(env.observation_space, env.action_space, **settings) as agent:
         play(agent, env, 40)
     trained, run = tiny(make, steps=40, **settings), deep_hpmd.load("run")
@@ -87,7 +87,7 @@ def test_a_killed_agent_loses_nothing_and_goes_on_bit_for_bit():
     env = pendulum()
 
     def killed():
-        play(agent_of(env.observation_space, env.action_space), env, 36)
+        play(agent_of(env.observation_space, env.action_space, gamma=0.9), env, 36)
         os.kill(os.getpid(), signal.SIGKILL)
 
     process = multiprocessing.Process(target=killed)
@@ -97,7 +97,7 @@ def test_a_killed_agent_loses_nothing_and_goes_on_bit_for_bit():
     assert (len(run.transitions()), run.policy.iteration, run.summary) == (36, 3, {})
     with Agent.open("run") as agent:
         play(agent, env, 24, first_episode=3)
-    assert timeless(agent.run.history) == timeless(tiny(pendulum, steps=60).history)
+    assert timeless(agent.run.history) == timeless(tiny(pendulum, steps=60, gamma=0.9).history)
 
 
 def test_acting_never_trains_and_learning_does_what_is_due_or_asked():

@@ -38,7 +38,14 @@ CASES = {
     "masked": (lambda: Corridor(masked=True), {"steps": 40, "policy": "distilled"}),
     "nested": (
         nested,
-        {"steps": 60, "critic.updates": 20, "critic.rate": 0.01, "model.updates": 30, "model.rate": 0.01},
+        {
+            "steps": 100,
+            "sampler.states": 32,
+            "critic.updates": 20,
+            "critic.rate": 0.01,
+            "model.updates": 30,
+            "model.rate": 0.01,
+        },
     ),
     "linear": (
         lambda: gymnasium.make("CartPole-v1"),

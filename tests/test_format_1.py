@@ -15,7 +15,6 @@ from deep_hpmd.config.frozen import ADDED, FORMAT_1
 from deep_hpmd.config.values import FIELDS
 from deep_hpmd.errors import UserError
 from deep_hpmd.loop import Learner
-from deep_hpmd.runs import format_1
 from deep_hpmd.runs.checkpoint import unpack_tree
 
 FIXTURES = Path(__file__).parent / "fixtures" / "format_1"
@@ -106,11 +105,11 @@ def test_a_migration_that_is_cut_short_loses_nothing(writes, monkeypatch):
     assert timeless(deep_hpmd.train(resume="run", steps=50).history) == timeless(whole.history)
 
 
-def test_a_part_that_is_not_carried_over_is_refitted(monkeypatch):
-    monkeypatch.setattr(format_1, "CARRIED", ("critic", "policy"))
-    run = deep_hpmd.train(resume=shutil.copytree(FIXTURES / "continuous", "run"), steps=50)
-    assert run.policy.iteration == 5
-    assert_answers_as_released(run, "continuous")
+def test_the_critic_goes_on_from_its_weights_and_the_model_is_refitted():
+    run = deep_hpmd.train(resume=shutil.copytree(FIXTURES / "continuous", "run"), steps=40)
+    old, new = (run.policy.at(k)._records[-1]["critic.1.weight"] for k in (3, 4))
+    assert 0 < (new - old).norm() < 0.2 * old.norm()
+    assert run.history[-1]["model/error_1_steps"] < 1
 
 
 def test_a_lost_checkpoint_is_refused_and_nothing_is_deleted():

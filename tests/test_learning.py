@@ -1,16 +1,13 @@
 """Deep h-PMD, with its learned model, finds the right values on toy tasks."""
 
-from unittest import mock
-
 import gymnasium
 import numpy as np
 import pytest
 from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete, Tuple
 from gymnasium.wrappers import TimeLimit, TransformObservation
-from toys import Aim, Corridor, Cue, Fall, Gamble, Script, small, tiny
+from toys import Aim, Corridor, Cue, Fall, Gamble, Script, small
 
 from deep_hpmd.errors import UserError
-from deep_hpmd.nn import networks
 
 
 def corridor(**arguments):
@@ -102,14 +99,11 @@ def test_chance_is_learned_and_averaged_before_the_maximum(shown, worth, choice)
 
 @pytest.mark.parametrize(
     ("draw", "worth"),
-    [(lambda rng: rng.choice([-1, 1]), 1), (lambda rng: rng.normal(), np.sqrt(2 / np.pi / 3))],
-    ids=["a switch is on or off", "a quantity has noise"],
+    [(lambda rng: rng.choice([-1, 1]), 1), (lambda rng: rng.normal(), np.sqrt(2 / np.pi))],
+    ids=["a flag is on or off", "a quantity has noise"],
 )
 def test_rollouts_of_a_model_without_outcomes_keep_the_spread(draw, worth):
-    """The last step pays the size of a number with mean 0.
-
-    Noise is at most the deviation of its changes: sqrt(1 / 3), as one step in three draws it.
-    """
+    """The last step pays the size of a number with mean 0."""
 
     class Size(gymnasium.Env):
         observation_space, action_space = Box(-np.inf, np.inf, (2,), np.float64), Discrete(2)
@@ -143,11 +137,10 @@ def test_a_rollout_that_leaves_the_data_cannot_inflate_the_value():
 
         def step(self, action):
             self.x = self.x + 1
-            return self.x, float(self.x[0]), False, False, {}
+            return self.x, float(self.x[0] - 1), False, False, {}
 
     run = small(lambda: TimeLimit(Ramp(), 3), steps=1500, **{"model.encoder": "identity", "leaf.horizon": 30})
-    # The data end at 4, a deviation is 1.1, and the step from there pays 1 more.
-    assert 0 < run.history[-1]["leaf/value"] < (4 + 1.1 + 1) / (1 - 0.9)
+    assert 0 < run.history[-1]["leaf/value"] < 3 / (1 - 0.9)  # no reward seen is above 3
 
 
 @pytest.mark.parametrize("per_state", [False, True])
@@ -164,13 +157,9 @@ def test_a_step_size_for_each_state_evens_out_the_steps_and_keeps_q(per_state):
     policy = small(Stakes([0], True), **{"stepsize.per_state": per_state, "replay.explore": 1.0}).policy
     assert policy.q_values(np.arange(2)) == pytest.approx(np.array([[0, 2], [0, 10]]), abs=0.7)
     low, high = np.diff(np.log(policy.probabilities(np.arange(2))))[:, 0]
-    # The advantages are 1 and 5, and each is divided by itself plus 0.3 of their root mean square.
-    least = 0.3 * np.sqrt(13)
+    # The advantages are 1 and 5, and each is divided by itself plus half of their root mean square.
+    least = 0.5 * np.sqrt(13)
     assert low / high == pytest.approx((5 + least) / (1 + least) / 5 if per_state else 1 / 5, abs=0.1)
-
-
-def test_a_deterministic_task_does_not_pay_for_chance():
-    assert "model/chance_loss" not in small(corridor()).history[-1]
 
 
 def picture(shape, corner):
@@ -213,23 +202,9 @@ def test_a_board_is_learned_cell_by_cell():
         assert rewards == [0, 0, 0, 2]
 
 
-@pytest.mark.parametrize("encoder", ["conv", "identity"])
-def test_only_the_models_rate_falls_and_only_after_ten_thousand_steps(encoder):
-    settings = {"model.encoder": encoder, "model.rate": 0.003, "leaf.rate": 0.01, "critic.rate": 0.01}
-    with mock.patch.object(networks, "adam", wraps=networks.adam) as adam:
-        tiny(Fall, steps=12_000, **settings | {"replay.warmup": 12_000, "replay.capacity": 100})
-    assert sorted({call.kwargs["lr"] for call in adam.call_args_list}) == pytest.approx([0.0025, 0.01])
-    assert [networks.model_pace(steps) for steps in (1, 10_000, 10**9)] == [1, 1, 0.1]
-
-
 def test_other_images_are_refused_by_the_identity_encoder():
     with pytest.raises(UserError, match="only of zeros and ones"):
         small(Cue(*CUES["channels last"]), **{"model.encoder": "identity"})
-
-
-def test_curiosity_is_refused_where_it_would_do_nothing():
-    with pytest.raises(UserError, match="needs quantities"):
-        small(corridor(), **{"model.curiosity": 0.1})
 
 
 def test_a_rare_termination_keeps_its_true_chance():
@@ -243,7 +218,8 @@ def test_a_rare_termination_keeps_its_true_chance():
 
 def test_acting_with_search_does_better_than_the_policy_that_proposes():
     def late_return(candidates):
-        rows = small(corridor(), **{"stepsize.eta": 1e-6, "replay.candidates": candidates}).history[10:]
-        return np.mean([row["train/return"] for row in rows])
+        settings = {"stepsize.eta": 1e-6, "replay.candidates": candidates, "model.curiosity": 0}
+        rows = small(corridor(), **settings).history[10:]
+        return np.mean([row["train/return"] for row in rows[:-1]])
 
     assert late_return(8) == 1 > late_return(1) + 0.2

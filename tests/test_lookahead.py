@@ -13,6 +13,7 @@ from deep_hpmd.core.distributions import Categorical, Gaussian
 from deep_hpmd.envs.finite import finite_mdp
 from deep_hpmd.lookahead.beam import BeamLookahead
 from deep_hpmd.lookahead.exact import ExactLookahead
+from deep_hpmd.lookahead.gradient import GradientLookahead
 from deep_hpmd.lookahead.mcts import MctsLookahead
 from deep_hpmd.lookahead.monte_carlo import MonteCarloLookahead
 from deep_hpmd.lookahead.tree import Tree
@@ -155,8 +156,7 @@ def test_masks_and_offsets_hold_inside_the_search(name):
     assert run.summary["simulator_steps"] > 1000
 
 
-@pytest.mark.parametrize("search", [BeamLookahead, MctsLookahead])
-def test_continuous_search_takes_the_best_candidate(search):
+def test_mcts_takes_the_best_continuous_candidate():
     class Line(Model):
         """The action moves a point, and the reward is where it arrives."""
 
@@ -173,7 +173,88 @@ def test_continuous_search_takes_the_best_candidate(search):
             return torch.tensor([0.0, 1.0]).expand(len(states), 2)
 
     # Among 41 candidates from N(0, 1), one is clipped to the best action, 1.
-    lookahead = search(Tree(Line(), Leaf(), Gaussian(1, 0.25), 0.5, 3, 1, 41, batch=4096), 50)
+    lookahead = MctsLookahead(Tree(Line(), Leaf(), Gaussian(1, 0.25), 0.5, 3, 1, 41, batch=4096), 50)
     q = lookahead(torch.zeros(2, 1), torch.tensor([[-1.0], [0.5]]), torch.Generator().manual_seed(0))
     assert q.shallow.tolist() == [-1, 0.5]
     assert q.deep.tolist() == pytest.approx([-1 + 0 / 2 + 1 / 4, 0.5 + 1.5 / 2 + 2.5 / 4])
+
+
+def beam_means(transitions, rewards, values, h, width, trees=20_000):
+    """The mean estimate of each Q_h(0, a), over many trees."""
+    actions = rewards.shape[1]
+    model = Listed(transitions, rewards)
+    tree = Tree(model, lambda x, _: torch.tensor(values)[x], Categorical(actions), 0.9, h, 1, actions, 2**16)
+    pairs = torch.zeros(trees * actions).long(), torch.arange(actions).repeat(trees)
+    return BeamLookahead(tree, width)(*pairs, torch.Generator().manual_seed(0)).deep.view(-1, actions).mean(0)
+
+
+@pytest.mark.parametrize("width", [1, 2, 3, 4, 9])
+@pytest.mark.parametrize("h", [2, 4])
+def test_the_beam_is_unbiased_under_chance(h, width):
+    # Of three doors, only the likeliest has a prize behind it, which the leaf value does not know of.
+    transitions, rewards = np.zeros((5, 2, 5)), np.zeros((5, 2))
+    transitions[0, :, 1:4], transitions[1:, :, 4], rewards[1, 1] = [0.4, 0.35, 0.25], 1, 1
+    assert beam_means(transitions, rewards, np.zeros(5), h, width) == pytest.approx([0.36] * 2, abs=0.01)
+
+
+@pytest.mark.parametrize("width", [1, 2, 4, 7])
+@pytest.mark.parametrize("seed", range(3))
+def test_luck_never_decides_between_a_beams_actions(seed, width):
+    transitions, rewards, _ = random_task(seed, actions=3)
+    values = np.linalg.solve(np.eye(3) - 0.9 * transitions.mean(1), rewards.mean(1))
+    found = beam_means(transitions, rewards, values, 4, width, trees=3000).numpy()
+    least, most = (true_q(transitions, rewards, values, h)[0] for h in (2, 4))
+    assert (least < found).all() and (found < most + 0.03).all()
+
+
+class Quadratic(Model):
+    """x' = A x + B a, at a cost of |x|^2 + |a|^2 / 4. As a leaf, it is the value of doing nothing."""
+
+    deterministic, gamma = True, 0.95
+
+    def __init__(self, size, differentiable):
+        draws, self.differentiable = np.random.default_rng(size), differentiable
+        self.A = 0.9 * np.linalg.qr(draws.normal(size=(size, size)))[0]
+        self.B = np.linalg.qr(draws.normal(size=(size, size)))[0] * np.linspace(0.8, 0.5, size)
+        self.P = np.eye(size) / (1 - self.gamma * 0.9**2)
+
+    def step(self, x, a, generator):
+        following = x @ torch.tensor(self.A.T) + a.double() @ torch.tensor(self.B.T)
+        return Transition(following, -x.square().sum(-1) - a.square().sum(-1) / 4, torch.ones(len(x)))
+
+    def __call__(self, x, generator):
+        return -(x @ torch.tensor(self.P) * x).sum(-1)
+
+    def prior(self, x):
+        return torch.cat([torch.zeros_like(x), torch.ones_like(x)], -1)
+
+    def q(self, x, a, h):
+        """Q_h, by Riccati's recursion."""
+        A, B, P, identity = self.A, self.B, self.P, np.eye(len(self.A))
+        for _ in range(h - 1):
+            P = self.gamma * P
+            P = identity + A.T @ (P - P @ B @ np.linalg.solve(identity / 4 + B.T @ P @ B, B.T @ P)) @ A
+        following, rewards, _ = self.step(x, a, None)
+        return rewards - self.gamma * (following @ torch.tensor(P) * following).sum(-1)
+
+
+@pytest.mark.parametrize("differentiable", [True, False])
+@pytest.mark.parametrize("h", [2, 3, 4])
+@pytest.mark.parametrize("size", [1, 3, 6])
+def test_continuous_lookahead_finds_nine_tenths_of_the_gain(size, h, differentiable):
+    task, generator = Quadratic(size, differentiable), torch.Generator().manual_seed(0)
+    x = 0.3 * torch.randn(200, size, dtype=torch.float64, generator=generator)
+    a = 0.3 * torch.randn(200, size, generator=generator)
+    found = GradientLookahead(task, task, Gaussian(size, 0.25), task.gamma, h, 3)(x, a, generator).deep
+    plain, true = task.q(x, a, 1), task.q(x, a, h)
+    assert (found <= true + 1e-5).all() and (found >= plain - 1e-5).all()
+    assert (found - plain).sum() / (true - plain).sum() > 0.9
+
+
+def test_slopes_are_those_of_q_h():
+    task, generator = Quadratic(3, True), torch.Generator().manual_seed(0)
+    x = 0.3 * torch.randn(50, 3, dtype=torch.float64, generator=generator)
+    a = (0.3 * torch.randn(50, 3, generator=generator)).requires_grad_()
+    search = GradientLookahead(task, task, Gaussian(3, 0.25), task.gamma, 3, plans=30)
+    (true,) = torch.autograd.grad(task.q(x, a, 3).sum(), a)
+    assert (search(x, a.detach(), generator).slopes - true).norm() < 0.1 * true.norm()

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from gymnasium.spaces import Discrete
 
-from deep_hpmd.envs.make import CannotCopy, env_factory, has_time_limit, probe, read_mask
+from deep_hpmd.envs.make import CannotCopy, env_factory, probe, read_mask, time_limit
 from deep_hpmd.envs.stepping import advance
 from deep_hpmd.errors import UserError
 from deep_hpmd.models.tabular.mdp import TabularMDP
@@ -59,7 +59,7 @@ def test_a_module_in_the_current_folder(tmp_path, monkeypatch):
     before = list(sys.path)
     env = env_factory("my_task:Mine-v0", {"g": 2.0}, ["my_task:Double"])()
     assert env.unwrapped.g == 2.0 and type(env).__name__ == "Double" and sys.path == before
-    assert not has_time_limit(env)
+    assert not time_limit(env)
 
 
 def test_wrappers_apply_innermost_first():
@@ -68,7 +68,7 @@ def test_wrappers_apply_innermost_first():
     )()
     env.reset(seed=0)
     observation, _, _, truncated, _ = env.step(0)
-    assert observation.shape == (48,) and truncated and has_time_limit(env)
+    assert observation.shape == (48,) and truncated and time_limit(env)
 
 
 def test_tables_files_and_built_in_ids():

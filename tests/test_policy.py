@@ -48,7 +48,7 @@ def test_at_k_after_load_is_the_policy_that_acted(env, parts, monkeypatch):
         return iterate(self)
 
     monkeypatch.setattr(Learner, "iterate", spy)
-    loaded = deep_hpmd.load(tiny(env, steps=50, **parts).dir).policy
+    loaded = deep_hpmd.load(tiny(env, steps=50, **parts | {"model.curiosity": 0}).dir).policy
     assert loaded.iteration == len(acted) == 5
     for k, (observations, pi) in enumerate(acted):
         policy = loaded.at(k)
@@ -65,7 +65,13 @@ def test_at_k_after_load_is_the_policy_that_acted(env, parts, monkeypatch):
 
 @pytest.mark.parametrize("critic", ["neural", "linear"])
 def test_without_a_window_pi_k_is_the_softmax_of_the_sum_of_eta_q(critic):
-    run = tiny("CartPole-v1", steps=60, critic=critic, policy={"beta": 1.0, "window": None})
+    run = tiny(
+        "CartPole-v1",
+        steps=60,
+        critic=critic,
+        policy={"beta": 1.0, "window": None},
+        stepsize={"per_state": False},
+    )
     logits = sum(run.history[k]["eta"] * run.policy.at(k).q_values(OBSERVATIONS) for k in range(1, 7))
     assert run.policy.probabilities(OBSERVATIONS) == pytest.approx(
         torch.tensor(logits).softmax(-1).numpy(), abs=1e-5

@@ -36,15 +36,20 @@ def test_sequences_run_to_the_end_of_their_episode_and_no_further(capacity, ends
 
 
 @pytest.mark.parametrize("recency", [1, 3])
-def test_extra_ends_raise_the_odds_of_each_by_the_stated_factor(recency):
-    plain, replay = (filled(100, [False] * 130) for _ in range(2))
-    plain.recency = replay.recency = recency
-    replay.terminated[[25, 50]] = True
-    generator = torch.Generator().manual_seed(0)
-    (before, _), (after, boost) = (x.sample_with_ends(10_000, 64, generator) for x in (plain, replay))
-    factors = after.flatten().bincount() / before.flatten().bincount()
-    assert boost > 1
-    assert (factors[[25, 50]] / factors.median()).log().tolist() == pytest.approx([boost] * 2, abs=0.05)
+def test_rare_steps_are_drawn_more_often_and_weigh_as_before(recency):
+    replay, generator = filled(100, [False] * 130), torch.Generator().manual_seed(0)
+    replay.recency, kinds = recency, torch.zeros(100).long()
+    kinds[[25, 50]] = 1
+    rows, weights = (x.flatten() for x in replay.sample_with_rare(kinds, 10_000, 64, generator))
+    usual = replay.sample(len(rows), generator, recency**0.5).bincount()
+    assert (rows.bincount() / usual)[[25, 50]].min() > 2
+    assert (rows.bincount(weights) / usual).tolist() == pytest.approx([1] * 100, abs=0.08)
+
+
+def test_starts_are_drawn_from_the_openings_of_episodes():
+    replay = filled(200, [t == 149 for t in range(250)])
+    steps = replay.observations[replay.sample_starts(2000, torch.Generator().manual_seed(0)), 0]
+    assert steps.unique().tolist() == [*range(50, 70), *range(150, 170)]
 
 
 def test_at_a_recency_of_3_the_newest_eighth_gives_half_of_the_draws():

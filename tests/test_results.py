@@ -146,7 +146,7 @@ def test_each_environment_gets_the_axis_and_metric_of_its_own_runs(capsys):
 @pytest.mark.parametrize(
     ("first", "second", "labels"),
     [
-        ({"h": 10, "threads": 2}, {"h": 2, "gamma": 0.5}, ["h=2, gamma=0.5", "h=10, gamma=0.99"]),
+        ({"h": 10, "threads": 2}, {"h": 2, "gamma": 0.5}, ["h=2, gamma=0.5", "h=10, gamma=auto"]),
         ({"method": "exact"}, {}, ["method=deep", "method=exact"]),
         ({"env.kwargs.size": 4}, {}, ["size=4", "size=default"]),
         ({"steps": 5}, {"steps": 9}, ["steps=5", "steps=9"]),

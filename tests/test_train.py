@@ -65,15 +65,13 @@ def test_the_callers_process_is_left_alone():
 
 
 def test_a_known_id_gets_its_preset_however_it_comes():
-    gamma = resolve({"env": "pendulum"}).gamma
-    assert gamma != resolve({"env": {"id": None}}).gamma
     for env in (
         "pendulum",
         "Pendulum-v1",
         gymnasium.make("Pendulum-v1"),
         lambda: gymnasium.make("Pendulum-v1"),
     ):
-        assert from_yaml(tiny(env, steps=0).dir / "config.yaml").gamma == gamma
+        assert from_yaml(tiny(env, steps=0).dir / "config.yaml").env.name == "pendulum"
     changed = gymnasium.wrappers.TransformReward(gymnasium.make("Pendulum-v1"), abs)
     assert from_yaml(tiny(changed, steps=0).dir / "config.yaml").env.name is None
 
@@ -83,9 +81,18 @@ def test_tensorboard_shows_why_a_run_learns():
     events = EventAccumulator(str(run.dir)).Reload()
     assert set(events.Tags()["scalars"]) >= {
         *("train/return", "eval/return", "run/steps_per_second", "critic/error", "lookahead/greedy_changed"),
-        *(f"model/{name}_loss" for name in ("dynamics", "termination", "prediction")),
+        *(f"model/{name}_loss" for name in ("dynamics", "reward")),
         *("model/reward_error", "model/unexplained", "leaf/value_loss", "leaf/prior_loss"),
-        *("model/error_2_steps", "policy/eta", "policy/entropy", "policy/divergence", "policy/window_error"),
+        *(
+            "model/error_1_steps",
+            "model/uncertainty",
+            "lookahead/depth",
+            "policy/exploring",
+            "policy/eta",
+            "policy/entropy",
+            "policy/divergence",
+            "policy/window_error",
+        ),
     }
     assert events.Scalars("eval/return")[-1].value == run.summary["eval_return"]
 

@@ -8,6 +8,7 @@ from deep_hpmd.config.resolve import ADAPTIVE_RULES, ONLINE_METHODS
 from deep_hpmd.config.schema import Config
 from deep_hpmd.core.spec import Spec
 from deep_hpmd.errors import UserError, check_size
+from deep_hpmd.lookahead.depth import DEEPEST
 from deep_hpmd.models.base import FiniteMDP
 
 Faults = Iterator[tuple[str, str]]  # causes and remedies
@@ -40,12 +41,12 @@ def _planning(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:
             "The identity encoder takes an image only of zeros and ones, as integers, alone and unmasked",
             "model.encoder=auto",
         )
-    if learned and config.model.curiosity and all(spec.categories):
-        yield "model.curiosity needs quantities, and these observations have none", "replay.explore"
 
 
 def _acting(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:
     copies, candidates = config.env.copies, config.replay.candidates
+    if config.effort != 1 and config.method not in ONLINE_METHODS:
+        yield f"method={config.method} takes no real steps for effort to be spent on", "iterations="
     if copies > 1 and config.method not in ONLINE_METHODS:
         yield f"method={config.method} takes no real steps for env.copies to share", "env.copies=1"
     if max(copies, candidates) > 1 and config.model.name == "simulator" and mdp is None:
@@ -110,7 +111,9 @@ def check_sizes(config: Config, task: Task, state: int, outcomes: int) -> None:
         size = leaf.states * (leaf.horizon or 1) * state
         check_size("The rollouts", size, "Lower leaf.states or leaf.horizon.")
     if search.name == "beam":
-        check_size("A search tree", search.width * config.h * children, "Lower lookahead.width or h.")
+        check_size(
+            "A search tree", search.width * (config.h or DEEPEST) * children, "Lower lookahead.width or h."
+        )
     if search.name == "mcts":
         check_size("A search tree", search.simulations * children, "Lower lookahead.simulations.")
     if search.name == "monte_carlo":

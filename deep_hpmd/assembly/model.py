@@ -7,18 +7,22 @@ import torch
 from torch import Tensor
 
 from deep_hpmd.assembly.adapters import OwnModel
+from deep_hpmd.assembly.auto import plays_on_a_board
 from deep_hpmd.assembly.compatibility import check_network
 from deep_hpmd.assembly.policy import own_part
 from deep_hpmd.assembly.task import Task
 from deep_hpmd.config.schema import Config
 from deep_hpmd.core.spec import Spec
 from deep_hpmd.data.replay import Replay
-from deep_hpmd.errors import check_size
 from deep_hpmd.models.learned.board import BoardModel
-from deep_hpmd.models.learned.dynamics import LearnedModel
 from deep_hpmd.models.learned.encoder import Encoder
+from deep_hpmd.models.learned.unknown import WithUnknown
+from deep_hpmd.models.learned.world import WorldModel
 from deep_hpmd.samplers.base import Source, States
 from deep_hpmd.samplers.sources import from_replay
+
+FEATURES = 32
+STARTS = 1 / 16  # the share of states from the beginnings of episodes, for networks
 
 
 class Planned(NamedTuple):
@@ -29,13 +33,17 @@ class Planned(NamedTuple):
     outcomes: int  # the most next states that a search keeps for an action
     # From observations and masks to states. An environment's state is more than its observation.
     encode: Callable[[Tensor, Tensor | None], Tensor] | None
+    decode: Callable[[Tensor], Tensor] | None  # from states to observations
+    world: WorldModel | None = None  # the learned model behind `model`
 
 
 def build_model(config: Config, task: Task, generator: torch.Generator) -> Planned:
     spec, fit, device = task.description.codec.spec, config.model, generator.device
 
     def sampled(model: Any, size: int, encode: Any) -> Planned:
-        return Planned(model, size, 1 if model.deterministic else config.lookahead.samples, encode)
+        return Planned(
+            model, size, 1 if model.deterministic else config.lookahead.samples, encode, model.observe
+        )
 
     if "model" in task.description.own:
         own = OwnModel(
@@ -48,20 +56,15 @@ def build_model(config: Config, task: Task, generator: torch.Generator) -> Plann
         assert task.open_simulator is not None
         return sampled(task.open_simulator(device), 32 + spec.width, None)  # a snapshot is a Python object
     check_network(spec, "model", fit.width, fit.batch * fit.unroll)
-    if spec.board and fit.encoder == "identity":
+    if plays_on_a_board(config, spec):
         board = BoardModel(spec, fit.width, fit.updates, fit.batch, fit.rate, generator)
         return sampled(board, spec.width, lambda observations, _: observations)
-    latent = _latent_model(config, spec, generator)
-    return Planned(latent, latent.encoder.width, latent.count, latent.encode)
-
-
-def _latent_model(config: Config, spec: Spec, generator: torch.Generator) -> LearnedModel:
-    model = config.model
-    latents = model.latents or (64 if spec.image else min(max(2 * spec.width, 16), 64))
-    size = model.outcomes * (sum(n or 1 for n in spec.categories) + latents) * model.width
-    check_size("The model's outcomes", size, "Lower model.outcomes or model.latents.")
-    encoder = Encoder(spec, 0 if model.encoder == "identity" else latents, model.width, generator.device)
-    return LearnedModel(encoder, model.width, model.outcomes, model.curiosity, model.caution, generator)
+    encoder = Encoder(spec, 0 if fit.encoder == "identity" else fit.latents or FEATURES, fit.width, device)
+    world = WorldModel(encoder, fit.width, fit.outcomes, fit.rate, generator)
+    cautious = WithUnknown(world, config.gamma, fit.caution, curious=False)
+    return Planned(
+        cautious, encoder.width, fit.outcomes, world.encode, None if spec.image else encoder.decode, world
+    )
 
 
 def build_replay(config: Config, spec: Spec, planned: Planned, device: torch.device) -> tuple[Replay, Source]:
@@ -76,4 +79,4 @@ def build_replay(config: Config, spec: Spec, planned: Planned, device: torch.dev
             return planned.encode(at.observations, at.legal)
         return planned.model.pack(replay.places(at.states), at.observations, at.legal)
 
-    return replay, from_replay(replay, spec.dtype, states)
+    return replay, from_replay(replay, spec.dtype, states, STARTS * (config.critic.name == "neural"))

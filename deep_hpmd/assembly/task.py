@@ -10,11 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from deep_hpmd.assembly.auto import settle
 from deep_hpmd.assembly.own import METHODS, find, is_own
 from deep_hpmd.config.schema import Config
 from deep_hpmd.critics.features import Features, check_count
 from deep_hpmd.envs.finite import coordinates_of, finite_mdp
-from deep_hpmd.envs.make import Env, probe
+from deep_hpmd.envs.make import Env, probe, time_limit
 from deep_hpmd.envs.simulator import GymSimulator
 from deep_hpmd.envs.spaces import Codec
 from deep_hpmd.errors import UserError, check_size
@@ -31,6 +32,7 @@ class Description:
     arrays: dict[str, Tensor] = field(default_factory=dict)
     function: Features | None = None
     own: dict[str, Any] = field(default_factory=dict)  # the user's classes or objects, by the part's name
+    finds_gamma: bool = False  # from the real episodes, because no time limit was known
 
     def take_own(self, config: Config, objects: dict[str, Any]) -> None:
         """Take the user's features and parts: their `objects`, or else the classes that `config` names."""
@@ -54,7 +56,7 @@ class Task:
 def open_task(
     config: Config, env: Env, make_env: Callable[[], Env], objects: dict[str, Any], stack: ExitStack
 ) -> Task:
-    """`stack` closes a simulator, if the parts open one."""
+    """Settles the `auto` values of `config` too. `stack` closes a simulator, if the parts open one."""
     wanted = _wanted_features(config)
     codec, mdp, arrays = probe(env), finite_mdp(env), {}
     if mdp is not None:
@@ -70,7 +72,8 @@ def open_task(
             size = mdp.n_states * mdp.features(states[:1]).numel()
             check_size("The stored copy of the environment's features", size, "Use fewer states.")
             arrays["features"] = torch.cat([mdp.features(part) for part in states.split(2**16)])
-    description = Description(codec, arrays)
+    guessed = settle(config, codec.spec, time_limit(env))
+    description = Description(codec, arrays, finds_gamma=guessed and mdp is None)
     description.take_own(config, objects)
     return Task(
         description, mdp, lambda device: stack.enter_context(closing(GymSimulator(make_env, codec, device)))

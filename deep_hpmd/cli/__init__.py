@@ -2,15 +2,17 @@
 
 import os
 import sys
-from dataclasses import MISSING, is_dataclass
+from dataclasses import is_dataclass
+from operator import attrgetter
 
 from deep_hpmd.cli import evaluate, export, plot, train
-from deep_hpmd.config.resolve import env_presets
-from deep_hpmd.config.values import FIELDS
+from deep_hpmd.config.resolve import env_presets, resolve
+from deep_hpmd.config.values import FIELDS, written
 from deep_hpmd.errors import Interrupted, UserError
 
 COMMANDS = {"train": train.train, "evaluate": evaluate.evaluate, "plot": plot.plot, "export": export.export}
 MAIN_SETTINGS = (
+    "effort",
     "h",
     "gamma",
     "seed",
@@ -92,15 +94,16 @@ def _help(usage: str, keys: tuple[str, ...]) -> str:
     lines += [
         f"presets: {', '.join(env_presets())}",
         "",
-        "settings, with the defaults that presets start from:",
+        "settings, with the defaults of method=deep:",
     ]
+    defaults = resolve({"env.id": None})
     for key in keys:
         field = FIELDS[key]
         doc, choices = field.metadata["doc"], field.metadata.get("choices")
         if is_dataclass(field.type):
             lines += ["", f"{key}: {doc}"]
         else:
-            default = field.default_factory() if field.default_factory is not MISSING else field.default
+            default = written(key, attrgetter(key)(defaults))
             shown = f"{key}={'null' if default is None else str(default).lower()}"
             choices = choices and (*choices, *["module:Class"] * ("own" in field.metadata))
             lines.append(f"  {shown:<27} {doc}" + (f" One of {', '.join(choices)}." if choices else ""))

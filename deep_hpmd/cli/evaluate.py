@@ -31,7 +31,7 @@ def evaluate(arguments: list[str]) -> None:
             "Play it from Python, with deep_hpmd.load(RUN).policy.predict."
         )
     torch.set_num_threads(config.threads)
-    make_env = env_factory(task.id, task.kwargs, task.wrappers)
+    make_env = env_factory(task.id, task.kwargs, task.wrappers, task.repeat)
     episodes = options.episodes or config.evaluation.episodes or 10
     with make_env() as env, ExitStack() as stack:
         if probe(env).to_json() != codec.to_json():
@@ -41,7 +41,7 @@ def evaluate(arguments: list[str]) -> None:
         envs = evaluation_envs(config, env, make_env, episodes, stack)
         returns = Evaluator(envs, codec, episodes, max_steps)(policy.greedy)
     if video:
-        shown = env_factory(task.id, task.kwargs | {"render_mode": "rgb_array"}, task.wrappers)
+        shown = env_factory(task.id, task.kwargs | {"render_mode": "rgb_array"}, task.wrappers, task.repeat)
         with Recorder(shown(), video) as recorder:
             (first,) = Evaluator([recorder], codec, 1, max_steps)(policy.greedy)
         print(f"Video: {video}, an episode with return {first:.6g}")

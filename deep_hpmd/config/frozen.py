@@ -7,6 +7,7 @@ added to `ADDED`, with the value under which runs from before it behave as they 
 from typing import Any
 
 ADDED: dict[str, Any] = {"env.retrace": None, "evaluation.copies": None, "target_return": None}
+ADDED |= {"effort": 1.0, "env.repeat": 1}
 
 FORMAT_1: dict[str, Any] = {
     "method": "deep",

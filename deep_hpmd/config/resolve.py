@@ -9,8 +9,8 @@ from pathlib import Path
 
 from deep_hpmd.config.files import dump_yaml, parse_yaml, read_text
 from deep_hpmd.config.frozen import ADDED, FORMAT_1
-from deep_hpmd.config.schema import Config
-from deep_hpmd.config.values import FIELDS, Tree, expand, instantiate, merge
+from deep_hpmd.config.schema import AUTO, Config
+from deep_hpmd.config.values import FIELDS, Tree, expand, instantiate, merge, written
 from deep_hpmd.errors import UserError
 
 DEFAULT_PRESET = "cartpole"
@@ -57,11 +57,14 @@ def resume_config(saved: Config, settings: Tree, done: int | None = None) -> Con
     config = instantiate(merge(asdict(saved), user))
     for key, field in FIELDS.items():
         before, after = attrgetter(key)(saved), attrgetter(key)(config)
+        if field.metadata.get("auto") and after == AUTO:  # it was settled when the run began
+            section, _, name = key.rpartition(".")
+            setattr(getattr(config, section) if section else config, name, after := before)
         fixed = not is_dataclass(field.type) and not {key, key.split(".")[0]} & set(FREE_ON_RESUME)
         if fixed and repr(before) != repr(after):  # by repr, so that a NaN in env.kwargs equals itself
             raise UserError(
-                f"`{key}` cannot change from {before} to {after} when a run resumes. Leave it out, "
-                "or start a new run with config=RUN/config.yaml."
+                f"`{key}` cannot change from {written(key, before)} to {after} when a run resumes. "
+                "Leave it out, or start a new run with config=RUN/config.yaml."
             )
     config = _with_one_budget(config, user)
     budget = budget_key(saved.method)
@@ -94,7 +97,7 @@ def user_layer(settings: Tree) -> Tree:
 
 
 def to_yaml(config: Config) -> str:
-    return RUN_HEADER + dump_yaml(asdict(config))
+    return RUN_HEADER + dump_yaml(written("", asdict(config)))
 
 
 def from_yaml(path: str | PathLike[str]) -> Config:

@@ -1,18 +1,19 @@
 """Every setting, with its type, default, range and meaning.
 
-The defaults are the general ones of `method=deep`. The presets in `configs/` change them.
+Each method's file in `configs/method` changes some of these defaults.
 """
 
 from dataclasses import dataclass, field
 from typing import Any
 
 OBJECT = "object"  # the name of a part that was given as a Python object
+AUTO = 0  # how `auto` is held. No setting that takes it allows a 0.
 
 
 def setting(default: Any, doc: str, **allowed: Any) -> Any:
     """A field. `allowed` may hold `choices`, and the limits `least`, `most`, `above` and `below`.
 
-    With `own`, a user's `module:Class` is a choice too.
+    With `own`, a user's `module:Class` is a choice too. With `auto`, the task may decide the value.
     """
     return field(default=default, metadata={"doc": doc, **allowed})
 
@@ -31,6 +32,7 @@ class Env:
     id: str | None = setting(None, "A Gymnasium id, `module:Id-v0`, or an .npz file with a tabular MDP.")
     kwargs: dict[str, Any] = section(dict, "Arguments for `gymnasium.make`.")
     wrappers: list[Any] = section(list, "Wrappers, innermost first: names, or `{name: ..., argument: ...}`.")
+    repeat: int = setting(1, "Times that each action is applied; `steps` counts them as one.", least=1)
     copies: int = setting(1, "Processes that step a slow environment side by side.", least=1, most=256)
     retrace: bool | None = setting(
         None, "Resume an episode by playing its actions again; null does so in known simulators."
@@ -66,32 +68,34 @@ class Model:
     kwargs: dict[str, Any] = own_arguments()
     encoder: str = setting(
         "auto",
-        "`auto` learns features: `conv` for images, else `mlp`. `identity` has only the observation.",
+        "`auto` learns features, by `conv` on images, but for boards. `identity` has only the observation.",
         choices=("auto", "mlp", "conv", "identity"),
     )
-    latents: int | None = setting(
-        None, "Learned features in a state; null sizes them from the space.", least=1
+    latents: int | None = setting(None, "Learned features in a state; null is 32.", least=1)
+    outcomes: int = setting(
+        4, "Next states that a search draws under chance; 1 takes the likeliest.", least=1
     )
-    outcomes: int = setting(8, "Chance outcomes of a step; 1 is a deterministic model.", least=1)
-    width: int = setting(128, "Units in each of the two hidden layers.", least=1)
-    curiosity: float = setting(0.0, "A bonus for unusual states, until the reward first varies.", least=0)
+    width: int = setting(AUTO, "Units in each of the two hidden layers.", least=1, auto=True)
+    curiosity: float = setting(1.0, "How much exploration seeks what the model does not know.", least=0)
     caution: float = setting(
-        0.1, "Until then, the risk of ending for each deviation outside the data.", least=0
+        1.0, "How much the returned policy avoids what the model does not know.", least=0
     )
-    unroll: int = setting(2, "Steps unrolled along replayed actions in training.", least=1)
-    updates: int = setting(25, "Gradient steps in an iteration.", least=1)
-    batch: int = setting(128, "Sequences in a gradient step.", least=1)
-    rate: float = setting(8e-3, "Adam's first learning rate; it falls after 10,000 steps.", above=0)
+    unroll: int = setting(1, "Steps unrolled along replayed actions in training.", least=1)
+    updates: int = setting(AUTO, "Gradient steps in an iteration.", least=1, auto=True)
+    batch: int = setting(AUTO, "Sequences in a gradient step.", least=1, auto=True)
+    rate: float = setting(5e-3, "The first learning rate; it falls after 5,000 steps.", above=0)
 
 
 @dataclass
 class Replay:
     capacity: int = setting(100_000, "Steps kept.", least=1)
     warmup: int = setting(100, "Steps gathered in the first iteration, if more than `gather`.", least=0)
-    gather: int = setting(100, "Steps gathered in an iteration.", least=1)
+    gather: int = setting(100, "Steps gathered in an iteration; `auto` grows from 25.", least=1, auto=True)
     explore: float = setting(0.15, "The share of steps that act with pi_0, not pi_k.", least=0, most=1)
     recency: float = setting(3.0, "How much draws favour new steps; 1 is uniform.", least=1, most=100)
-    cut: int | None = setting(None, "Steps after which a training episode is cut, to start afresh.", least=1)
+    cut: int | None = setting(
+        None, "Steps after which a training episode is cut, to start afresh.", least=1, auto=True
+    )
     lengthen: float = setting(0.0, "Steps added to `cut` with each episode.", least=0)
     candidates: int = setting(1, "Actions drawn from pi_k at a step; a search picks among several.", least=1)
 
@@ -99,8 +103,8 @@ class Replay:
 @dataclass
 class Sampler:
     name: str = setting("replay", "Where Q_h is estimated.", choices=("all", "design", "replay"))
-    states: int = setting(512, "`replay`: states drawn in an iteration.", least=1)
-    actions: int = setting(8, "Continuous actions tried at each of those states.", least=2)
+    states: int = setting(512, "`replay`: states drawn in an iteration.", least=1, auto=True)
+    actions: int = setting(8, "Continuous actions tried at each of those states.", least=2, auto=True)
     pool: int = setting(2048, "`design`: the most states that it chooses from.", least=1)
     tolerance: float = setting(0.01, "`design`: leverages are at most (1 + tolerance) d.", above=0)
 
@@ -114,7 +118,7 @@ class Lookahead:
     samples: int = setting(4, "Next states drawn from a simulator for each action: the paper's M.", least=1)
     width: int = setting(2, "`beam`: nodes expanded at each depth, for each pair.", least=1)
     simulations: int = setting(16, "`mcts`: nodes expanded for each pair.", least=1)
-    actions: int = setting(3, "Continuous actions tried at a node below the root.", least=1)
+    actions: int = setting(3, "Continuous actions: plans that `beam` tries, or `mcts`'s at a node.", least=1)
     precision: str = setting(
         "float32",
         "Of the networks in the search; bfloat16 needs hardware for it.",
@@ -129,11 +133,13 @@ class Leaf:
     )
     rollouts: int = setting(16, "`rollouts`, `fitted`: rollouts from a state: the paper's M_0.", least=1)
     horizon: int | None = setting(40, "Steps in a rollout, the paper's H; null makes gamma^H 0.001.", least=1)
-    trace: float = setting(0.97, "`network`: lambda of its value targets.", least=0, most=1)
-    states: int = setting(256, "`network`: states that its rollouts start from in an iteration.", least=1)
-    width: int = setting(64, "`network`: units in each of the two hidden layers.", least=1)
-    updates: int = setting(30, "`network`: gradient steps in an iteration.", least=1)
-    rate: float = setting(4e-3, "`network`: Adam's learning rate.", above=0)
+    trace: float = setting(0.95, "`network`: lambda of its value targets.", least=0, most=1)
+    states: int = setting(
+        AUTO, "`network`: rollouts in an iteration, and states in a batch.", least=1, auto=True
+    )
+    width: int = setting(AUTO, "`network`: units in each of the two hidden layers.", least=1, auto=True)
+    updates: int = setting(AUTO, "`network`: gradient steps in an iteration.", least=1, auto=True)
+    rate: float = setting(4e-3, "`network`: the learning rate.", above=0)
 
 
 @dataclass
@@ -143,12 +149,12 @@ class Critic:
     )
     kwargs: dict[str, Any] = own_arguments()
     ridge: float = setting(0.0, "`linear`: the penalty on weights, relative to the features' size.", least=0)
-    width: int = setting(64, "`neural`: units in each of the two hidden layers.", least=1)
-    updates: int = setting(25, "`neural`: gradient steps in an iteration.", least=1)
-    batch: int = setting(128, "`neural`: states in a gradient step.", least=1)
-    rate: float = setting(5e-3, "`neural`: Adam's learning rate.", above=0)
+    width: int = setting(AUTO, "`neural`: units in each of the two hidden layers.", least=1, auto=True)
+    updates: int = setting(AUTO, "`neural`: gradient steps in an iteration.", least=1, auto=True)
+    batch: int = setting(AUTO, "`neural`: states in a gradient step.", least=1, auto=True)
+    rate: float = setting(3e-3, "`neural`: the learning rate.", above=0)
     curvature: float = setting(
-        0.5, "`neural`: the least curvature in continuous actions; more takes shorter steps.", above=0
+        1.2, "`neural`: the least curvature in continuous actions; more takes shorter steps.", above=0
     )
 
 
@@ -194,8 +200,9 @@ class Config:
     method: str = setting(
         "deep", "A preset of parts.", choices=("deep", "linear", "mcts", "monte_carlo", "exact")
     )
-    h: int = setting(3, "The depth of the lookahead; 1 is plain PMD.", least=1, most=100_000)
-    gamma: float = setting(0.99, "The discount.", above=0, below=1)
+    h: int = setting(3, "The depth of the lookahead; 1 is plain PMD.", least=1, most=100_000, auto=True)
+    gamma: float = setting(0.99, "The discount; `auto` follows the time limit.", above=0, below=1, auto=True)
+    effort: float = setting(1.0, "Iterations for each real step, relative to the usual.", above=0, most=100)
     seed: int = setting(0, "The one seed behind all randomness.", least=0, below=2**63)
     steps: int | None = setting(20_000, "The budget of `deep` and `mcts`: real environment steps.", least=0)
     iterations: int | None = setting(None, "The budget of the other methods.", least=0)

@@ -16,7 +16,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from deep_hpmd.config.files import TOO_DEEP
-from deep_hpmd.config.schema import OBJECT, Config
+from deep_hpmd.config.schema import AUTO, OBJECT, Config
 from deep_hpmd.errors import MAX_CONFIG_DEPTH, UserError
 
 Tree = dict[str, Any]
@@ -79,6 +79,13 @@ def expand(layer: Mapping[Any, Any], prefix: str = "") -> Tree:
     return tree
 
 
+def written(key: str, value: Any) -> Any:
+    """A setting's value as a user would write it."""
+    if isinstance(value, dict) and (not key or is_dataclass(FIELDS[key].type)):
+        return {name: written(f"{key}.{name}".lstrip("."), item) for name, item in value.items()}
+    return "auto" if FIELDS[key].metadata.get("auto") and value == AUTO else value
+
+
 def instantiate(tree: Tree) -> Config:
     """The schema's dataclasses, with their defaults where `tree` is silent."""
     try:
@@ -122,7 +129,11 @@ def _checked(key: str, given: Any) -> Any:
     if optional and (given is None or str(given).lower() in ("null", "none")):
         return None
 
+    if allowed.get("auto") and str(given).strip().lower() == "auto":
+        return AUTO
+
     def refuse(expected: str) -> UserError:
+        expected += ", or auto" * ("auto" in allowed)
         return UserError(f"`{key}` cannot be {reprlib.repr(given)}. It must be {expected}.")
 
     value = _converted(given, kind)

@@ -8,12 +8,13 @@ from torch.nn import functional
 
 from deep_hpmd.core.spec import Spec
 from deep_hpmd.critics.base import Theta, stacked
-from deep_hpmd.nn.networks import ObservationNetwork, Trainer, draw
+from deep_hpmd.nn.networks import ObservationNetwork, draw
 from deep_hpmd.nn.scaling import Inputs, reciprocal
+from deep_hpmd.nn.trainer import Trainer
 from deep_hpmd.samplers.base import Pairs
 
 # Added to a state's own spread, in overall spreads, so that a state where nothing matters takes no huge step.
-_LEAST_SIZE = 0.3
+_LEAST_SIZE = 0.5
 
 
 class NeuralCritic:
@@ -24,6 +25,7 @@ class NeuralCritic:
 
     For continuous actions the advantage is b(s) a - p(s) a^2 / 2, with p above `curvature`. A few nearby
     actions say little about p, and near 0 the best action, b / p, would leap from bound to bound.
+    Where the lookahead gives slopes, b - p a is fitted to those: n numbers for each pair in place of one.
 
     With `per_state`, the advantage is size(s) * direction(s, a), and the policy steps along the direction.
     That is a step size for each state, and small advantages are then fitted as well as large ones.
@@ -46,27 +48,30 @@ class NeuralCritic:
         self.curvature, self.inputs = curvature, Inputs(spec, generator.device, forget=0.05)
         self.sizes = [1 + per_state] + [spec.actions] * (2 if spec.continuous else 1)
         self.network = ObservationNetwork("critic", self.inputs, [width, width, sum(self.sizes)], last=0.1)
-        self.trainer = Trainer("critic", self.network.initial(generator), rate)
+        self.trainer = Trainer("critic", self.network.initial(generator), rate, updates / 3)
 
     def features(self, observations: Tensor) -> Tensor:
         """The last hidden layer and a constant [B, width + 1], in which Q is linear."""
         scaling = self.inputs.update(observations)
-        hidden = self.network.hidden(self.trainer.weights, *self.network.prepare(observations, scaling))
+        hidden = self.network.hidden(self.trainer.average, *self.network.prepare(observations, scaling))
         return torch.cat([hidden, hidden.new_ones(len(hidden), 1)], -1)
 
     def fit(self, pairs: Pairs, targets: Tensor, generator: torch.Generator) -> Theta:
         values = pairs.mean(targets)
         shift = (pairs.weights * targets).sum() / pairs.weights.sum()
-        units = torch.stack([shift, pairs.rms(targets - shift), pairs.rms(targets - values)])
+        spreads = pairs.spreads(targets)
+        units = torch.stack([shift, pairs.rms(targets - shift), pairs.rms(spreads)])
         wanted_values = ((values - shift) * reciprocal(units[1])).float()
-        wanted = ((targets - values) * reciprocal(units[2])).float()
+        wanted = (spreads * reciprocal(units[2])).float()
+        gains = reciprocal(units[2]).expand_as(values)
         shares = (pairs.weights / pairs.weights.sum(-1, keepdim=True)).float()
         ratios = (units[2] * reciprocal(units[1])).float().expand_as(wanted_values)
         if self.per_state:
             sizes = (shares * wanted.square()).sum(-1, keepdim=True).sqrt() + _LEAST_SIZE
             sizes = sizes * (float(pairs.rms(wanted / sizes)) or 1)
-            wanted, wanted_values = wanted / sizes, torch.cat([wanted_values, sizes.log()], -1)
+            gains, wanted_values = gains / sizes, torch.cat([wanted_values, sizes.log()], -1)
             ratios = functional.pad(ratios * sizes, (0, 1))
+        wanted = (spreads * gains if pairs.slopes is None else pairs.slopes * gains[..., None]).float()
         scaling = self.inputs.update(pairs.at.observations)
         prepared = self.network.prepare(pairs.at.observations, scaling)
         columns = (shares, pairs.actions, wanted, wanted_values, ratios, *prepared)
@@ -77,10 +82,14 @@ class NeuralCritic:
                 value, heads = self._heads(self.network.forward(self.trainer.weights, *inputs))
                 advantages = self._at(heads, actions)
                 level = (share * advantages).sum(-1, keepdim=True)
-                errors = share * functional.mse_loss(advantages - level, goal, reduction="none")
+                if pairs.slopes is None:
+                    errors = share * functional.mse_loss(advantages - level, goal, reduction="none")
+                else:
+                    b, p = heads[:, None].chunk(2, -1)
+                    errors = share * functional.mse_loss(b - p * actions, goal, reduction="none").mean(-1)
                 value_loss = functional.mse_loss(value.addcmul(level, ratio), value_goal)
                 self.trainer.step(value_loss.mul(0.25).add(errors.sum(), alpha=1 / len(rows)))
-        value, heads = self._heads(self.network.forward(self.trainer.weights, *prepared))
+        value, heads = self._heads(self.network.forward(self.trainer.average, *prepared))
         limit = heads.abs().max()
         span = units[2] * limit * (2.5 * self.spec.actions if self.spec.continuous else 2)
         theta = self.trainer.frozen() | {"scaling": scaling, "units": units, "limit": limit, "span": span}

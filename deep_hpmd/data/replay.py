@@ -10,6 +10,8 @@ from deep_hpmd.core.spec import Spec
 from deep_hpmd.errors import UserError
 
 MAX_REPLAY_BYTES = 16 * 2**30
+OPENING = 20
+RARE_SHARE = 1 / 8
 
 
 class Replay:
@@ -18,6 +20,7 @@ class Replay:
     def __init__(self, spec: Spec, capacity: int, device: torch.device | str, recency: float = 1.0) -> None:
         self.spec, self.capacity, self.device = spec, capacity, torch.device(device)
         self.added, self.recency = 0, recency
+        self.time_limit: int | None = None  # the length of the longest episode that was truncated
         self.skipped = 0  # steps of the journal before the first that was added
         stored = torch.uint8 if spec.as_bytes else spec.dtype
         size = capacity * (
@@ -97,23 +100,30 @@ class Replay:
         """The rows of the latest min(n, size) steps, oldest first."""
         return torch.arange(self.added - min(n, self.size), self.added, device=self.device) % self.capacity
 
-    def sample_with_ends(self, count: int, batch: int, generator: torch.Generator) -> tuple[Tensor, float]:
-        """Batches of rows [count, batch] with extra terminations, and the log of the factor on their odds.
+    def sample_starts(self, n: int, generator: torch.Generator) -> Tensor:
+        """Rows [n] from the first `OPENING` steps of episodes."""
+        rows = self.newest(self.size)
+        starts = torch.cat([self.last.new_ones(1), self.last[rows[:-1]]]).nonzero()[:, 0]
+        draws = torch.randint(2**62, (2, n), generator=generator, device=self.device)
+        return rows[(starts[draws[0] % len(starts)] + draws[1] % OPENING).clamp(max=self.size - 1)]
 
-        Terminations decide values, and are rare once a policy is good. A loss that adds the second result to
-        the logit of ending still learns the true chance.
+    def sample_with_rare(
+        self, kinds: Tensor, count: int, batch: int, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """Batches of rows [count, batch], and weights for them that undo the extra draws of rare steps.
+
+        `kinds` [size] sorts the rows, and a share of the draws treats all kinds alike. An end or a rare
+        reward decides values, and would otherwise be missing from most batches.
         """
+        ages = ((self.added - 1 - torch.arange(self.size, device=self.device)) % self.capacity).double()
         # Old steps are as true as new ones, so a model leans less to the new than the states of a search do.
-        recency = math.sqrt(self.recency)
-        rows = self.sample(count * batch, generator, recency).view(count, batch)
-        extra, ends = batch // 16, self.terminated[: self.size].nonzero()[:, 0]
-        if not len(ends) or not extra:
-            return rows, 0.0
-        ages = ((self.added - 1 - ends) % self.capacity).double()
-        chances = ((ages + 1) / self.size) ** (1 / recency) - (ages / self.size) ** (1 / recency)
-        drawn = torch.multinomial(chances, count * extra, True, generator=generator)
-        rows[:, :extra] = ends[drawn].view(count, extra)
-        return rows, math.log1p(extra / (batch - extra) / float(chances.sum()))
+        power = 1 / math.sqrt(self.recency)
+        usual = ((ages + 1) / self.size) ** power - (ages / self.size) ** power
+        members = kinds.bincount()
+        chances = usual.lerp(1 / (members[kinds] * members.count_nonzero()).double(), RARE_SHARE)
+        points = torch.rand(count, batch, generator=generator, device=self.device, dtype=torch.float64)
+        rows = torch.searchsorted(chances.cumsum(0), points).clamp(max=self.size - 1)
+        return rows, (usual / chances)[rows].float()
 
     def sequences(self, first: Tensor, length: int) -> tuple[Tensor, Tensor]:
         """Rows [length, n] of the steps from rows `first` [n], and which [length, n] are in their episode."""

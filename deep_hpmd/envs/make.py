@@ -1,11 +1,14 @@
 """From whatever names a task to environments that follow Gymnasium's interface."""
 
 import copy
+import math
 import os
 import re
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
 import gymnasium
@@ -15,6 +18,7 @@ from gymnasium.utils import EzPickle
 
 from deep_hpmd.envs.finite import FiniteEnv, load_npz
 from deep_hpmd.envs.imports import import_module, importable
+from deep_hpmd.envs.repeat import ActionRepeat
 from deep_hpmd.envs.spaces import Codec
 from deep_hpmd.errors import UserError, one_line
 from deep_hpmd.models.base import FiniteMDP
@@ -41,7 +45,7 @@ class _Given(list[Env]):
 
 
 def env_factory(
-    source: Any, kwargs: Mapping[str, Any] | None = None, wrappers: Sequence[Any] = ()
+    source: Any, kwargs: Mapping[str, Any] | None = None, wrappers: Sequence[Any] = (), repeat: int = 1
 ) -> Callable[[], Env]:
     """A function that gives an independent environment at each call.
 
@@ -50,6 +54,8 @@ def env_factory(
     folder = os.getcwd()
     create = _creator(source, dict(kwargs or {}), folder)
     wraps = [_wrapper(entry, folder) for entry in wrappers]
+    if repeat > 1:
+        wraps.append(partial(ActionRepeat, repeat=repeat))
     given = _Given()
 
     def make() -> Env:
@@ -99,8 +105,15 @@ def read_mask(env: Env, info: Mapping[str, Any]) -> Any:
     return None
 
 
-def has_time_limit(env: Env) -> bool:
-    return any(isinstance(layer, gymnasium.wrappers.TimeLimit) for layer in layers(env))
+def time_limit(env: Env) -> int | None:
+    """The most steps in an episode, if a wrapper says. Steps that one wrapper repeats count once."""
+    limit = math.inf
+    for layer in reversed(layers(env)):
+        if isinstance(layer, gymnasium.wrappers.TimeLimit):
+            limit = min(limit, layer._max_episode_steps)
+        elif isinstance(layer, ActionRepeat):
+            limit /= layer.repeat
+    return math.ceil(limit) if limit < math.inf else None
 
 
 def is_simulation(env: Env) -> bool:
@@ -145,6 +158,8 @@ def _require_env(env: Any) -> Env:
 
 def _make(name: str, kwargs: dict[str, Any], folder: str) -> Env:
     home, _, env_id = name.rpartition(":")
+    if env_id.startswith("dm_control/") and not home:
+        _register_control_suite(folder)
     if home:
         module = import_module(home, folder)
         if env_id not in gymnasium.registry and hasattr(module, "register_envs"):
@@ -165,6 +180,16 @@ def _make(name: str, kwargs: dict[str, Any], folder: str) -> Env:
         if "gymnasium.Env" not in str(error):
             raise
         raise UserError(f"{name} is not a gymnasium.Env; it may be for the old gym. {OLD_GYM}") from error
+
+
+def _register_control_suite(folder: str) -> None:
+    if not all(map(find_spec, ("dm_control", "shimmy"))):
+        raise UserError(
+            "DeepMind Control is missing. Install the extra: pip install 'deep-hpmd[dm_control]'."
+        )
+    if sys.platform == "linux" and "DISPLAY" not in os.environ:  # it looks for a renderer as it is imported
+        os.environ.setdefault("MUJOCO_GL", "disable")
+    import_module("shimmy", folder)
 
 
 def _call(name: str, function: Callable[..., Any], kwargs: dict[str, Any]) -> Any:

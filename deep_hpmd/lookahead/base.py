@@ -9,6 +9,8 @@ from torch import Tensor
 class Estimate(NamedTuple):
     deep: Tensor  # [N], of Q_h
     shallow: Tensor | None  # [N], of Q_1 = Q^pi, where the search comes by it at no cost
+    slopes: Tensor | None = None  # [N, n], of Q_h in a continuous action, where the model has gradients
+    depth: int | None = None  # h, where the lookahead chose it
 
 
 class Lookahead(Protocol):

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,9 +11,23 @@ from deep_hpmd.lookahead.base import Estimate
 from deep_hpmd.lookahead.tree import Children, Tree
 
 
+class _Level(NamedTuple):
+    q: Tensor  # [N, K], with the leaf value at every child
+    chosen: Tensor  # [M], the places among the children [N * K * C] of those that were expanded
+    values: Tensor  # [M], their leaf values
+    flows: Tensor  # [M], gamma times the chance that each stands for
+    whole: Tensor  # [M], whether all outcomes of its action were expanded with it
+    outcomes: int  # C
+
+
 @dataclass
 class BeamLookahead:
-    """Time and memory are linear in h. A beam as wide as the tree gives Algorithm 1."""
+    """Time and memory are linear in h. A beam as wide as the tree gives Algorithm 1.
+
+    Where an action has more outcomes than there is room for, they are sampled by their chances. Gains found
+    below a sample count in the estimate, and not in the choice between actions, which luck would then decide.
+    So the estimate is unbiased for the value of a policy that the search could follow, and never optimistic.
+    """
 
     tree: Tree
     width: int
@@ -25,50 +40,66 @@ class BeamLookahead:
     def _search(self, children: Children, noise: Tensor, generator: torch.Generator) -> Tensor:
         trees, levels = len(children.rewards), []
         q = children.q()
-        # For each of a tree's newest nodes: the discounted chance of reaching it, and the advantages on the
-        # way. Ranking by those, and not by value, keeps lucky outcomes from crowding out the rest.
-        reach = children.flows.view(trees, -1)
-        promise = torch.zeros_like(reach)
+        # For each action at a tree's newest nodes: the advantages on the way to it.
+        promise, alive = torch.zeros_like(q), torch.ones_like(q[:, 0], dtype=torch.bool)
         for depth in range(1, self.tree.h):
-            nodes, values, chosen = children.states.flatten(0, 2), children.values.flatten(), None
-            if reach.shape[1] > self.width:
-                chosen = self._choose(promise, reach)
-                nodes, values, reach, promise = (
-                    x.index_select(0, chosen) for x in (nodes, values, reach.flatten(), promise.flatten())
-                )
-            reach, promise = reach.reshape(-1, 1), promise.reshape(-1, 1)
-            alive = reach[:, 0] > 0
-            if not alive.any():
+            outcomes = children.flows.shape[-1]
+            open_flows = (children.flows * alive[:, None, None]).view(trees, -1, outcomes)
+            chosen, flows, whole = self._choose(promise.view(trees, -1), open_flows, generator)
+            if not (alive := flows > 0).any():
                 break
-            levels.append((q, children.flows, chosen, values))
+            nodes, values = (
+                children.states.flatten(0, 2).index_select(0, chosen),
+                children.values.take(chosen),
+            )
+            levels.append(_Level(q, chosen, values, flows, whole, outcomes))
             children = self.tree.expand(nodes, alive, noise, depth, generator)
             q = children.q()
-            if depth + 1 < self.tree.h:
-                promise = promise + self.tree.gamma**depth * (q - values[:, None])
-                promise = promise[..., None].expand_as(children.flows).reshape(trees, -1)
-                reach = (reach[..., None] * children.flows).view(trees, -1)
-        for above, flows, chosen, values in reversed(levels):
-            q = above + _passed_up(q.amax(-1) - values, flows, chosen)
+            promise = promise.take(chosen // outcomes)[:, None] + self.tree.gamma**depth * (
+                q - values[:, None]
+            )
+        sure = q
+        for level in reversed(levels):
+            best = sure.argmax(-1, keepdim=True)
+            q, sure = (
+                _with_gains(level, level.flows * counted, x.gather(1, best)[:, 0])
+                for x, counted in ((q, 1), (sure, level.whole))
+            )
         return q[:, 0]
 
-    def _choose(self, promise: Tensor, reach: Tensor) -> Tensor:
-        """The places [trees * width] of the nodes to expand: low regret first, then the likeliest."""
-        promise = promise.masked_fill(reach == 0, -math.inf)
-        cost = (promise.amax(-1, keepdim=True) - promise + 1e-30) / reach
-        best = cost.masked_fill(reach == 0, math.inf).topk(self.width, largest=False, sorted=False).indices
-        return (best + torch.arange(0, cost.numel(), cost.shape[1], device=cost.device)[:, None]).flatten()
+    def _choose(self, promise: Tensor, flows: Tensor, generator: torch.Generator) -> list[Tensor]:
+        """The places, flows and wholeness [trees * width] of the children to expand.
+
+        Of each tree's actions [trees, K], the most promising fill the beam with their outcomes [trees, K, C].
+        """
+        trees, actions, outcomes = flows.shape
+        width, device = min(self.width, actions * outcomes), flows.device
+        counts = (flows > 0).sum(-1)
+        order = promise.masked_fill(counts == 0, -math.inf).topk(min(width, actions)).indices
+        starts = torch.arange(0, trees * actions, actions, device=device)[:, None]
+        if outcomes == 1:
+            chosen = (starts + order).flatten()
+            return [chosen, flows.take(chosen), torch.ones_like(chosen, dtype=torch.bool)]
+        # Slot j of the beam belongs to the action whose outcomes, laid end to end in that order, cover j.
+        counts, slots = counts.gather(1, order), torch.arange(width, device=device).repeat(trees, 1)
+        ends = counts.cumsum(-1)
+        ranks = torch.searchsorted(ends, slots, right=True).clamp(max=order.shape[1] - 1)
+        owners, count, end = (x.gather(1, ranks).flatten() for x in (starts + order, counts, ends))
+        turn, room, whole = slots.flatten() - (end - count), width - (end - count), end <= width
+        own = flows.flatten(0, 1).index_select(0, owners)
+        listed = ((own > 0).cumsum(-1) <= turn[:, None]).sum(-1)
+        # Systematic sampling: evenly spaced points on the outcomes' cumulative chances, with one offset.
+        offset = torch.rand(trees, generator=generator, device=device).repeat_interleave(width)
+        total = own.sum(-1)
+        points = (turn + offset) / room.clamp(min=1) * total
+        sampled = (own.cumsum(-1) <= points[:, None]).sum(-1)
+        picked = torch.where(whole, listed, sampled).clamp(max=outcomes - 1)
+        exact = own.gather(1, picked[:, None])[:, 0]
+        shares = torch.where(whole, exact, total / room.clamp(min=1)) * (turn < count) * (exact > 0)
+        return [owners * outcomes + picked, shares, whole]
 
 
-def _passed_up(gains: Tensor, flows: Tensor, chosen: Tensor | None) -> Tensor:
-    """What the gains of the chosen nodes over their leaf values add to their parents' Q [N, K].
-
-    The expanded outcomes of an action stand for all of its outcomes. An action with none keeps Q^pi.
-    """
-    if chosen is None:
-        return (flows * gains.view_as(flows)).sum(-1)
-    seen = flows.flatten().index_select(0, chosen)
-    actions, zeros = chosen // flows.shape[-1], flows.new_zeros(flows.shape[:2].numel())
-    added = zeros.index_add(0, actions, seen * gains).view(flows.shape[:2])
-    if flows.shape[-1] == 1:
-        return added
-    return added * flows.sum(-1) / zeros.index_add(0, actions, seen).view_as(added).clamp(min=1e-30)
+def _with_gains(level: _Level, flows: Tensor, reached: Tensor) -> Tensor:
+    """Q [N, K] once the expanded children are worth `reached` [M] in place of their leaf values."""
+    gains = flows * (reached - level.values)
+    return level.q.flatten().index_add(0, level.chosen // level.outcomes, gains).view_as(level.q)

@@ -31,4 +31,5 @@ class ExactLookahead:
 
     def __call__(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> Estimate:
         values = self.leaf(torch.arange(self.mdp.n_states, device=states.device), generator)
-        return Estimate(*(q[states, actions] for q in sweeps(self.mdp, values.double(), self.gamma, self.h)))
+        deep, shallow = sweeps(self.mdp, values.double(), self.gamma, self.h)
+        return Estimate(deep[states, actions], shallow[states, actions])

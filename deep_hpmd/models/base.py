@@ -26,6 +26,7 @@ class Model(Protocol):
 
     calls: int  # samples drawn from a true simulator so far
     deterministic: bool  # whether one sample of a step says all there is to know
+    differentiable: bool = False  # whether autograd can follow its outcomes back to the actions
 
     def step(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> Transition:
         """One fresh sample for each of states [B, ...] and actions [B] or [B, n]."""

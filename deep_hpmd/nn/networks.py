@@ -7,23 +7,16 @@ its stored critics. Initial weights come from the run's generator, never from to
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional
-from torch.optim.adam import adam
 
-from deep_hpmd.errors import UserError
 from deep_hpmd.nn.scaling import Inputs
 
 Weights = dict[str, Tensor]
 FILTERS = 16
-FIRST = 4  # times the usual updates in a model's first fit
 _HE = math.sqrt(6)  # with smaller weights a network starts linear, and is slow to learn how inputs interact
-_ADAM: dict[str, Any] = dict(
-    fused=True, amsgrad=False, beta1=0.9, beta2=0.999, weight_decay=0.0, eps=1e-8, maximize=False
-)
 
 
 def uniform(shape: tuple[int, ...], fan_in: int, gain: float, generator: torch.Generator) -> Tensor:
@@ -129,79 +122,6 @@ class ObservationNetwork:
     def __call__(self, weights: Weights, observations: Tensor) -> Tensor:
         """[B, outputs], or [M, B, outputs] for stacked weights."""
         return self.forward(weights, *self.prepare(observations, weights["scaling"]))
-
-
-class Trainer:
-    """Weights with Adam's state. The functional Adam saves a third of a small network's update."""
-
-    def __init__(self, name: str, weights: Weights, rate: float) -> None:
-        self.name, self.rate = name, rate
-        self.weights = {key: value.requires_grad_() for key, value in weights.items()}
-        self.moments = {key: (*x.new_zeros(2, *x.shape), x.new_zeros(())) for key, x in weights.items()}
-
-    def step(self, loss: Tensor, pace: float = 1.0) -> None:
-        """`pace` is a factor on the rate."""
-        if not math.isfinite(loss.item()):
-            raise UserError(
-                f"The {self.name}'s loss is {loss.item()}. Lower {self.name}.rate, or look for extreme "
-                "values in the environment's observations and rewards."
-            )
-        gradients = torch.autograd.grad(loss, list(self.weights.values()), allow_unused=True)
-        used = [
-            (weight, gradient.contiguous(), *self.moments[key])
-            for (key, weight), gradient in zip(self.weights.items(), gradients, strict=True)
-            if gradient is not None
-        ]
-        weights, slopes, means, squares, counts = map(list, zip(*used, strict=True))
-        with torch.no_grad():
-            adam(weights, slopes, means, squares, [], counts, lr=self.rate * pace, **_ADAM)
-
-    def frozen(self) -> Weights:
-        return {key: value.detach().clone() for key, value in self.weights.items()}
-
-    def state_dict(self) -> dict[str, Any]:
-        parts = {key: (x.detach(), *self.moments[key]) for key, x in self.weights.items()}
-        return {
-            key: dict(zip(("weight", "mean", "square", "count"), x, strict=True)) for key, x in parts.items()
-        }
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        for key, parts in self.state_dict().items():
-            for name, tensor in parts.items():
-                tensor.copy_(state[key][name])
-
-
-class Average:
-    """Between fits, `weights` hold their mean over the latest updates, free of the minibatches' noise.
-
-    That lets the rate be high. Training goes on from where it was, not from the mean.
-    """
-
-    saved = ("other", "count")
-
-    def __init__(self, weights: Weights) -> None:
-        self.weights, self.count = {key: x.detach() for key, x in weights.items()}, 0
-        self.other = {key: x.clone() for key, x in self.weights.items()}
-
-    def swap(self) -> None:
-        """Before a fit and after it."""
-        for key, x in self.weights.items():
-            before, self.other[key] = self.other[key], x.clone()
-            x.copy_(before)
-
-    def add(self) -> None:
-        """After each update. The mean covers the last tenth of them, and at most about a hundred."""
-        self.count += 1
-        share = max(10 / (self.count + 9), 0.01)
-        torch._foreach_lerp_([self.other[key] for key in self.weights], list(self.weights.values()), share)
-
-
-def model_pace(steps: int) -> float:
-    """The factor on a model's rate after so many real steps.
-
-    A rate that fits the first steps quickly would in the end throw a well-fitted model far off, for good.
-    """
-    return min(max(10_000 / steps, 0.1), 1.0)
 
 
 def draw(weights: Tensor, updates: int, batch: int, generator: torch.Generator) -> Tensor:

@@ -59,6 +59,8 @@ class Inputs:
         self.hot = sum(spec.categories)
         self.width = len(self.quantities) + self.hot
         self.moments = Moments((len(self.quantities),), device, forget)
+        # A factor on each quantity's gain. A world model sets it in place, also for the critic's inputs.
+        self.emphasis = torch.ones_like(self.moments.mean)
         self.channels = spec.image[0] if spec.image else 0
         self.pixels = Moments((self.channels,), device, forget)
 
@@ -74,7 +76,7 @@ class Inputs:
         std = self.pixels.std
         if self.channels:  # or a channel that is nearly always empty would drown the others
             std = std.clamp(min=std.max() / 4)
-        std = torch.cat([self.moments.std, std])
+        std = torch.cat([self.moments.std / self.emphasis, std])
         return torch.stack([torch.cat([self.moments.mean, self.pixels.mean]), reciprocal(std)])
 
     def columns(self, observations: Tensor, scaling: Tensor) -> Tensor:

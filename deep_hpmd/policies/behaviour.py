@@ -6,24 +6,28 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from deep_hpmd.core.streams import derived_seed
+from deep_hpmd.core.distributions import Gaussian
+from deep_hpmd.core.streams import Streams, derived_seed
 from deep_hpmd.policies.base import Policy
 
 # From observations [B, D], masks [B, A] or None, and pi_k there [B, width], to actions.
 Search = Callable[[Tensor, Tensor | None, Tensor, torch.Generator], Tensor]
 
+# Pink noise sums draws that are held for 1, 2, 4, ... steps. White noise on a slow plant cancels itself.
+OCTAVES, EXPLORING_OCTAVES = 3, 5
+
 
 class Behaviour:
     """It acts on the policy as `follow` last saw it, so another thread may improve that policy meanwhile."""
 
-    def __init__(
-        self, policy: Policy, explore: float, search: Search | None, seed: int, generator: torch.Generator
-    ) -> None:
-        self.explore, self.search, self.seed, self.generator = explore, search, seed, generator
+    def __init__(self, policy: Policy, explore: float, search: Search | None, streams: Streams) -> None:
+        self.explore, self.search, self.seed = explore, search, streams.seed
+        self.generator, self._held = streams["behaviour"], streams["pink"]
         self.follow(policy)
 
-    def follow(self, policy: Policy) -> None:
-        self.policy = copy.copy(policy)
+    def follow(self, policy: Policy, exploring: Policy | None = None) -> None:
+        """Take up pi_k, and the policy that gathers steps in its place, if there is one."""
+        self.policy, self.exploring = copy.copy(policy), copy.copy(exploring)
 
     @torch.inference_mode()
     def __call__(self, observations: Tensor, legal: Tensor | None, step: int, draw: int = 0) -> Tensor:
@@ -31,7 +35,8 @@ class Behaviour:
 
         All chance follows from the seed, the `step` that the copies are at, and which `draw` for it this is.
         """
-        policy, generator = self.policy, self.generator
+        curious, generator = self.exploring, self.generator
+        policy = curious or self.policy
         generator.manual_seed(derived_seed(self.seed, step, draw, "behaviour"))
         family, initial, count = policy.update.family, policy.update.initial, len(observations)
         exploring, explorers = None, 0
@@ -41,13 +46,25 @@ class Behaviour:
         if explorers == count:
             return family.sample(initial(observations, legal), generator)
         pi = policy(observations, legal)
-        if self.search and policy.iteration:  # before that, the model has seen nothing
+        if self.search and policy.iteration and not curious:  # before that, the model has seen nothing
             actions = self.search(observations, legal, pi, generator)
+        elif isinstance(family, Gaussian):
+            noise = self._pink((count, 1, family.actions), step, EXPLORING_OCTAVES if curious else OCTAVES)
+            actions = family.around(pi, noise)[:, 0]
         else:
             actions = family.sample(pi, generator)
         if explorers:
             actions[exploring] = family.sample(initial(observations, legal), generator)[exploring]
         return actions
+
+    def _pink(self, shape: tuple[int, ...], step: int, octaves: int) -> Tensor:
+        """Standard normal noise that is correlated from step to step (Voss's method)."""
+        generator, held = self.generator, self._held
+        noise = torch.randn(shape, generator=generator, device=generator.device)
+        for octave in range(1, octaves):
+            held.manual_seed(derived_seed(self.seed, step >> octave, octave, "pink"))
+            noise += torch.randn(shape, generator=held, device=held.device)
+        return noise / octaves**0.5
 
     @torch.inference_mode()
     def greedy(self, observations: Tensor, legal: Tensor | None) -> Tensor:

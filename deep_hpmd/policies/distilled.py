@@ -8,8 +8,9 @@ from torch import Tensor
 from deep_hpmd.core.spec import Spec
 from deep_hpmd.core.update import Update
 from deep_hpmd.critics.base import Critic, Theta
-from deep_hpmd.nn.networks import ObservationNetwork, Trainer, draw
+from deep_hpmd.nn.networks import ObservationNetwork, draw
 from deep_hpmd.nn.scaling import Inputs
+from deep_hpmd.nn.trainer import Trainer
 from deep_hpmd.policies.base import Record
 from deep_hpmd.samplers.base import Pairs
 
@@ -34,7 +35,7 @@ class DistilledPolicy:
         self.update, self.critic, self.updates, self.batch = update, critic, updates, batch
         self.inputs = Inputs(spec, generator.device, forget=0.05)
         self.network = ObservationNetwork("network", self.inputs, [width, width, update.family.width], last=0)
-        self.trainer = Trainer("critic", self.network.initial(generator), rate)
+        self.trainer = Trainer("critic", self.network.initial(generator), rate, updates / 3)
         self.recover(0, [])
 
     def recover(self, iteration: int, records: Sequence[Record]) -> None:

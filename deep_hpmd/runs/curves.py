@@ -63,12 +63,19 @@ def group(runs: list[Logged], labels: list[str] | None = None) -> dict[str, list
         lambda method, env: comparable(resolve({"method": method, "env.id": None if env == "null" else env}))
     )
     every = [run.settings for run in runs]
+
+    def chosen(s: Row, key: str) -> bool:
+        """Whether the user set it. What `auto` gives is the same for all runs of a method on a task."""
+        if (usual := preset(s["method"], s["env.id"]).get(key)) != "auto":
+            return s.get(key) != usual
+        return any(t.get(key) != s.get(key) for t in every if all(t[k] == s[k] for k in ("method", "env.id")))
+
     keys = [
         key
         for key in dict.fromkeys(key for s in every for key in s)
         if key not in ("seed", "env.id", *BUDGETS)
         and len({(s["env.id"], s.get(key)) for s in every}) > len({s["env.id"] for s in every})
-        and any(s.get(key) != preset(s["method"], s["env.id"]).get(key) for s in every)
+        and any(chosen(s, key) for s in every)
     ]
     keys = ["method"] * (len({s["method"] for s in every}) > 1) + keys
     # A seed that was extended stays with the others. Budgets count where nothing else tells two runs apart.

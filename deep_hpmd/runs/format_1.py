@@ -5,15 +5,13 @@ from collections.abc import Iterator
 from contextlib import closing
 from typing import Any
 
+from deep_hpmd.config.schema import Config
 from deep_hpmd.data.journal import JournalWriter, Step
 from deep_hpmd.envs.spaces import Codec
 from deep_hpmd.errors import UserError, reading
 from deep_hpmd.runs.checkpoint import unpack_tree
 from deep_hpmd.runs.folder import CHECKPOINT, JOURNAL, RunFolder
 from deep_hpmd.runs.reading import FORMAT_VERSION
-
-# The parts whose state carries over. One that is left out starts afresh, and is fitted to the journal.
-CARRIED = ("refit", "leaf", "lookahead", "critic", "policy")
 
 
 def steps(folder: RunFolder, codec: Codec) -> Iterator[Step]:
@@ -37,18 +35,28 @@ def migrate(folder: RunFolder, codec: Codec) -> None:
     if checkpoint is None or not checkpoint.format_1:
         return
     tree, records, forgotten = _tree(folder), 0, 0
-    state = {name: tree["learner"][name] for name in CARRIED}
+    state = _carried(tree["learner"], folder.config())
     if gather := tree["learner"]["gather"]:
         (folder.path / JOURNAL).unlink(missing_ok=True)
         with closing(JournalWriter(folder.path / JOURNAL, codec.spec)) as journal:
             for step in _steps(tree, codec, folder.config().env.copies):
                 journal.append(step)
             records, forgotten = journal.sync(), gather["collector"]["steps"] - journal.own
-        if "seen" in (state.get("refit") or ()):  # replay now counts from the oldest step that it kept
-            state["refit"]["seen"] = journal.own
     folder.write_task(task | {"forgotten_steps": forgotten})
     carried = {name: tree[name] for name in ("monitor", "calls", "seconds")}
     folder.save_checkpoint(carried | {"learner": state}, checkpoint.iteration, records)
+
+
+def _carried(learner: dict[str, Any], config: Config) -> dict[str, Any]:
+    """The states that carry over. The learned model and the leaf start afresh, from the journal."""
+    state = {name: learner[name] for name in ("lookahead", "critic", "policy")}
+    if config.model.name != "learned":
+        state["refit"] = learner["refit"]
+    networks = {"critic": config.critic.name == "neural", "policy": config.policy.name == "distilled"}
+    for name in filter(networks.get, networks):
+        weights = {key: parts["weight"] for key, parts in state[name]["trainer"].items()}
+        state[name] = state[name] | {"trainer": {"weights": weights}}
+    return state
 
 
 def _tree(folder: RunFolder) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from operator import attrgetter
 from typing import Any
 
 from deep_hpmd.config.schema import Config
-from deep_hpmd.config.values import FIELDS
+from deep_hpmd.config.values import FIELDS, written
 
 INCIDENTAL = (
     "run_dir",
@@ -25,7 +25,7 @@ def comparable(config: Config) -> dict[str, bool | int | float | str]:
     settings: dict[str, Any] = {}
     for key, field in FIELDS.items():
         if not is_dataclass(field.type) and not key.startswith(INCIDENTAL):
-            value = attrgetter(key)(config)
+            value = written(key, attrgetter(key)(config))
             entries = {f"{key}.{k}": v for k, v in value.items()} if isinstance(value, dict) else None
             settings |= {key.removesuffix(".name"): value} if entries is None else entries
     return {

@@ -22,6 +22,7 @@ class Pairs(NamedTuple):
     at: States
     actions: Tensor  # [B, A], every action in order, or [B, K, n] continuous ones
     weights: Tensor  # [B, A] or [B, K], of the regression. A pair of weight 0 gets no target.
+    slopes: Tensor | None = None  # [B, K, n], of Q_h in the actions, once a lookahead has found them
 
     def listed(self) -> tuple[Tensor, Tensor]:
         """The states [N, ...] and actions [N] or [N, n] of the pairs that need a target."""
@@ -35,6 +36,12 @@ class Pairs(NamedTuple):
     def mean(self, values: Tensor) -> Tensor:
         """The weighted mean [B, 1] of values [B, K] at each state."""
         return (self.weights * values).sum(-1, keepdim=True) / self.weights.sum(-1, keepdim=True)
+
+    def spreads(self, targets: Tensor) -> Tensor:
+        """[B, K], whose root mean square is the size of the advantages: from slopes if there are any."""
+        if self.slopes is None:
+            return targets - self.mean(targets)
+        return self.slopes.double().square().mean(-1).sqrt()
 
     def rms(self, values: Tensor) -> Tensor:
         """The weighted root mean square of values [B, K]."""

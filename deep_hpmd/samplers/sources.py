@@ -27,11 +27,19 @@ def from_pool(pool: States) -> Source:
     return draw
 
 
-def from_replay(replay: Replay, dtype: torch.dtype, to_states: Callable[[States], Tensor]) -> Source:
-    """`to_states` gets the rows of replay in the place of the states, and finds the model's."""
+def from_replay(
+    replay: Replay, dtype: torch.dtype, to_states: Callable[[States], Tensor], starts: float = 0.0
+) -> Source:
+    """`to_states` gets the rows of replay in the place of the states, and finds the model's.
+
+    The share `starts` comes from where episodes begin. Every episode passes there, and once they are long,
+    a network would forget the place.
+    """
 
     def draw(size: int, generator: torch.Generator) -> States:
         rows = replay.sample(size, generator)
+        if early := int(starts * size):
+            rows[:early] = replay.sample_starts(early, generator)
         at = States(
             rows, replay.observations[rows].to(dtype), None if replay.legal is None else replay.legal[rows]
         )

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from threadpoolctl import ThreadpoolController
 
+from deep_hpmd.assembly.auto import settle
 from deep_hpmd.assembly.learner import build_parts
 from deep_hpmd.assembly.task import Description, Task
 from deep_hpmd.config.resolve import ONLINE_METHODS, resolve
@@ -170,6 +171,8 @@ class Agent:
             )
         config.steps = None
         task.take_own(config, objects)
+        guessed = settle(config, task.codec.spec, None)
+        task.finds_gamma = folder.task().get("finds_gamma", False) if folder else guessed
         self._config, self._task, self._pools = config, task, ThreadpoolController()
         self._closed = self._failed = self._frozen = False
         self._draws = 0  # of actions since the last step, so that asking again gives another

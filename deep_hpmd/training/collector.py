@@ -12,6 +12,7 @@ from deep_hpmd.envs.copies import Copies, Move, OneCopy
 from deep_hpmd.envs.simulator import GymSimulator
 from deep_hpmd.envs.stepping import Arrival, advance, episode_seed, start_episode
 from deep_hpmd.errors import UserError
+from deep_hpmd.training.schedule import episode_limit
 from deep_hpmd.training.steppable import Training
 
 
@@ -27,6 +28,7 @@ class Collector:
         self.training, self.copies, self.simulator = training, copies, simulator
         self.config, self.codec = training.config, training.codec
         self.journal, self.replay = training.experience.journal, training.experience.replay
+        self._finds_gamma = training.folder.task().get("finds_gamma", False)
         self.playing: dict[int, Arrival] = {}  # the copies that are in an episode
         self._episodes = {copy: step.episode for copy, step in self.journal.latest.items()}
         self._lengths = dict.fromkeys(range(copies.count), 0)
@@ -101,9 +103,11 @@ class Collector:
             ) from error
 
     def _record(self, copy: int, action: int | np.ndarray, new: Arrival) -> None:
-        now, episode, limit = self.playing.pop(copy), self._episodes[copy], self.config.replay
+        now, episode, training = self.playing.pop(copy), self._episodes[copy], self.training
         self._lengths[copy] += 1
-        cut = limit.cut is not None and self._lengths[copy] >= limit.cut + limit.lengthen * episode
+        exploring = training.behaviour.exploring is not None
+        limit = episode_limit(episode, training.steps, exploring, self._finds_gamma, self.config)
+        cut = self._lengths[copy] >= limit
         ends = new.terminated, new.truncated or cut
         self.journal.append(
             Step(now.row, now.legal, action, new.reward, new.row, new.legal, *ends, episode, copy)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from deep_hpmd.config.schema import Config
-from deep_hpmd.envs.make import CannotCopy, Env, has_time_limit, is_simulation
+from deep_hpmd.envs.make import CannotCopy, Env, is_simulation, time_limit
 from deep_hpmd.envs.snapshots import global_generators_kept
 from deep_hpmd.envs.spaces import Codec
 from deep_hpmd.envs.stepping import advance, start_episode
@@ -44,7 +44,7 @@ class Evaluator:
 
     def __init__(self, envs: list[Env], codec: Codec, episodes: int, max_steps: int) -> None:
         self.envs, self.codec, self.episodes = envs, codec, episodes
-        self.max_steps = math.inf if all(map(has_time_limit, envs)) else max_steps
+        self.max_steps = math.inf if all(map(time_limit, envs)) else max_steps
 
     def __call__(self, act: Act, count: Callable[[], object] = lambda: None) -> list[float]:
         """The undiscounted return of each episode. `count` is called for each step."""

@@ -29,7 +29,7 @@ class Experience:
             0,
             (0, -1),
         )  # how many steps were fed, and the last one's copy and episode
-        self._returns: dict[int, tuple[int, float]] = {}  # each copy's episode, and its return so far
+        self._returns: dict[int, tuple[int, float, int]] = {}  # each copy's episode, return and length
 
     @property
     def steps(self) -> int:
@@ -42,9 +42,11 @@ class Experience:
         # Rows that follow each other must be of one episode, so each copy's steps go in together.
         for step in sorted(new, key=attrgetter("copy")) if self.copies > 1 else new:
             self._add(step)
-            episode, before = self._returns.get(step.copy, (step.episode, 0.0))
-            total = step.reward + (before if episode == step.episode else 0.0)
-            self._returns[step.copy] = step.episode, total
+            episode, total, length = self._returns.get(step.copy, (None, 0.0, 0))
+            total, length = (total + step.reward, length + 1) if episode == step.episode else (step.reward, 1)
+            self._returns[step.copy] = step.episode, total, length
+            if step.truncated and step.copy != FOREIGN:
+                self.replay.time_limit = max(self.replay.time_limit or 0, length)
             if step.last and step.copy != FOREIGN:
                 returns.append(total)
         self.recent.extend(returns)

@@ -92,7 +92,7 @@ class Monitor:
 
     def _errors(self, iteration: Iteration) -> dict[str, float]:
         pairs, legal = iteration.pairs, self.all.legal
-        true = sweeps(self.mdp, self.values, self.gamma, self.h)[0]
+        true = sweeps(self.mdp, self.values, self.gamma, int(iteration.metrics["lookahead/depth"]))[0]
         everywhere = every_action(self.all, self.mdp.n_actions)
         fitted = self.critic.predict(iteration.record, everywhere)
         estimation = _sup(iteration.targets - true[pairs.at.observations[:, 0].long()], pairs.weights > 0)

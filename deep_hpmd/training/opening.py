@@ -33,9 +33,12 @@ def take_objects(settings: dict[str, Any]) -> dict[str, Any]:
 def create_folder(config: Config, task: Description, given_as_object: bool, stack: ExitStack) -> RunFolder:
     label = f"{config.method}_{config.env.name or config.env.id or 'custom'}"
     folder = stack.enter_context(RunFolder.create(config.run_dir, label))
-    folder.write_task(
-        {"spaces": task.codec.to_json(), "given_as_object": given_as_object, "arrays": sorted(task.arrays)}
-    )
+    facts = {
+        "given_as_object": given_as_object,
+        "arrays": sorted(task.arrays),
+        "finds_gamma": task.finds_gamma,
+    }
+    folder.write_task({"spaces": task.codec.to_json()} | facts)
     if task.arrays:
         folder.write_arrays(task.arrays)
     folder.write_config(_located(config, folder))  # last, because it marks the folder as a run

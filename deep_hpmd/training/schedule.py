@@ -1,11 +1,40 @@
-"""When iterations and evaluations are due."""
+"""When iterations and evaluations are due, and when a training episode is cut."""
 
-from deep_hpmd.config.schema import Config
+import math
+
+from deep_hpmd.config.schema import AUTO, Config
+from deep_hpmd.core.discount import LONG_EPISODE
+from deep_hpmd.core.spec import Spec
+
+GATHER, SLOWING = 25, 1 / 16  # `auto`: steps between the first iterations, and those added with each
+IMAGES = 4  # times as many, because an iteration on images takes that much longer
+SHORTEST_CUT, CUT_SHARE = 200, 0.1  # `auto`: an episode may take this share of the steps so far
 
 
-def due_at(k: int, config: Config) -> int:
-    """The real steps after which the scheduled iteration k, counted from 0, is due."""
-    return max(config.replay.warmup, config.replay.gather) + k * config.replay.gather
+def due_at(k: int, config: Config, spec: Spec) -> int:
+    """The real steps after which the scheduled iteration k, counted from 0, is due.
+
+    Under `auto` the spacing grows, because a new step changes less the more there are.
+    """
+    gather, slowing = config.replay.gather, 0.0
+    if gather == AUTO:
+        factor = IMAGES if spec.image else 1
+        gather, slowing = factor * GATHER, factor * SLOWING
+    k_at_effort_1 = k / config.effort
+    later = gather * k_at_effort_1 + slowing * k_at_effort_1**2 / 2
+    return max(config.replay.warmup, gather) + math.floor(later)
+
+
+def episode_limit(episode: int, steps: int, exploring: bool, finds_gamma: bool, config: Config) -> float:
+    """The length at which a training episode is cut, once the run has taken `steps`.
+
+    A policy that has got stuck, as a cheetah does on its back, would otherwise fill replay with that.
+    """
+    replay = config.replay
+    if replay.cut is None or (replay.cut == AUTO and exploring):
+        return math.inf
+    shortest = LONG_EPISODE if finds_gamma else SHORTEST_CUT  # an earlier cut would pass for the time limit
+    return (replay.cut or max(shortest, CUT_SHARE * steps)) + replay.lengthen * episode
 
 
 def evaluation_due(spent: int, evaluated: int, budget: int, config: Config) -> bool:

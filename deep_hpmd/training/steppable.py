@@ -22,7 +22,9 @@ from deep_hpmd.core.state import restore, snapshot, to_device
 from deep_hpmd.data.journal import JournalWriter
 from deep_hpmd.envs.spaces import Codec
 from deep_hpmd.errors import UserError, damaged
+from deep_hpmd.loop import Iteration
 from deep_hpmd.models.base import FiniteMDP
+from deep_hpmd.nn.kernels import quick_products
 from deep_hpmd.policies.base import Policy, Record
 from deep_hpmd.runs import format_1
 from deep_hpmd.runs.counts import Counts
@@ -87,7 +89,7 @@ class Training:
     @property
     def due_at(self) -> int:
         """The real steps after which the next iteration is due."""
-        due, budget = due_at(self._scheduled, self.config), self.config.steps
+        due, budget = due_at(self._scheduled, self.config, self.codec.spec), self.config.steps
         return budget if budget is not None and self.last["env_steps"] < budget < due else due
 
     @property
@@ -126,9 +128,12 @@ class Training:
         steps, learner = self.steps, self.learner
         with self.timed():
             returns = self._feed(steps)
-            iteration = learner.iterate()
+            iteration = self._iterated()
             self.folder.write_critic(learner.policy.iteration - 1, iteration.record)
-            self.behaviour.follow(learner.policy)
+            self.behaviour.follow(learner.policy, learner.exploring)
+        if (gamma := iteration.metrics.get("policy/gamma", self.config.gamma)) != self.config.gamma:
+            self.config.gamma = gamma
+            self.folder.write_config(self.config)
         log_eta = float(iteration.record["log_eta"])
         done = (
             steps - self.last["env_steps"]
@@ -181,6 +186,10 @@ class Training:
         yield
         self.seconds += time.perf_counter() - started
 
+    def _iterated(self) -> Iteration:
+        with quick_products(self.config.model.width):
+            return self.learner.iterate()
+
     def _design_note(self) -> str:
         pool, last, model = self.config.sampler.pool, self.last, self.learner.model
         listed = not self.experience and isinstance(model, FiniteMDP) and model.n_states <= pool
@@ -220,7 +229,7 @@ class Training:
         for row in history[1:]:
             self._feed(row["env_steps"])
             if row["iteration"] > restored and (learner.replay is None or learner.replay.size):
-                iteration = learner.iterate()
+                iteration = self._iterated()
                 if not self.folder.has_critic(row["iteration"] - 1):
                     self.folder.write_critic(row["iteration"] - 1, iteration.record)
                 if self.monitor:
@@ -232,13 +241,13 @@ class Training:
             recover(learner.policy, self.folder, self.last["iteration"], self.device)
             if self.monitor:
                 self.monitor.look()
-        self.behaviour.follow(learner.policy)
+        self.behaviour.follow(learner.policy, learner.exploring)
         self.counts.add("retraced_steps", learner.model.calls)
         learner.model.calls = max(self._saved_calls, self.last["simulator_steps"])
         self.seconds = max(self.seconds, self.last["seconds"])
 
     def _feed(self, steps: int) -> list[float]:
-        self._scheduled += steps >= due_at(self._scheduled, self.config)
+        self._scheduled += steps >= due_at(self._scheduled, self.config, self.codec.spec)
         return self.experience.feed(steps) if self.experience else []
 
     def _log(self, row: Row, steps: int, measure: Measure | None) -> None:

@@ -1,7 +1,9 @@
-"""`model.encoder=identity` for a board, an image of zeros and ones: the model predicts the next board itself.
+"""`model=learned` for a board, an image of zeros and ones: the model predicts the next board itself.
 
 The same rule serves every cell, so what is learned in one place holds in all, and rollouts stay sharp.
 """
+
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,8 +13,9 @@ from deep_hpmd.core.distributions import pick
 from deep_hpmd.core.spec import Spec
 from deep_hpmd.data.replay import Replay
 from deep_hpmd.models.base import Outcomes, Transition
-from deep_hpmd.models.refit import SelfFitting
-from deep_hpmd.nn.networks import FIRST, MLP, Average, Trainer, model_pace, uniform
+from deep_hpmd.models.refit import AVERAGED_UPDATES, WEIGHT_DECAY, SelfFitting, first_updates, model_pace
+from deep_hpmd.nn.networks import MLP, Weights, uniform
+from deep_hpmd.nn.trainer import Trainer
 
 _REACH = 2  # cells that a cell sees on each side: enough for a thing that moves by one, and its trail
 _RARE = 5.0  # minus the logit that a change of a cell starts from
@@ -27,7 +30,7 @@ class BoardModel(SelfFitting):
     chance of a gain less that of a loss: a mean that is exactly 0 where nothing happens.
     """
 
-    saved = ("trainer", "average", "scale", "single")
+    saved = ("trainer", "scale", "single")
     calls, deterministic = 0, True  # the search takes the likeliest board; only rollouts draw others
 
     def __init__(
@@ -45,9 +48,11 @@ class BoardModel(SelfFitting):
         }
         for network in (self.summary, self.action, self.rule):
             weights |= network.initial(generator)
-        self.average = Average(weights)
         self.chunk = max(_CACHED // weights["places"].numel(), 1)
-        self.trainer, self.scale = Trainer("model", weights, rate), -1.0  # the largest reward, once fitted
+        self.trainer, self.scale = (
+            Trainer("model", weights, rate, AVERAGED_UPDATES, WEIGHT_DECAY),
+            -1.0,
+        )  # the largest reward
         # Which channels have always held exactly one piece, such as a paddle.
         self.single = torch.ones(channels, dtype=torch.bool, device=generator.device)
 
@@ -57,9 +62,8 @@ class BoardModel(SelfFitting):
     def legal(self, states: Tensor) -> None:
         return None
 
-    def _predict(self, states: Tensor, actions: Tensor) -> tuple[Tensor, Tensor]:
+    def _predict(self, weights: Weights, states: Tensor, actions: Tensor) -> tuple[Tensor, Tensor]:
         """The logits [B, D] that each entry flips, and those [B, 3] of a gain, a loss and an end."""
-        weights = self.trainer.weights
         boards = states.unflatten(1, self.shape).contiguous(memory_format=torch.channels_last)
         near = functional.conv2d(boards, weights["kernel"], padding=_REACH).flatten(2).transpose(1, 2)
         if not self.spec.continuous:
@@ -72,7 +76,9 @@ class BoardModel(SelfFitting):
 
     def _transition(self, states: Tensor, actions: Tensor, generator: torch.Generator | None) -> Transition:
         """A drawn board, or without a generator the likeliest."""
-        parts = map(self._predict, states.split(self.chunk), actions.split(self.chunk))
+        parts = map(
+            partial(self._predict, self.trainer.average), states.split(self.chunk), actions.split(self.chunk)
+        )
         flips, events = map(torch.cat, zip(*parts, strict=True))
         flipped, (gain, loss, end) = flips > 0, events.sigmoid().unbind(-1)
         if generator is not None:
@@ -107,26 +113,24 @@ class BoardModel(SelfFitting):
         return self._transition(states, actions, generator)
 
     def fit(self, replay: Replay, generator: torch.Generator) -> dict[str, float]:
-        updates = self.updates * (FIRST if self.scale < 0 else 1)
+        updates = first_updates(self.updates, replay.size) if self.scale < 0 else self.updates
         self.scale = max(self.scale, float(replay.rewards[: replay.size].abs().max()))
-        batches, boost = replay.sample_with_ends(updates, self.batch, generator)
+        kinds = (replay.rewards[: replay.size].sign() + 1).long() + 3 * replay.terminated[: replay.size]
         surprise = functional.binary_cross_entropy_with_logits
-        self.average.swap()
-        for rows in batches:
+        for rows, weights in zip(
+            *replay.sample_with_rare(kinds, updates, self.batch, generator), strict=True
+        ):
             states, ended = replay.observations[rows].float(), replay.terminated[rows].float()
             self.single &= (states.unflatten(1, (self.shape[0], -1)).sum(-1) == 1).all(0)
             flipped = (states != replay.next_observations[rows]).float()
             paid = replay.rewards[rows].float() / (self.scale or 1)
-            # The extra ends must not tilt the mean reward.
-            shares, gains_and_losses = (-boost * ended).exp(), torch.stack([paid, -paid], -1).relu()
+            shares, gains_and_losses = weights[:, None], torch.stack([paid, -paid], -1).relu()
             with torch.enable_grad():
-                flips, events = self._predict(states, replay.actions[rows])
+                flips, events = self._predict(self.trainer.weights, states, replay.actions[rows])
                 losses = {
-                    "dynamics": surprise(flips, flipped, 1 - ended[:, None]) * flips.shape[1],
-                    "reward": 6 * surprise(events[:, :2], gains_and_losses, shares[:, None]),
-                    "termination": 3 * surprise(events[:, 2] + boost, ended),
+                    "dynamics": surprise(flips, flipped, shares * (1 - ended[:, None])) * flips.shape[1],
+                    "reward": 6 * surprise(events[:, :2], gains_and_losses, shares),
+                    "termination": 3 * surprise(events[:, 2], ended, weights),
                 }
                 self.trainer.step(torch.stack(list(losses.values())).sum(), model_pace(replay.added))
-            self.average.add()
-        self.average.swap()
         return {f"model/{name}_loss": loss.item() for name, loss in losses.items()}

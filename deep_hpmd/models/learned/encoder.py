@@ -5,55 +5,90 @@ from torch import Tensor
 from torch.nn import functional
 
 from deep_hpmd.core.spec import Spec
+from deep_hpmd.models.learned.dependence import Dependence
 from deep_hpmd.nn.networks import MLP, ObservationNetwork, Weights
-from deep_hpmd.nn.scaling import Inputs
+from deep_hpmd.nn.scaling import Inputs, reciprocal
 
-_THUMBNAIL = 12  # the longest side of the picture that an image's features must redraw
+IMAGE_FEATURES = 64
+THUMBNAIL = 12  # the longest side of the picture that an image's features must redraw
+LIMIT = 10  # standard deviations, past which a quantity is clipped
 
 
 class Encoder:
-    """A latent state is [scaled observation, action mask, learned features].
+    """A latent state is [variables, features]. The dynamics predicts the first, and they give the second.
 
-    The observation's own columns anchor it: the latent state cannot collapse, and it is informative from the
-    first step. An image has only learned features, which a decoder anchors. With none, this is the identity.
+    The variables are the standardised quantities, the action mask, an image's code, and the one-hot
+    categories. They keep the state from collapsing. The features are learned from them, for whatever helps
+    the dynamics, and the value and the prior read them too. With no features this is the identity.
     """
 
-    saved = ("inputs", "scaling")
+    saved = ("inputs", "scaling", "dependence")
 
     def __init__(self, spec: Spec, features: int, width: int, device: torch.device) -> None:
-        self.spec, self.features = spec, features
-        self.inputs = Inputs(spec, device)
+        self.spec, self.features, self.inputs = spec, features, Inputs(spec, device)
         self.scaling = self.inputs.scaling()
-        self.anchors = self.inputs.width + spec.actions * spec.masked
-        self.width = self.anchors + features
-        self.network = ObservationNetwork("encoder", self.inputs, [width, features])
-        self.decoder = None
+        self.quantities = len(self.inputs.quantities)
+        self.dependence = Dependence(self.quantities, spec.actions * spec.continuous, self.inputs.emphasis)
+        self.measured = (
+            self.quantities + spec.actions * spec.masked
+        )  # the variables that are given as numbers
+        self.numbers = self.measured + IMAGE_FEATURES * bool(spec.image)  # all but the categories
+        self.variables = self.numbers + self.inputs.hot
+        self.width = self.variables + features
+        self.layer = MLP("features", [self.variables, features], last=3**0.5)
+        self.vision = ObservationNetwork("encoder", self.inputs, [width, IMAGE_FEATURES])
         if spec.image:
-            self.sides = min(spec.image[1], _THUMBNAIL), min(spec.image[2], _THUMBNAIL)
-            self.decoder = MLP("decoder", [features, width, spec.image[0] * self.sides[0] * self.sides[1]])
+            self.sides = min(spec.image[1], THUMBNAIL), min(spec.image[2], THUMBNAIL)
+            pixels = spec.image[0] * self.sides[0] * self.sides[1]
+            self.decoder = MLP("decoder", [IMAGE_FEATURES, width, pixels])
 
     def initial(self, generator: torch.Generator) -> Weights:
-        weights = self.network.initial(generator) if self.features else {}
-        return weights | (self.decoder.initial(generator) if self.decoder else {})
+        networks: list[MLP | ObservationNetwork] = [self.vision, self.decoder] if self.spec.image else []
+        networks += [self.layer] if self.features else []
+        return {key: x for network in networks for key, x in network.initial(generator).items()}
+
+    def observe(self, observations: Tensor, actions: Tensor, following: Tensor) -> None:
+        """Take the scale of things from new steps: observations [B, D], and actions [B] or [B, n]."""
+        columns = self.inputs.quantities
+        self.dependence.update(observations[:, columns], actions, following[:, columns])
+        self.scaling = self.inputs.update(torch.cat([observations, following]))
 
     def prepare(self, observations: Tensor) -> tuple[Tensor, ...]:
-        return self.network.prepare(observations, self.scaling)
+        """The scaled inputs, which many gradient steps can share."""
+        return self.vision.prepare(observations.to(self.spec.dtype), self.scaling)
 
-    def __call__(self, weights: Weights, prepared: tuple[Tensor, ...], legal: Tensor | None) -> Tensor:
-        """Latent states [B, width]."""
-        parts = [prepared[0]] if legal is None else [prepared[0], legal.float()]
-        if self.features:
-            parts.append(self.network.forward(weights, *prepared).tanh())
-        return torch.cat(parts, -1)
+    def read(self, weights: Weights, prepared: tuple[Tensor, ...], legal: Tensor | None) -> Tensor:
+        """The variables [B, V] of prepared observations."""
+        if legal is None and not self.spec.image:
+            return prepared[0]
+        between = [] if legal is None else [legal.float()]
+        between += [self.vision.forward(weights, *prepared).tanh()] if self.spec.image else []
+        return torch.cat([prepared[0][:, : self.quantities], *between, prepared[0][:, self.quantities :]], -1)
+
+    def embed(self, weights: Weights, variables: Tensor) -> Tensor:
+        """Latent states [B, width] from variables [B, V]."""
+        if not self.features:
+            return variables
+        return torch.cat([variables, functional.silu(self.layer(weights, variables))], -1)
+
+    def decode(self, latents: Tensor) -> Tensor:
+        """The observation rows [B, D] of latent states. An image cannot be decoded."""
+        assert not self.spec.image
+        inputs, (shift, gain) = self.inputs, self.scaling
+        rows = latents.new_empty(len(latents), self.spec.width, dtype=self.spec.dtype)
+        rows[:, inputs.quantities] = shift + latents[:, : self.quantities] * reciprocal(gain)
+        hot = latents[:, self.numbers : self.variables].split([n for n in self.spec.categories if n], -1)
+        for column, part in zip(inputs.categories.tolist(), hot if inputs.hot else (), strict=True):
+            rows[:, column] = part.argmax(-1)
+        return rows
 
     def legal(self, latents: Tensor) -> Tensor | None:
         """The legal actions [B, A]: exact for an encoded observation, and never none for a predicted one."""
         if not self.spec.masked:
             return None
-        mask = latents[:, self.inputs.width : self.anchors]
+        mask = latents[:, self.quantities : self.measured]
         return mask >= mask.amax(-1, keepdim=True).clamp(max=0.5)
 
-    def reconstruction_loss(self, weights: Weights, latents: Tensor, image: Tensor) -> Tensor:
-        assert self.decoder is not None
-        wanted = functional.adaptive_avg_pool2d(image, self.sides).flatten(1)
-        return functional.mse_loss(self.decoder(weights, latents[:, self.anchors :]), wanted)
+    def reconstruction_loss(self, weights: Weights, variables: Tensor, image: Tensor) -> Tensor:
+        redrawn = self.decoder(weights, variables[:, self.measured : self.numbers])
+        return functional.mse_loss(redrawn, functional.adaptive_avg_pool2d(image, self.sides).flatten(1))

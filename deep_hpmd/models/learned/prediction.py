@@ -4,39 +4,50 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from deep_hpmd.core.distributions import Family
-from deep_hpmd.nn.networks import MLP, ObservationNetwork, Trainer
+from deep_hpmd.nn.networks import MLP, ObservationNetwork, Weights
 from deep_hpmd.nn.scaling import Inputs, Moments, reciprocal
+from deep_hpmd.nn.trainer import Trainer
+
+WEIGHT_DECAY = 0.01
+_LEVELLED = 512  # states on which the level of the values is set
 
 
 class Prediction:
-    """From latent states [B, latents] to outputs [B, 1 + width]: the value in `units`, then the prior."""
+    """Two networks on latent states [B, latents]. The value's output is in `units`."""
 
     saved: tuple[str, ...] = ("trainer", "moments", "units")
 
     def __init__(
-        self, family: Family, latents: int, width: int, rate: float, generator: torch.Generator
+        self, family: Family, latents: int, width: int, rate: float, updates: int, generator: torch.Generator
     ) -> None:
-        self.mlp = MLP("prediction", [latents, width, width, 1 + family.width], last=0)
-        self._start(family, Trainer("leaf", self.mlp.initial(generator), rate), generator.device)
+        self.family = family
+        self.value_head = MLP("value", [latents, width, width, 1], 0, functional.silu)
+        self.prior_head = MLP("prior", [latents, width, width, family.width], 0)
+        self.trainer = Trainer("leaf", self._initial(generator), rate, updates / 3, WEIGHT_DECAY)
+        self.moments = Moments((), generator.device, forget=0.2)
+        self.units = torch.zeros(2, device=generator.device)  # shift and scale
 
-    def _start(self, family: Family, trainer: Trainer, device: torch.device) -> None:
-        self.family, self.trainer = family, trainer
-        self.moments = Moments((), device, forget=0.1)
-        self.units = torch.zeros(2, device=device)  # shift and scale
+    def _initial(self, generator: torch.Generator) -> Weights:
+        return self.value_head.initial(generator) | self.prior_head.initial(generator)
 
-    def __call__(self, states: Tensor) -> Tensor:
-        return self.mlp(self.trainer.weights, states)
+    def _inputs(self, states: Tensor, weights: Weights) -> Tensor:
+        return states
 
     def observe(self, observations: Tensor) -> None:
         """Latent states need no scaling."""
 
-    def value(self, outputs: Tensor) -> Tensor:
-        return torch.addcmul(self.units[0], self.units[1], outputs[..., 0])
+    def scaled_value(self, states: Tensor, weights: Weights) -> Tensor:
+        return self.value_head(weights, self._inputs(states, weights))[:, 0]
 
-    def prior(self, outputs: Tensor, legal: Tensor | None) -> Tensor:
-        return self.family.from_outputs(outputs[:, 1:], legal)
+    def value(self, states: Tensor) -> Tensor:
+        return torch.addcmul(self.units[0], self.units[1], self.scaled_value(states, self.trainer.average))
+
+    def prior(self, states: Tensor, legal: Tensor | None, weights: Weights | None = None) -> Tensor:
+        weights = weights or self.trainer.average
+        return self.family.from_outputs(self.prior_head(weights, self._inputs(states, weights)), legal)
 
     def rescale(self, states: Tensor, targets: Tensor) -> Tensor:
         """Move `units` towards the targets [B] of states [B, ...], and return the targets in them.
@@ -45,17 +56,19 @@ class Prediction:
         steps, a change of level spreads over the hidden units and bends the values of unusual states.
         """
         centred = targets - targets.mean()
-        self.moments.update(centred)
+        self.moments.update(centred * (centred.abs().max() > 1e-5 * targets.mean().abs()))  # or rounding
         scale, self.units = self.units[1], torch.stack([targets.mean(), self.moments.std]).float()
         gain = reciprocal(self.units[1])
-        weight, bias = (self.trainer.weights[name][:, 0] for name in self.mlp.layers[-1])
-        weight.mul_(scale * gain)
-        bias.sub_(self(states)[:, 0].mean())
-        return (centred * gain).float()
+        wanted = (centred * gain).float()
+        for weights in (self.trainer.weights, self.trainer.average):
+            weight, bias = (weights[name] for name in self.value_head.layers[-1])
+            weight.mul_(scale * gain)
+            bias.add_((wanted[:_LEVELLED] - self.scaled_value(states[:_LEVELLED], weights)).mean())
+        return wanted
 
 
 class ObservedPrediction(Prediction):
-    """The same for a simulator, whose states it reads through their observations."""
+    """The same for a model whose states have observations, which both networks read."""
 
     saved = (*Prediction.saved, "inputs", "scaling")
 
@@ -66,15 +79,22 @@ class ObservedPrediction(Prediction):
         observe: Callable[[Tensor], Tensor],
         width: int,
         rate: float,
+        updates: int,
         generator: torch.Generator,
     ) -> None:
         self.inputs, self.scaling, self.observations = inputs, inputs.scaling(), observe
-        self.network = ObservationNetwork("prediction", inputs, [width, width, 1 + family.width], last=0)
-        self.mlp = self.network.mlp
-        self._start(family, Trainer("leaf", self.network.initial(generator), rate), generator.device)
+        # An image passes through one trunk that both share, because convolutions are most of the cost.
+        self.trunk = ObservationNetwork("trunk", inputs, [width], last=6**0.5)
+        super().__init__(
+            family, width if inputs.spec.image else inputs.width, width, rate, updates, generator
+        )
 
-    def __call__(self, states: Tensor) -> Tensor:
-        return self.network(self.trainer.weights | {"scaling": self.scaling}, self.observations(states))
+    def _initial(self, generator: torch.Generator) -> Weights:
+        return super()._initial(generator) | (self.trunk.initial(generator) if self.inputs.spec.image else {})
+
+    def _inputs(self, states: Tensor, weights: Weights) -> Tensor:
+        prepared = self.trunk.prepare(self.observations(states), self.scaling)
+        return self.trunk.forward(weights, *prepared).relu() if self.inputs.spec.image else prepared[0]
 
     def observe(self, observations: Tensor) -> None:
         self.scaling = self.inputs.update(observations)

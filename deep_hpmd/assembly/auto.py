@@ -1,0 +1,52 @@
+"""The settings that follow from the task. Each `auto` becomes a number, which the run records."""
+
+import math
+from operator import attrgetter
+
+from deep_hpmd.config.resolve import ADAPTIVE_RULES
+from deep_hpmd.config.schema import AUTO, Config
+from deep_hpmd.core.discount import discount
+from deep_hpmd.core.spec import Spec
+
+FIXED_DEPTH = 3  # where no uncertainty can choose one
+SMALL = 10  # numbers in an observation and an action, up to which small networks do
+
+
+def settle(config: Config, spec: Spec, time_limit: int | None) -> bool:
+    """Gives whether gamma is only a first guess, which the lengths of real episodes are to correct."""
+    world = config.model.name == "learned" and not plays_on_a_board(config, spec)
+    guessed = config.gamma == AUTO and not time_limit and world and not config.replay.cut
+    size = spec.pixels + sum(n or 1 for n in spec.categories) + spec.actions
+    small, board = size <= SMALL, plays_on_a_board(config, spec)
+    width, batch = (64, 128) if small or spec.image else (128, 256)
+    gradients = spec.continuous and world and bool(spec.image or not all(spec.categories))
+    chosen = {
+        "gamma": discount(time_limit),
+        "h": AUTO if world and _depth_may_vary(config) else 2 * FIXED_DEPTH if board else FIXED_DEPTH,
+        "model.width": 32 if board else min(max(16 * round(2 * math.sqrt(size)), 64), 192),
+        "model.batch": 64 if spec.image else batch,
+        "model.updates": 20 if small or board else 30,
+        "leaf.width": width,
+        "leaf.states": batch,
+        "leaf.updates": 20 if small else 30,
+        "sampler.states": 512 if spec.image else 3 * batch,
+        "sampler.actions": 2 if gradients else 8,
+        "critic.width": width,
+        "critic.batch": batch,
+        "critic.updates": 15 if small else 40 if spec.image else 25,
+    }
+    for key, value in chosen.items():
+        section, _, name = key.rpartition(".")
+        if attrgetter(key)(config) == AUTO:
+            setattr(getattr(config, section) if section else config, name, value)
+    return guessed
+
+
+def plays_on_a_board(config: Config, spec: Spec) -> bool:
+    return config.model.name == "learned" and spec.board and config.model.encoder in ("auto", "identity")
+
+
+def _depth_may_vary(config: Config) -> bool:
+    """The theorems, their step sizes and a user's own lookahead all need one h for the whole run."""
+    analysed = config.stepsize.name in ADAPTIVE_RULES or config.policy.beta == 1
+    return not analysed and config.lookahead.name in ("beam", "mcts")

@@ -1,0 +1,57 @@
+"""The estimator of Q_h."""
+
+import torch
+
+from deep_hpmd.assembly.adapters import OwnLookahead
+from deep_hpmd.assembly.model import Planned
+from deep_hpmd.assembly.policy import own_part
+from deep_hpmd.assembly.task import Description
+from deep_hpmd.config.schema import AUTO, Config
+from deep_hpmd.core.distributions import Gaussian
+from deep_hpmd.leaves.base import Leaf
+from deep_hpmd.lookahead.base import Lookahead
+from deep_hpmd.lookahead.beam import BeamLookahead
+from deep_hpmd.lookahead.depth import AutoDepth
+from deep_hpmd.lookahead.exact import ExactLookahead
+from deep_hpmd.lookahead.gradient import GradientLookahead
+from deep_hpmd.lookahead.mcts import MctsLookahead
+from deep_hpmd.lookahead.monte_carlo import MonteCarloLookahead
+from deep_hpmd.lookahead.tree import NETWORK_BATCH, ROLLOUT_BATCH, Tree
+from deep_hpmd.policies.base import Policy
+
+
+def build_lookahead(
+    config: Config,
+    task: Description,
+    planned: Planned,
+    leaf: Leaf,
+    policy: Policy,
+    generator: torch.Generator,
+) -> Lookahead:
+    search, gamma, spec, model = config.lookahead, config.gamma, task.codec.spec, planned.model
+    family = policy.update.family
+    if "lookahead" in task.own:
+        return OwnLookahead(own_part(config, task, "lookahead", generator, model=model, value=leaf))
+
+    def to_depth(h: int) -> Lookahead:
+        if search.name == "exact":
+            return ExactLookahead(model, leaf, gamma, h)
+        if search.name == "monte_carlo":
+            return MonteCarloLookahead(model, leaf, gamma, h, spec.actions, search.samples)
+        if search.name == "beam" and isinstance(family, Gaussian):
+            return GradientLookahead(model, leaf, family, gamma, h, search.actions)
+        branches = search.actions if spec.continuous else spec.actions
+        batch = NETWORK_BATCH if config.leaf.name == "network" else ROLLOUT_BATCH
+        if search.name == "mcts":
+            batch = min(4 * batch, 2**25 // (search.simulations * planned.state_size))
+        tree = Tree(
+            model, leaf, family, gamma, h, planned.outcomes, branches, batch, search.precision != "float32"
+        )
+        if search.name == "beam":
+            return BeamLookahead(tree, search.width)
+        return MctsLookahead(tree, search.simulations)
+
+    if config.h == AUTO:
+        assert planned.world is not None
+        return AutoDepth(to_depth, planned.world, leaf, family)
+    return to_depth(config.h)

@@ -1,0 +1,65 @@
+"""What the unknown is worth to each policy, and whether exploring still pays."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from deep_hpmd.core.discount import discount
+from deep_hpmd.data.replay import Replay
+from deep_hpmd.models.learned.unknown import WithUnknown
+from deep_hpmd.models.learned.world import WorldModel
+
+POOR = 0.03  # the quantile of values that caution expects. The least would feed on itself, without bound.
+RICH = 30  # the reward that curiosity expects at each step of the unknown, in spreads of the rewards seen
+NOTHING = 0.5  # spreads of the reward, under which a gain is not worth going after
+WORSE = 0.05  # the quantile of states that stands for the worse ones
+_STATES, _ACTIONS = 128, 16  # that are probed
+
+Draw = Callable[[int, torch.Generator], Tensor]  # about that many latent states from replay
+
+
+@dataclass
+class Appraisal:
+    """Sets the worth of a model's unknown from the returned policy's `value` at replayed states."""
+
+    model: WithUnknown
+    replay: Replay
+    states: Draw
+    value: Callable[[Tensor, torch.Generator], Tensor]
+    finds_gamma: bool
+    curiosity: float = 0.0
+
+    saved = ("model",)
+
+    def __call__(self, generator: torch.Generator) -> dict[str, float]:
+        gamma = discount(self.replay.time_limit) if self.finds_gamma else self.model.gamma
+        self.model.patience = gamma / self.model.gamma
+        values = self.value(self.states(2 * _STATES, generator), generator)
+        if self.model.curious:
+            rewards = self.replay.rewards[: self.replay.size]
+            spread = float(rewards.std(correction=0)) or 0.1 * abs(float(rewards[0])) or 1.0
+            self.model.worth = float(values.mean()) + self.curiosity * RICH * spread / (
+                1 - self.model.discount
+            )
+        else:
+            self.model.worth = float(values.quantile(POOR))
+        return {"policy/gamma": gamma} if self.finds_gamma else {}
+
+
+def nothing_to_gain(world: WorldModel, replay: Replay, states: Draw, generator: torch.Generator) -> bool:
+    """Whether no state is known that is better than the others, so that a policy has nowhere to go.
+
+    That is so while the best reward ever seen can be had in nearly every state, and an episode's end, which
+    pays 0 from then on, has not been seen or would make no difference.
+    """
+    rewards = replay.rewards[: replay.size]
+    best, rows = rewards.topk(min(_ACTIONS, len(rewards)))
+    probed, actions = states(_STATES, generator), replay.actions[rows]
+    pairs = probed.repeat_interleave(len(rows), 0), torch.cat([actions] * len(probed))
+    usual = float(
+        world.payoff.mean(world.forecast(*pairs).payoff)[0].view(len(probed), -1).amax(-1).quantile(WORSE)
+    )
+    gain = max(float(best[0]) - usual, abs(usual) * bool(replay.terminated[: replay.size].any()))
+    return gain <= NOTHING * float(rewards.std(correction=0)) + 1e-5 * abs(usual)

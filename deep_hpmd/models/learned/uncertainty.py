@@ -1,0 +1,31 @@
+"""The one measure of what the model does not know: leverage, which the paper's design controls."""
+
+import torch
+from torch import Tensor
+
+RIDGE = 0.3  # in mean squared features: a direction counts as known once a third of a usual step has it
+
+
+class Leverage:
+    """l = f' (F'F + ridge)^-1 f, for the dynamics' last hidden layer f, where F holds that of every step.
+
+    The uncertainty is l / (1 + l): the leverage that a step would have if it joined the data. It is about
+    1 / (n + 1) for a state-action that was seen n times.
+    """
+
+    saved = ("root",)
+
+    def __init__(self, width: int, device: torch.device) -> None:
+        self.root = torch.eye(width, device=device)
+
+    def fit(self, features: Tensor, steps: int) -> None:
+        """From features [n, width] that stand for so many steps."""
+        rows = features.double()
+        gram = rows.T @ rows * (steps / len(rows))
+        gram.diagonal().add_(RIDGE * rows.square().mean() + 1e-30)
+        self.root = torch.linalg.inv(torch.linalg.cholesky(gram)).T.float().contiguous()
+
+    def __call__(self, features: Tensor) -> Tensor:
+        """[B]. No gradient passes, or a search would go around what is unknown and not weigh it."""
+        leverage = torch.linalg.vector_norm(features.detach().float() @ self.root, dim=-1).float().square()
+        return leverage / (1 + leverage)

@@ -1,0 +1,69 @@
+"""The learned model as a policy plans in it: an uncertain step may lead into the unknown, and stay there.
+
+For the policy that a run returns, the unknown is worth as little as a poor state (as in MOReL). For the
+policy that explores, it is worth more than any (as in R-max).
+"""
+
+import torch
+from torch import Tensor
+
+from deep_hpmd.models.base import Model, Outcomes, Transition
+from deep_hpmd.models.learned.world import Forecast, WorldModel
+
+# The chance of the unknown is the uncertainty to these powers. A policy learns from small steps beyond its
+# data, so caution spares those, and curiosity must notice them.
+CAUTIOUS_POWER, CURIOUS_POWER = 4, 2
+
+
+class WithUnknown(Model):
+    """`worth` is the value of the unknown. Whoever has the values of other states sets it.
+
+    `patience` is a factor on the discount, for a run that learns only later how long its episodes are.
+    """
+
+    saved = ("worth", "patience")
+    calls = 0
+
+    def __init__(self, world: WorldModel, gamma: float, weight: float, curious: bool) -> None:
+        self.world, self.gamma, self.weight, self.curious, self.worth = world, gamma, weight, curious, 0.0
+        self.differentiable, self.patience = world.differentiable, 1.0
+
+    @property
+    def deterministic(self) -> bool:  # type: ignore[override]
+        return self.world.deterministic
+
+    @property
+    def discount(self) -> float:
+        return self.gamma * self.patience
+
+    def legal(self, states: Tensor) -> Tensor | None:
+        return self.world.legal(states)
+
+    def step(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> Transition:
+        """For rollouts, which always draw: values then fall where success needs a more exact model."""
+        forecast = self.world.forecast(states, actions)
+        return Transition(
+            self.world.following(states, forecast, 1, generator)[0][:, 0], *self._paid(forecast)
+        )
+
+    def outcomes(self, states: Tensor, actions: Tensor, samples: int, generator: torch.Generator) -> Outcomes:
+        """For searches, which follow the likeliest state while that explains the data."""
+        forecast = self.world.forecast(states, actions)
+        drawing = (1, None) if self.deterministic else (samples, generator)
+        following, chances = self.world.following(states, forecast, *drawing)
+        rewards, going_on = self._paid(forecast)
+        return Outcomes(following, rewards, going_on[:, None] * chances)
+
+    def _paid(self, forecast: Forecast) -> tuple[Tensor, Tensor]:
+        """The reward, which includes the unknown's worth, and the chance of going on in what is known."""
+        power = CURIOUS_POWER if self.curious else CAUTIOUS_POWER
+        with torch.autocast(forecast.hidden.device.type, enabled=False):  # these need all their digits
+            rewards, going_on = self.world.payoff.mean(forecast.payoff)
+            if not self.weight:
+                return rewards, going_on * self.patience
+            unknown = (self.weight * self.world.uncertainty(forecast) ** power).clamp(max=1)
+        # Curiosity doubts a predicted end too. Caution must not hope to escape one.
+        entered = unknown if self.curious else unknown * going_on
+        return rewards.add(entered, alpha=self.discount * self.worth), going_on * (
+            1 - unknown
+        ) * self.patience

@@ -1,0 +1,88 @@
+"""`model=learned`: a world model that encodes, predicts the next state and reward, and knows its limits."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from deep_hpmd.models.learned.encoder import Encoder
+from deep_hpmd.models.learned.heads import Categories, Numbers, Payoff
+from deep_hpmd.models.learned.uncertainty import Leverage
+from deep_hpmd.models.refit import AVERAGED_UPDATES, WEIGHT_DECAY
+from deep_hpmd.nn.networks import MLP, Weights
+from deep_hpmd.nn.trainer import Trainer
+
+
+class Forecast(NamedTuple):
+    """The dynamics' outputs for B pairs, which the heads of the same names read."""
+
+    numbers: Tensor
+    categories: Tensor
+    payoff: Tensor
+    hidden: Tensor  # [B, width], the last layer
+
+
+class WorldModel:
+    """States are the encoder's latents [B, L]. A search keeps `count` next states for an action."""
+
+    saved = ("encoder", "numbers", "payoff", "leverage", "trainer", "deterministic")
+
+    def __init__(
+        self, encoder: Encoder, width: int, count: int, rate: float, generator: torch.Generator
+    ) -> None:
+        self.encoder, self.spec, self.count, device = encoder, encoder.spec, count, generator.device
+        self.numbers, self.categories = Numbers(encoder, device), Categories(encoder)
+        self.payoff, self.leverage = Payoff(device), Leverage(width, device)
+        self.heads = [self.numbers.width, self.categories.width, self.payoff.width]
+        sizes = [encoder.width + self.spec.actions, width, width, sum(self.heads)]
+        # Smooth units fit physics with half the error, but are slow to tell categories apart.
+        self.dynamics = MLP("dynamics", sizes, 0.1, functional.silu if encoder.numbers else torch.relu_)
+        weights = encoder.initial(generator) | self.dynamics.initial(generator)
+        self.trainer = Trainer("model", weights, rate, AVERAGED_UPDATES, WEIGHT_DECAY)
+        self.deterministic, self.differentiable = True, bool(encoder.numbers)
+
+    def encode(self, observations: Tensor, legal: Tensor | None) -> Tensor:
+        """Latent states [B, L] for observations [B, D] and masks [B, A]."""
+        encoder, weights = self.encoder, self.trainer.average
+        return encoder.embed(weights, encoder.read(weights, encoder.prepare(observations), legal))
+
+    def legal(self, states: Tensor) -> Tensor | None:
+        return self.encoder.legal(states)
+
+    def forecast(self, states: Tensor, actions: Tensor, weights: Weights | None = None) -> Forecast:
+        weights = weights or self.trainer.average
+        if not self.spec.continuous:
+            actions = states.new_zeros(len(states), self.spec.actions).scatter_(1, actions[:, None], 1)
+        hidden = self.dynamics.hidden(weights, torch.cat([states, actions], -1))
+        numbers, categories, payoff = self.dynamics.head(weights, hidden).split_with_sizes(self.heads, -1)
+        return Forecast(numbers, categories, payoff, hidden)
+
+    def uncertainty(self, forecast: Forecast) -> Tensor:
+        """[B], from 0 among many similar steps to 1 far from any."""
+        return self.leverage(forecast.hidden)
+
+    def following(
+        self, states: Tensor, forecast: Forecast, count: int, generator: torch.Generator | None
+    ) -> tuple[Tensor, Tensor]:
+        """`count` next states [B, C, L] and their chances [B, C]. Without a generator, the likeliest."""
+        parts, size = [], self.encoder.numbers
+        chances = states.new_full((len(states), count), 1 / count)
+        if size:
+            noise = None if generator is None else _noise(len(states), count, size, generator)
+            parts.append(self.numbers.draw(forecast.numbers, states[:, :size], noise))
+        if self.categories.width:
+            hot, chances = self.categories.draw(forecast.categories, count, generator)
+            parts.append(hot)
+        variables = torch.cat(parts, -1) if parts[1:] else parts[0]
+        return self.encoder.embed(self.trainer.average, variables.flatten(0, 1)).view(
+            *chances.shape, -1
+        ), chances
+
+
+def _noise(batch: int, count: int, size: int, generator: torch.Generator) -> Tensor:
+    """Standard noise. Several draws come in opposite pairs that all rows share, to cancel in advantages."""
+    if count == 1:
+        return torch.randn(batch, 1, size, generator=generator, device=generator.device)
+    half = torch.randn((count + 1) // 2, size, generator=generator, device=generator.device)
+    return torch.cat([half, -half])[:count]

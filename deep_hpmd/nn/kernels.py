@@ -1,0 +1,37 @@
+"""Quicker float32 matrix products on processors that torch's default library serves poorly."""
+
+import functools
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+
+import torch
+
+WIDE = 100  # units in a layer from which the other library's overhead is repaid
+
+
+@contextmanager
+def _one_dnn() -> Iterator[None]:
+    products = torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
+    before, products.fp32_precision = products.fp32_precision, "bf16"
+    try:
+        yield
+    finally:
+        products.fp32_precision = before
+
+
+@functools.cache
+def _stays_exact() -> bool:
+    rows = torch.linspace(1, 2, 128 * 128, dtype=torch.float32, device="cpu").view(128, 128)
+    identity = torch.eye(128, dtype=torch.float32, device="cpu")
+    with _one_dnn():
+        return torch.equal(rows @ identity, rows)
+
+
+@contextmanager
+def quick_products(width: int) -> Iterator[None]:
+    """Allowing bfloat16 hands products to oneDNN, which is twice as quick as MKL on recent AMD processors.
+
+    There it still computes in float32. On a processor where it would really round, nothing is changed.
+    """
+    with _one_dnn() if width >= WIDE and _stays_exact() else nullcontext():
+        yield

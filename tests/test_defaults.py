@@ -1,0 +1,87 @@
+"""One setting for every task: what `auto` and `effort` decide, and that the defaults learn."""
+
+import gymnasium
+import numpy as np
+import pytest
+import yaml
+from gymnasium.wrappers import TimeLimit
+from toys import QUIET, Script, timeless, tiny
+
+import deep_hpmd
+from deep_hpmd.config.resolve import configs_dir
+from deep_hpmd.errors import UserError
+
+
+def recorded(run):
+    return yaml.safe_load((run.dir / "config.yaml").read_text())
+
+
+def test_the_defaults_solve_a_task():
+    run = deep_hpmd.train("Pendulum-v1", steps=1000, progress=False)
+    assert run.summary["eval_return"] > -200
+    assert min(row["lookahead/depth"] for row in run.history[1:]) >= 2
+
+
+def test_a_preset_says_nothing_about_the_deep_learner():
+    for path in (configs_dir() / "env").glob("*.yaml"):
+        preset = yaml.safe_load(path.read_text())
+        deep = preset.pop("methods", {}).get("deep", {})
+        assert preset.keys() | deep.keys() <= {"env", "steps"}, path.name
+
+
+@pytest.mark.parametrize(
+    ("limit", "repeat", "gamma"), [(20, 1, 0.95), (200, 1, 0.975), (400, 2, 0.975), (5000, 1, 0.99)]
+)
+def test_the_discount_follows_the_time_limit_and_is_recorded(limit, repeat, gamma):
+    env = TimeLimit(Script([1] * 9, False), limit)
+    run = tiny(env, steps=10, h="auto", **{"env.repeat": repeat})
+    assert (recorded(run)["gamma"], recorded(run)["h"]) == (pytest.approx(gamma), "auto")
+    resumed = deep_hpmd.train(env, resume=run.dir, steps=20, gamma="auto")
+    assert recorded(resumed)["gamma"] == pytest.approx(gamma)
+
+
+def test_an_environment_that_cuts_its_own_episodes_gets_their_discount():
+    def endless():
+        return Script([1] * 125, terminates=False, clock=False)
+
+    run = tiny(endless, steps=200, run_dir="whole")
+    assert [run.history[k]["policy/gamma"] for k in (12, 13)] == [0.99, 0.96] and recorded(run)[
+        "gamma"
+    ] == 0.96
+    tiny(endless, steps=150, run_dir="parts")
+    assert timeless(deep_hpmd.train(endless, resume="parts", steps=200).history) == timeless(run.history)
+    q = deep_hpmd.train(lambda: Script([1] * 5, False, clock=False), steps=300, **QUIET).policy.q_values(0)
+    assert q == pytest.approx([1 / (1 - 0.95)] * 2, rel=0.01)
+
+
+@pytest.mark.parametrize(("effort", "iterations"), [(0.5, 6), (1, 11), (3, 31)])
+def test_effort_scales_the_iterations(effort, iterations):
+    assert tiny("CartPole-v1", steps=110, effort=effort).summary["iterations"] == iterations
+
+
+def test_effort_is_refused_where_no_real_step_is_taken():
+    with pytest.raises(UserError, match="effort"):
+        deep_hpmd.train("gridworld", method="exact", effort=2)
+
+
+def test_a_repeated_action_is_one_step_with_the_summed_reward():
+    steps = tiny(Script([1, 2, 4, 8, 16], True), steps=3, **{"env.repeat": 2}).transitions()
+    assert steps.rewards.tolist() == [3, 12, 16] and steps.terminated.tolist() == [False, False, True]
+
+
+def test_a_long_episode_is_cut_unless_the_run_explores():
+    def cuts(reward):
+        env = gymnasium.wrappers.TransformReward(gymnasium.make("Pendulum-v1", max_episode_steps=900), reward)
+        run = tiny(env, steps=450, **{"replay.gather": 150, "model.updates": 50, "model.width": 32})
+        return np.flatnonzero(run.transitions().truncated).tolist()
+
+    assert cuts(lambda r: r) == [199, 399] and cuts(lambda r: 0.0) == []
+
+
+@pytest.mark.parametrize(
+    "retired",
+    [{"model.curiosity": 0.3}, {"model.caution": 0.1}, {"model.outcomes": 8}, {"model.unroll": 3}],
+    ids=str,
+)
+def test_settings_of_the_first_release_are_still_accepted(retired):
+    assert deep_hpmd.train("CartPole-v1", steps=50, **QUIET | retired).summary["iterations"] == 1

@@ -1,0 +1,71 @@
+"""The world model's parts against closed forms."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from deep_hpmd.core.spec import Spec
+from deep_hpmd.models.learned.dependence import FAINTEST, Dependence
+from deep_hpmd.models.learned.encoder import Encoder
+from deep_hpmd.models.learned.heads import Categories, Payoff
+from deep_hpmd.nn.networks import MLP
+from deep_hpmd.nn.trainer import Trainer
+
+CPU = torch.device("cpu")
+
+
+def encoder(*categories):
+    bounds = (0.0,) * len(categories)
+    return Encoder(Spec(categories, bounds, bounds, actions=2), 0, 8, CPU)
+
+
+@given(seed=st.integers(0, 10**6), scale=st.sampled_from([0, 1e-4, 1, 1e5]), ends=st.floats(0, 1))
+def test_an_untrained_payoff_is_the_mean_reward_and_the_share_that_goes_on(seed, scale, ends):
+    draws = np.random.default_rng(seed)
+    rewards = torch.tensor(scale * draws.standard_t(2, 60))
+    terminated, payoff = torch.tensor(draws.random(60) < ends), Payoff(CPU)
+    payoff.observe(rewards, terminated)
+    each = payoff.two_hot(rewards, terminated) @ payoff.readout
+    assert each[:, 0].tolist() == pytest.approx(rewards.tolist(), rel=1e-4, abs=1e-5 * scale)
+    reward, going_on = payoff.mean(torch.zeros(1, payoff.width))
+    assert reward.item() == pytest.approx(rewards.mean().item(), abs=1e-4 * scale)
+    assert going_on.item() == pytest.approx(1 - terminated.double().mean().item(), abs=1e-5)
+
+
+@pytest.mark.parametrize("count", [1, 2, 4, 9])
+def test_drawn_categories_are_unbiased_at_every_count(count):
+    chances = torch.tensor([0.4, 0.05, 0.3, 0.15, 0.1, 0.7, 0.3])
+    drawn, shares = Categories(encoder(5, 2)).draw(
+        chances.log().expand(20_000, -1), count, torch.Generator().manual_seed(0)
+    )
+    assert (shares[..., None] * drawn).sum(1).mean(0).tolist() == pytest.approx(chances.tolist(), abs=0.01)
+
+
+def test_a_latent_state_decodes_to_its_observation():
+    rows, coder = torch.tensor([[1e6 + 0.5, 2, 7, 0], [1e6 - 1.5, 0, 7, 1]]).double(), encoder(0, 3, 0, 2)
+    coder.observe(rows, torch.zeros(2).long(), rows)
+    assert coder.decode(coder.read({}, coder.prepare(rows), None)).numpy() == pytest.approx(
+        rows.numpy(), abs=1e-6
+    )
+
+
+def test_noise_is_told_from_what_persists_or_answers_to_an_action():
+    generator, emphasis = torch.Generator().manual_seed(0), torch.ones(3).double()
+    now, noise, actions = torch.randn(3, 300, 3, generator=generator)
+    following = torch.stack([0.8 * now[:, 0] + 0.6 * noise[:, 0], actions[:, 0], noise[:, 2]], -1)
+    dependence = Dependence(3, 3, emphasis)
+    for part in torch.arange(300).chunk(4):
+        dependence.update(now[part] + 1e4, actions[part], following[part])
+    assert emphasis.tolist() == pytest.approx([1, 1, FAINTEST])
+
+
+def test_the_optimiser_solves_least_squares_on_inputs_that_nearly_coincide():
+    generator, network = torch.Generator().manual_seed(0), MLP("line", [4, 1])
+    inputs = torch.randn(200, 1, generator=generator) + 0.02 * torch.randn(200, 4, generator=generator)
+    true = torch.tensor([[1.0], [-2.0], [0.5], [1.5]])
+    trainer = Trainer("line", network.initial(generator), 0.03, memory=20)
+    for _ in range(400):
+        trainer.step((network(trainer.weights, inputs) - (inputs @ true + 1)).square().mean())
+    assert (trainer.average["line.0.weight"] - true).abs().max() < 0.05
