@@ -21,6 +21,7 @@ class Replay:
         self.spec, self.capacity, self.device = spec, capacity, torch.device(device)
         self.added, self.recency = 0, recency
         self.time_limit: int | None = None  # the length of the longest episode that was truncated
+        self.has_ends = False  # whether an episode has ever terminated
         self.skipped = 0  # steps of the journal before the first that was added
         stored = torch.uint8 if spec.as_bytes else spec.dtype
         size = capacity * (
@@ -81,6 +82,7 @@ class Replay:
             else:
                 column[row] = torch.as_tensor(step[name], dtype=column.dtype)
         self.added += 1
+        self.has_ends |= bool(terminated)
 
     def end_episode(self) -> None:
         """The next step will not follow from the latest."""

@@ -14,7 +14,7 @@ from deep_hpmd.policies.base import Policy
 Search = Callable[[Tensor, Tensor | None, Tensor, torch.Generator], Tensor]
 
 # Pink noise sums draws that are held for 1, 2, 4, ... steps. White noise on a slow plant cancels itself.
-OCTAVES, EXPLORING_OCTAVES = 3, 5
+OCTAVES, EXPLORING_OCTAVES = 2, 5
 
 
 class Behaviour:

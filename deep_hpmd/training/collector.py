@@ -106,7 +106,8 @@ class Collector:
         now, episode, training = self.playing.pop(copy), self._episodes[copy], self.training
         self._lengths[copy] += 1
         exploring = training.behaviour.exploring is not None
-        limit = episode_limit(episode, training.steps, exploring, self._finds_gamma, self.config)
+        patient = self._finds_gamma or self.replay.has_ends
+        limit = episode_limit(episode, training.steps, exploring, patient, self.config)
         cut = self._lengths[copy] >= limit
         ends = new.terminated, new.truncated or cut
         self.journal.append(

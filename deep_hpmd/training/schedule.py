@@ -25,15 +25,16 @@ def due_at(k: int, config: Config, spec: Spec) -> int:
     return max(config.replay.warmup, gather) + math.floor(later)
 
 
-def episode_limit(episode: int, steps: int, exploring: bool, finds_gamma: bool, config: Config) -> float:
+def episode_limit(episode: int, steps: int, exploring: bool, patient: bool, config: Config) -> float:
     """The length at which a training episode is cut, once the run has taken `steps`.
 
     A policy that has got stuck, as a cheetah does on its back, would otherwise fill replay with that.
+    A run is `patient` if it has to see whole episodes: to meet an end that comes late, or a time limit.
     """
     replay = config.replay
     if replay.cut is None or (replay.cut == AUTO and exploring):
         return math.inf
-    shortest = LONG_EPISODE if finds_gamma else SHORTEST_CUT  # an earlier cut would pass for the time limit
+    shortest = LONG_EPISODE if patient else SHORTEST_CUT
     return (replay.cut or max(shortest, CUT_SHARE * steps)) + replay.lengthen * episode
 
 

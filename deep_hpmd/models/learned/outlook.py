@@ -61,5 +61,5 @@ def nothing_to_gain(world: WorldModel, replay: Replay, states: Draw, generator: 
     usual = float(
         world.payoff.mean(world.forecast(*pairs).payoff)[0].view(len(probed), -1).amax(-1).quantile(WORSE)
     )
-    gain = max(float(best[0]) - usual, abs(usual) * bool(replay.terminated[: replay.size].any()))
+    gain = max(float(best[0]) - usual, abs(usual) * replay.has_ends)
     return gain <= NOTHING * float(rewards.std(correction=0)) + 1e-5 * abs(usual)
