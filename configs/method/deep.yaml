@@ -4,7 +4,7 @@ gamma: auto
 replay: {warmup: 50, gather: auto, explore: 0.0, recency: 2.0, cut: auto}
 sampler: {states: auto, actions: auto}
 lookahead: {width: 1}
-leaf: {horizon: 24}
+leaf: {horizon: auto}
 critic: {ridge: 1.0e-5}
 policy: {beta: 0.8, window: 14}
 stepsize: {eta: 2.0, per_state: true}

@@ -20,14 +20,18 @@ def settle(config: Config, spec: Spec, time_limit: int | None) -> bool:
     small, board = size <= SMALL, plays_on_a_board(config, spec)
     width, batch = (64, 128) if small or spec.image else (128, 256)
     gradients = spec.continuous and world and bool(spec.image or not all(spec.categories))
+    gamma = config.gamma or discount(time_limit)
+    # A slow drift costs only many steps later. Small networks can afford rollouts that reach it.
+    long = small and gamma > 0.98
     chosen = {
-        "gamma": discount(time_limit),
+        "gamma": gamma,
         "h": AUTO if world and _depth_may_vary(config) else 2 * FIXED_DEPTH if board else FIXED_DEPTH,
         "model.width": 32 if board else min(max(16 * round(2 * math.sqrt(size)), 64), 192),
         "model.batch": 64 if spec.image else batch,
         "model.updates": 20 if small or board else 30,
         "leaf.width": width,
-        "leaf.states": batch,
+        "leaf.horizon": 48 if long else 24,
+        "leaf.states": 96 if long else batch,
         "leaf.updates": 20 if small else 30,
         "sampler.states": 512 if spec.image else 3 * batch,
         "sampler.actions": 2 if gradients else 8,

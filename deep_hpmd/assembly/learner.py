@@ -171,5 +171,6 @@ class _Assembly:
             prediction = Prediction(family, planned.state_size, *fit)
         else:
             prediction = ObservedPrediction(family, Inputs(spec, generator.device, 0.05), model.observe, *fit)
+        trace = max(1 - 1.2 / horizon, 0) if leaf.trace is None else leaf.trace
         sizes = horizon, leaf.states, leaf.updates, leaf.states
-        return NetworkLeaf(model, prediction, policy, self.source, planned.decode, gamma, leaf.trace, *sizes)
+        return NetworkLeaf(model, prediction, policy, self.source, planned.decode, gamma, trace, *sizes)

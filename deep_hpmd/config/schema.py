@@ -132,8 +132,12 @@ class Leaf:
         "network", "The estimator of V^pi.", choices=("solve", "rollouts", "fitted", "network")
     )
     rollouts: int = setting(16, "`rollouts`, `fitted`: rollouts from a state: the paper's M_0.", least=1)
-    horizon: int | None = setting(40, "Steps in a rollout, the paper's H; null makes gamma^H 0.001.", least=1)
-    trace: float = setting(0.95, "`network`: lambda of its value targets.", least=0, most=1)
+    horizon: int | None = setting(
+        40, "Steps in a rollout, the paper's H; null makes gamma^H 0.001.", least=1, auto=True
+    )
+    trace: float | None = setting(
+        None, "`network`: lambda of its targets; null suits the horizon.", least=0, most=1
+    )
     states: int = setting(
         AUTO, "`network`: rollouts in an iteration, and states in a batch.", least=1, auto=True
     )

@@ -12,6 +12,7 @@ from deep_hpmd.models.learned.unknown import WithUnknown
 from deep_hpmd.models.learned.world import WorldModel
 
 POOR = 0.03  # the quantile of values that caution expects. The least would feed on itself, without bound.
+WARINESS = 0.1
 RICH = 30  # the reward that curiosity expects at each step of the unknown, in spreads of the rewards seen
 NOTHING = 0.5  # spreads of the reward, under which a gain is not worth going after
 WORSE = 0.05  # the quantile of states that stands for the worse ones
@@ -43,9 +44,18 @@ class Appraisal:
             self.model.worth = float(values.mean()) + self.curiosity * RICH * spread / (
                 1 - self.model.discount
             )
+        elif only_survival_pays(self.replay):
+            # All safe states are worth the same, and a policy would drift among them until it fell.
+            self.model.worth, self.model.wariness = 0.0, WARINESS
         else:
-            self.model.worth = float(values.quantile(POOR))
+            self.model.worth, self.model.wariness = float(values.quantile(POOR)), 0.0
         return {"policy/gamma": gamma} if self.finds_gamma else {}
+
+
+def only_survival_pays(replay: Replay) -> bool:
+    """Whether episodes end, and every step before that has paid the same positive reward."""
+    paid = replay.rewards[: replay.size][~replay.terminated[: replay.size]]
+    return replay.has_ends and bool(len(paid)) and bool(0 < paid.min() == paid.max())
 
 
 def nothing_to_gain(world: WorldModel, replay: Replay, states: Draw, generator: torch.Generator) -> bool:
