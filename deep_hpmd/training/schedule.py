@@ -7,6 +7,7 @@ from deep_hpmd.core.discount import LONG_EPISODE
 from deep_hpmd.core.spec import Spec
 
 GATHER, SLOWING = 25, 1 / 16  # `auto`: steps between the first iterations, and those added with each
+ROUND = 500
 IMAGES = 4  # times as many, because an iteration on images takes that much longer
 SHORTEST_CUT, CUT_SHARE = 200, 0.1  # `auto`: an episode may take this share of the steps so far
 
@@ -14,15 +15,18 @@ SHORTEST_CUT, CUT_SHARE = 200, 0.1  # `auto`: an episode may take this share of 
 def due_at(k: int, config: Config, spec: Spec) -> int:
     """The real steps after which the scheduled iteration k, counted from 0, is due.
 
-    Under `auto` the spacing grows, because a new step changes less the more there are.
+    Under `auto` the spacing grows, because a new step changes less the more there are, and an iteration is
+    brought forward to each round number, where users evaluate and compare.
     """
     gather, slowing = config.replay.gather, 0.0
     if gather == AUTO:
         factor = IMAGES if spec.image else 1
         gather, slowing = factor * GATHER, factor * SLOWING
-    k_at_effort_1 = k / config.effort
-    later = gather * k_at_effort_1 + slowing * k_at_effort_1**2 / 2
-    return max(config.replay.warmup, gather) + math.floor(later)
+    before, due = (
+        max(config.replay.warmup, gather) + math.floor(gather * x + slowing * x**2 / 2)
+        for x in (max(k - 1, 0) / config.effort, k / config.effort)
+    )
+    return due - due % ROUND if slowing and due - due % ROUND > before else due
 
 
 def episode_limit(episode: int, steps: int, exploring: bool, patient: bool, config: Config) -> float:
