@@ -1,6 +1,6 @@
 """Train on fixed seeds, one process and one thread each, and print every seed's score, time and memory.
 
-python benchmarks/learning.py general     three tasks with chance or odd units, and no preset
+python benchmarks/learning.py general     three tasks with chance or odd units
 python benchmarks/learning.py pairs       each critic with each sampler, in the learned model and a simulator
 
 Results are kept in runs/learning, so a stopped benchmark goes on where it was. Delete them to measure again.
@@ -42,7 +42,7 @@ def pair(model, critic, sampler):
     if critic == "neural":
         return Case("cartpole", 475, parts)
     return Case(
-        "cartpole", 475, parts | {"steps": 20_000, "replay.gather": 125, "stepsize.eta": 0.2}, range(10, 15)
+        "cartpole", 475, parts | {"steps": 20_000, "replay.gather": 125, "features": "rbf"}, range(10, 15)
     )
 
 

@@ -1,23 +1,23 @@
 """How an agent is measured: the tasks, the evaluations, what solved means, and keeping the results."""
 
-import hashlib
 import json
 import math
 import multiprocessing
 import resource
 import tempfile
 import time
-from dataclasses import asdict, dataclass, field
+import zlib
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-import gymnasium
 import numpy as np
 import torch
+from gymnasium.spaces import Box
+from gymnasium.wrappers import TimeLimit, TransformObservation, TransformReward
 
 import deep_hpmd
-from deep_hpmd.config.frozen import ADDED
-from deep_hpmd.config.resolve import FREE_ON_RESUME, resolve
+from deep_hpmd.envs.make import env_factory, time_limit
 
 OURS = "deep-hpmd"
 LONGEST_EPISODE = 5000  # where a task has no time limit
@@ -28,138 +28,160 @@ class Task(NamedTuple):
     id: str
     steps: int  # in which we aim to solve it; without a threshold, at which the return is read
     threshold: float | None = None
+    goal: float | None = None  # the return that we aim at, where there is no threshold
     seeds: int = 5
     episodes: int = 10
+    every: int = 500  # steps between evaluations, at least
+    repeat: int = 1
+    change: str | None = None  # a key of CHANGES
 
     def make(self):
-        module, _, name = self.id.rpartition(":")
-        if module and name not in gymnasium.registry:
-            __import__(module, fromlist=["register_envs"]).register_envs()
-        return gymnasium.make(
-            name, max_episode_steps=gymnasium.spec(name).max_episode_steps or LONGEST_EPISODE
-        )
+        env = env_factory(self.id, repeat=self.repeat)()
+        env = env if time_limit(env) else TimeLimit(env, LONGEST_EPISODE)
+        return CHANGES[self.change][0](env) if self.change else env
+
+
+def observed_as(env, function, more=0):
+    space = Box(-np.inf, np.inf, (env.observation_space.shape[0] + more,), np.float64)
+    return TransformObservation(env, function, space)
+
+
+def with_noise(env):
+    draws = np.random.default_rng(0)
+    return observed_as(env, lambda x: np.append(x, draws.normal(size=10)), 10)
+
+
+# A wrapper that should not matter, and the factor that it puts on returns.
+CHANGES = {
+    "rewards x 1e-4": (lambda env: TransformReward(env, lambda reward: 1e-4 * reward), 1e-4),
+    "rewards x 1e5": (lambda env: TransformReward(env, lambda reward: 1e5 * reward), 1e5),
+    "observations + 1000": (lambda env: observed_as(env, lambda x: x.astype(float) + 1000), 1),
+    "ten of noise": (with_noise, 1),
+}
+
+
+def control(name, goal):
+    return Task(f"dm_control/{name}-v0", 25_000, goal=goal, seeds=3, repeat=2)
 
 
 TASKS = {
     "CartPole": Task("CartPole-v1", 1000, 475),
-    "Acrobot": Task("Acrobot-v1", 2500, -100),
+    "Acrobot": Task("Acrobot-v1", 1500, -100),
     "Pendulum": Task("Pendulum-v1", 1000, -200),
     "InvertedPendulum": Task("InvertedPendulum-v5", 1000, 950),
-    "LunarLander": Task("LunarLander-v3", 20_000, 200),
-    "HalfCheetah": Task("HalfCheetah-v5", 50_000, seeds=3),
-    "Hopper": Task("Hopper-v5", 50_000, seeds=3),
-    "Breakout": Task("minatar.gym:MinAtar/Breakout-v1", 100_000, seeds=3, episodes=30),
+    "LunarLander": Task("LunarLander-v3", 10_000, 200),
+    "MountainCar": Task("MountainCar-v0", 5000, -110),
+    "MountainCarContinuous": Task("MountainCarContinuous-v0", 2000, 90),
+    "InvertedDoublePendulum": Task("InvertedDoublePendulum-v5", 4000, 9000),
+    "DeepSea": Task("deep_hpmd/DeepSea-v0", 2000, 0.9, episodes=1, every=250),
+    "FrozenLake8x8": Task("FrozenLake8x8-v1", 30_000, goal=0.7, episodes=100),
+    "HalfCheetah": Task("HalfCheetah-v5", 50_000, goal=6800, seeds=3),
+    "Hopper": Task("Hopper-v5", 50_000, goal=3000, seeds=3),
+    "cartpole-swingup": control("cartpole-swingup", 860),
+    "cheetah-run": control("cheetah-run", 550),
+    "walker-walk": control("walker-walk", 900),
+    "cartpole-swingup_sparse": control("cartpole-swingup_sparse", 600),
+    "Breakout": Task("minatar.gym:MinAtar/Breakout-v1", 100_000, goal=18, seeds=3, episodes=30),
     "SpaceInvaders": Task("minatar.gym:MinAtar/SpaceInvaders-v1", 100_000, seeds=3, episodes=30),
 }
+CHANGED = {f"Pendulum, {change}": TASKS["Pendulum"]._replace(change=change, every=100) for change in CHANGES}
+TASKS |= {"Pendulum, unchanged": TASKS["Pendulum"]._replace(every=100)} | CHANGED
 
 
-def solved(rows, threshold):
-    """The first of three rows (steps, seconds, return) in a row that reach the threshold, or infinities."""
-    passes = [row[-1] >= threshold for row in rows]
-    for first in range(len(rows) - CONFIRMATIONS + 1):
-        if all(passes[first : first + CONFIRMATIONS]):
+def solved(rows, threshold, span=0):
+    """The first of three rows (steps, seconds, return) in a row, over `span` steps, that reach the threshold.
+
+    Gives its steps and seconds, or infinities.
+    """
+    first = None
+    for i, row in enumerate(rows):
+        first = None if row[-1] < threshold else i if first is None else first
+        if first is not None and i - first >= CONFIRMATIONS - 1 and row[0] - rows[first][0] >= span:
             return tuple(rows[first][:-1])
     return (math.inf,) * (len(rows[0]) - 1)
 
 
+def to_solve(task, rows):
+    """Closer evaluations have to pass over as many steps as three that are 500 apart."""
+    return solved(rows, task.threshold, 1000 * (task.every < 500))
+
+
 class Curve:
-    """Rows of steps, seconds and return: 500 steps or 5% apart, or ten in all where there is no threshold."""
+    """Rows of steps, seconds and return: `every` steps or 5% apart, or ten in all without a threshold."""
 
     def __init__(self, task):
         self.task, self.envs, self.rows = task, [task.make() for _ in range(task.episodes)], []
 
     def due(self, steps):
-        last = self.rows[-1][0] if self.rows else 0
+        last, every = self.rows[-1][0] if self.rows else 0, self.task.every
         if self.task.threshold is None:
             return 10 * steps // self.task.steps > 10 * last // self.task.steps
-        return steps >= max(last + 500, 1.05 * last)
+        return steps // every > last // every and steps >= 1.05 * last
 
     def add(self, steps, seconds, act):
         playing, total = {env: env.reset(seed=10_000 + i)[0] for i, env in enumerate(self.envs)}, 0.0
         while playing:
-            for env, action in zip(list(playing), act(np.stack(list(playing.values()))), strict=True):
+            for env, action in zip(list(playing), act(list(playing.values())), strict=True):
                 playing[env], reward, terminated, truncated, _ = env.step(action)
                 total += float(reward)
                 if terminated or truncated:
                     del playing[env]
-        self.rows.append((steps, seconds, total / len(self.envs)))
+        unit = CHANGES[self.task.change][1] if self.task.change else 1
+        self.rows.append((steps, seconds, total / len(self.envs) / unit))
 
     def solved_at(self):
-        return math.inf if self.task.threshold is None else solved(self.rows, self.task.threshold)[0]
+        return math.inf if self.task.threshold is None or not self.rows else to_solve(self.task, self.rows)[0]
 
 
 @dataclass(frozen=True)
 class Job:
-    """One seed of one agent. Ours has `settings`, laid over the task's preset or the general defaults."""
+    """One seed of one agent. Ours has the defaults, under any `settings`."""
 
     task: str
     agent: str
     seed: int
     settings: dict = field(default_factory=dict)
-    preset: bool = True
-    lasting: bool = True  # whether a solved run goes on to three times the steps; else it stops there
     steps: int | None = None  # a fixed budget, in place of the task's and of its threshold
 
     def measured(self):
         task = TASKS[self.task]
         return task._replace(steps=self.steps, threshold=None) if self.steps else task
 
-    def our_settings(self):
-        task = self.measured()
-        steps = task.steps if task.threshold is None else max(3 * task.steps, 0 if self.preset else 10_000)
-        quiet = {"progress": False, "evaluation.episodes": 0}
-        return {"seed": self.seed, "steps": steps} | quiet | self.settings
-
     def path(self, folder):
-        """Named by every resolved setting, so that a retuned preset is measured again."""
         name = f"{self.agent}_{self.seed}"
-        if self.agent == OURS:
-            env = {"id": TASKS[self.task].id if self.preset else None}
-            config = asdict(resolve(self.our_settings() | {"env": env}))
-            for key, old in ADDED.items():  # a new setting that changes nothing keeps the stored results
-                section, _, field_name = key.rpartition(".")
-                values = config[section] if section else config
-                if values[field_name] == old or key in FREE_ON_RESUME:
-                    del values[field_name]
-            name += (
-                "_" + hashlib.sha256(json.dumps([config, self.lasting, self.steps]).encode()).hexdigest()[:10]
-            )
-        return Path(folder) / self.task / f"{name}.json"
+        if self.settings or self.steps:
+            name += f"_{zlib.crc32(json.dumps([self.settings, self.steps]).encode()):08x}"
+        return Path(folder) / self.task.replace(", ", "_").replace(" ", "_") / f"{name}.json"
 
 
 def train_ours(job, curve, folder):
-    """Policies are recovered and evaluated after training, so evaluation cannot be in its seconds."""
-    task, settings = curve.task, job.our_settings()
-    # A wrapper makes it an environment of the user's own, which gets the general defaults.
-    env = task.id if job.preset else lambda: gymnasium.wrappers.RecordEpisodeStatistics(task.make())
-    budget, stages = settings.pop("steps"), 1 if job.lasting or task.threshold is None else 5
-    run, stage = None, 0
-    while run is None or run.summary["env_steps"] < budget:
-        stage += 1
-        steps = min(budget, budget * stage // stages)
-        if run is None:
-            run = deep_hpmd.train(env, run_dir=folder, steps=steps, **settings)
-        else:
-            run = deep_hpmd.train(env, resume=folder, steps=steps)
-        for row in run.history:
-            if curve.due(row["env_steps"]):
-                _evaluate(run, row, curve)
-        if curve.solved_at() < math.inf:
-            if not job.lasting:
-                return run
-            budget = max(budget, 3 * curve.solved_at())
-    if curve.rows[-1][0] < budget:
-        _evaluate(run, run.history[-1], curve)
-    return run
+    """With a threshold, a run goes on to three times the steps that it needed, or that we aim at."""
+    task, paused = curve.task, 0.0
 
+    def evaluate(row):
+        nonlocal paused
+        if curve.due(row["env_steps"]):
+            stopped, policy = time.process_time(), deep_hpmd.load(folder).policy
+            curve.add(
+                row["env_steps"],
+                stopped - started - paused,
+                lambda x: policy.predict(x, deterministic=True)[0],
+            )
+            paused += time.process_time() - stopped
+        return row["env_steps"] >= 3 * curve.solved_at()
 
-def _evaluate(run, row, curve):
-    policy = run.policy.at(row["iteration"])
-    curve.add(row["env_steps"], row["seconds"], lambda x: policy.predict(x, deterministic=True)[0])
+    budget = task.steps if task.threshold is None else 3 * task.steps
+    settings = {
+        "seed": job.seed,
+        "steps": budget,
+        "progress": False,
+        "evaluation": {"episodes": 0, "theory": False},
+    }
+    started = time.process_time()
+    return deep_hpmd.train(task.make, run_dir=folder, callback=evaluate, **settings | job.settings)
 
 
 def train_peer(job, curve):
-    """A peer's seconds are the processor's, so time spent waiting for the core never counts against it."""
     from peers import make_peer  # here, so that its imports are not in our memory
 
     agent, budget, act = make_peer(job.task, curve.task.make, job.agent, job.seed)
@@ -170,7 +192,7 @@ def train_peer(job, curve):
         if not curve.due(agent.num_timesteps):
             return True
         paused = time.process_time()
-        curve.add(agent.num_timesteps, paused - started, act)
+        curve.add(agent.num_timesteps, paused - started, lambda x: act(np.stack(x)))
         started += time.process_time() - paused
         return curve.solved_at() == math.inf
 
@@ -178,9 +200,12 @@ def train_peer(job, curve):
 
 
 def measure(job):
+    """Seconds are the processor's, so time spent waiting for a core never counts."""
     torch.set_num_threads(1)
-    curve, result = Curve(job.measured()), {"settings": job.settings, "preset": job.preset}
+    curve, result = Curve(job.measured()), {"settings": job.settings}
     if job.agent == OURS:
+        import deep_hpmd.api  # noqa: F401  # before the clock starts
+
         with tempfile.TemporaryDirectory() as folder:
             result["simulator_steps"] = train_ours(job, curve, folder).summary["simulator_steps"]
     else:

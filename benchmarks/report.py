@@ -4,13 +4,12 @@ import math
 
 import figures
 import numpy as np
+import protocol
 from figures import markdown, spread
-from protocol import OURS, TASKS, solved
-from studies import area
+from protocol import OURS, TASKS
 
-GENERAL = f"{OURS}, general defaults"
-COLOURS = {OURS: "C0", GENERAL: "C9", "PPO": "C1", "DQN": "C2", "SAC": "C3"}
-FRONT = {OURS: {"lw": 1.4, "zorder": 4}, GENERAL: {"lw": 0.9, "zorder": 3}}
+COLOURS = {OURS: "C0", "PPO": "C1", "DQN": "C2", "SAC": "C3"}
+FRONT = {OURS: {"lw": 1.4, "zorder": 4}}
 
 
 def each(values):
@@ -28,7 +27,7 @@ def peak(results):
 
 def to_solve(task, results):
     """Steps and seconds [2, seeds]."""
-    return np.array([solved(result["curve"], TASKS[task].threshold) for result in results]).T
+    return np.array([protocol.to_solve(TASKS[task], result["curve"]) for result in results]).T
 
 
 def versus(runs, folder):
@@ -38,10 +37,11 @@ def versus(runs, folder):
     tables = {}
     if solving:
         tables |= {"headline": _headline(solving), "solved": _solved(solving)}
-        _curves(solving, folder, "versus")
+        if compared := {task: agents for task, agents in solving.items() if len(agents) > 1}:
+            _curves(compared, folder, "versus")
     if scoring:
         tables["returns"] = _returns(scoring)
-        _curves(scoring, folder, "versus_returns")
+        _returns_figure(scoring, folder)
     return tables
 
 
@@ -49,7 +49,7 @@ def _headline(runs):
     rows = []
     for task, agents in runs.items():
         medians = {agent: np.median(to_solve(task, results), 1) for agent, results in agents.items()}
-        peers = [agent for agent in agents if agent not in (OURS, GENERAL)]
+        peers = [agent for agent in agents if agent != OURS]
         if not peers:
             continue
         (steps, seconds), finals = medians[OURS], last(agents[OURS])
@@ -67,10 +67,10 @@ def _solved(runs):
     for task, agents in runs.items():
         for i, (agent, results) in enumerate(agents.items()):
             steps, seconds = to_solve(task, results)
-            name = "" if i else f"{task}, {TASKS[task].threshold}"
+            name = "" if i else f"{task}: {TASKS[task].threshold} by {TASKS[task].steps:,}"
             cells = [each(steps), spread(steps), spread(seconds), each(last(results)), peak(results)]
             rows.append([name, agent, *cells])
-    header = ["task, threshold", "agent", "steps to solved, by seed", "median (range)", "seconds to solved"]
+    header = ["task: aim", "agent", "steps to solved, by seed", "median (range)", "seconds to solved"]
     return markdown([*header, "last return, by seed", "peak MB"], rows)
 
 
@@ -78,10 +78,40 @@ def _returns(runs):
     rows = []
     for task, agents in runs.items():
         for i, (agent, results) in enumerate(agents.items()):
-            name = "" if i else f"{task}, {TASKS[task].steps:,}"
-            cells = [each(last(results)), spread(last(results)), spread(last(results, 1)), peak(results)]
-            rows.append([name, agent, *cells])
-    return markdown(["task, steps", "agent", "return, by seed", "median (range)", "seconds", "peak MB"], rows)
+            name = "" if i else f"{task}: {TASKS[task].goal or 'the return'} at {TASKS[task].steps:,}"
+            late = [np.mean([row[2] for row in result["curve"][-5:]]) for result in results]
+            cells = [
+                each(last(results)),
+                each([np.median(last(results))]),
+                each(late),
+                spread(last(results, 1)),
+            ]
+            rows.append([name, agent, *cells, peak(results)])
+    header = [
+        "task: aim",
+        "agent",
+        "return, by seed",
+        "median",
+        "last five evaluations",
+        "seconds",
+        "peak MB",
+    ]
+    return markdown(header, rows)
+
+
+def _returns_figure(runs, folder):
+    """Every seed of ours, against steps."""
+    columns = min(len(runs), 4)
+    figure, axes = figures.panels(-(-len(runs) // columns), columns)
+    for panel, (task, agents) in zip(axes.flat, runs.items(), strict=False):
+        for result in agents[OURS]:
+            panel.plot(*np.array(result["curve"])[:, ::2].T, color=COLOURS[OURS])
+        if TASKS[task].goal:
+            panel.axhline(TASKS[task].goal, color="k", lw=0.8, ls=":")
+        panel.set(title=task, xlabel="environment steps")
+    for panel in axes.flat[len(runs) :]:
+        panel.set_visible(False)
+    figures.save(figure, folder, "versus_returns")
 
 
 def _curves(runs, folder, name):
@@ -97,50 +127,11 @@ def _curves(runs, folder, name):
                     curve = np.array(result["curve"])
                     panel.plot(curve[:, axis], curve[:, 2], label=None if seed else agent, **style)
             panel.set_xlabel(label)
-            if threshold is not None or (axis and agents.keys() - {OURS, GENERAL}):
-                panel.set_xscale("log")
-            if threshold is not None:
-                panel.axhline(threshold, color="k", lw=0.8, ls=":")
+            panel.set_xscale("log")
+            panel.axhline(threshold, color="k", lw=0.8, ls=":")
         column[0].set_title(task)
     axes[0, 0].set_ylabel("return")
     axes[1, 0].set_ylabel("return")
     lines = {line.get_label(): line for panel in axes[0] for line in panel.get_legend_handles_labels()[0]}
     figure.legend(lines.values(), lines.keys(), loc="outside lower center", ncols=len(lines), frameon=False)
     figures.save(figure, folder, name)
-
-
-def depth(found, folder):
-    """found[task][h] holds the step size and the result of each seed."""
-    if not found:
-        return {}
-    figure, axes = figures.panels(2, len(found), sharey="col")
-    rows = []
-    for column, (task, depths) in zip(axes.T, found.items(), strict=True):
-        for colour, (h, (eta, results)) in zip(figures.colours(len(depths)), depths.items(), strict=True):
-            curves, areas = np.array([x["curve"] for x in results]), np.array([area(x) for x in results])
-            for axis, panel in enumerate(column):
-                figures.band(panel, curves[..., axis].mean(0), curves[..., 2], color=colour, label=f"h = {h}")
-            name = f"{task}, {curves[0, -1, 0]:,.0f}" if h == min(depths) else ""
-            cells = [each(areas), each([areas.mean()]), spread(last(results)), spread(last(results, 1))]
-            rows.append([name, h, f"{eta:g}", *cells])
-        column[0].set(title=task, xlabel="environment steps")
-        column[1].set(xlabel="seconds")
-    axes[0, 0].set_ylabel("return")
-    axes[1, 0].set_ylabel("return")
-    axes[0, 0].legend(frameon=False)
-    figures.save(figure, folder, "depth")
-    header = ["task, steps", "h", "eta", "mean over the curve, by seed", "mean", "last return", "seconds"]
-    return {"depth": markdown(header, rows)}
-
-
-def ablation(found):
-    """found[task][change] holds the result of each seed."""
-    rows = []
-    for task, changes in found.items():
-        for i, (change, results) in enumerate(changes.items()):
-            name, areas = f"{task}, {last(results, 0)[0]:,}", np.array([area(x) for x in results])
-            calls = np.median([result["simulator_steps"] for result in results])
-            cells = [each(areas), each([areas.mean()]), spread(last(results, 1)), f"{calls:,.0f}"]
-            rows.append(["" if i else name, change, *cells])
-    header = ["task, steps", "change", "mean over the curve, by seed", "mean", "seconds", "simulator steps"]
-    return {"ablation": markdown(header, rows)} if rows else {}

@@ -17,7 +17,7 @@ from deep_hpmd.core.distributions import Categorical
 from deep_hpmd.lookahead.beam import BeamLookahead
 from deep_hpmd.lookahead.mcts import MctsLookahead
 from deep_hpmd.lookahead.tree import NETWORK_BATCH, Tree
-from deep_hpmd.models.base import Transition
+from deep_hpmd.models.base import Model, Transition
 from deep_hpmd.nn.networks import MLP
 
 LATENTS, ACTIONS, ROOTS, DEPTH, SIMULATIONS, WIDTH = 32, 3, 512, 5, 32, 4
@@ -26,7 +26,7 @@ GENERATOR = torch.Generator().manual_seed(0)
 WEIGHTS = NETWORK.initial(GENERATOR)
 
 
-class Model:
+class Network(Model):
     """A state is the network's whole output, so that the value comes with the step, as it does in mctx."""
 
     deterministic, calls, one_hot = True, 0, torch.eye(ACTIONS)
@@ -43,7 +43,7 @@ class Model:
 
 
 def ours(search, budget, h=DEPTH, bfloat16=False, batch=NETWORK_BATCH):
-    model = Model()
+    model = Network()
     tree = Tree(
         model,
         lambda states, _: states[:, LATENTS + 1],

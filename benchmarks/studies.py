@@ -1,55 +1,56 @@
-"""Does lookahead pay, and what does each part add? Each run changes a task's preset, on a fixed budget."""
+"""Does lookahead pay, and what does each part add? Each run changes one default, on a fixed budget.
+
+python benchmarks/studies.py                       everything: about an hour on one core
+python benchmarks/studies.py --tasks CartPole --changes h=1 h=5
+
+Results are kept under --out, so a stopped study goes on where it was. After a change of code, delete them.
+"""
+
+import argparse
+from pathlib import Path
 
 import numpy as np
-from protocol import OURS, TASKS
+import yaml
+from figures import markdown
+from protocol import OURS, Job, kept, measure
 
-from deep_hpmd.config.resolve import resolve
-
-DEPTHS = (1, 2, 3, 5, 10)
-FACTORS = (0.5, 1, 2)  # on the preset's step size: the one setting that is tuned, alike for every h
-# The budget, and the seeds to tune on.
-STUDIED = {
-    "CartPole": (1000, (100, 101, 102)),
-    "Acrobot": (1500, (100, 101, 102)),
-    "Pendulum": (500, (100, 101, 102)),
-    "HalfCheetah": (8000, (100,)),
-}
-ABLATED = ("CartPole", "Acrobot", "Pendulum")
-
-
-def area(result):
-    """The mean of a run's ten evaluations, which rewards learning early and staying there."""
-    return float(np.mean([score for *_, score in result["curve"]]))
+BUDGETS = {"CartPole": 1000, "Acrobot": 1500, "Pendulum": 700, "HalfCheetah": 5000}
+CHANGES = (
+    *(f"h={h}" for h in (1, 2, 5, 10)),
+    "model.caution=0",
+    "model.curiosity=0",
+    "model.encoder=identity",
+    "model=simulator",
+    "policy=distilled",
+    "replay.candidates=4",
+)
 
 
-def preset(task):
-    return resolve({"env": {"id": TASKS[task].id}})
+def cell(task, change, seeds, out):
+    """The mean of each seed's ten evaluations, which rewards learning early and staying there."""
+    settings = {key: yaml.safe_load(value) for key, value in [change.split("=")]} if change else {}
+    jobs = [Job(task, OURS, seed, settings, BUDGETS[task]) for seed in range(seeds)]
+    curves = np.array([kept(job.path(out), measure, job, apart=False)["curve"] for job in jobs])
+    areas = curves[..., 2].mean(1)
+    return f"{areas.mean():.0f} ({'; '.join(f'{x:.0f}' for x in areas)}) in {curves[:, -1, 1].mean():.1f} s"
 
 
-def depth(run, tasks):
-    """For each task and h: the step size that did best on the tuning seeds, and the other seeds' runs."""
-    found = {task: {} for task in tasks if task in STUDIED}
-    for task, rows in found.items():
-        steps, seeds = STUDIED[task]
-        for h in DEPTHS:
-            tried = [{"h": h, "stepsize.eta": preset(task).stepsize.eta * factor} for factor in FACTORS]
-            scores = [sum(map(area, run(task, OURS, seeds, settings=each, steps=steps))) for each in tried]
-            best = tried[np.argmax(scores)]
-            rows[h] = best["stepsize.eta"], run(task, OURS, settings=best, steps=steps)
-    return found
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--tasks", nargs="+", choices=BUDGETS, default=list(BUDGETS))
+    parser.add_argument("--changes", nargs="+", default=CHANGES, metavar="key=value")
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--out", type=Path, default=Path("runs/studies"))
+    given = parser.parse_args()
+    rows = [
+        [
+            f"`{change}`" if change else "none",
+            *(cell(task, change, given.seeds, given.out) for task in given.tasks),
+        ]
+        for change in ("", *given.changes)
+    ]
+    print(markdown(["change", *(f"{task}, {BUDGETS[task]:,} steps" for task in given.tasks)], rows))
 
 
-def ablation(run, tasks):
-    changes = {
-        "the preset: on-demand, learned model, no search to act": {},
-        "`policy=distilled`": {"policy": "distilled"},
-        "`model.encoder=mlp`": {"model.encoder": "mlp"},
-        "`model.encoder=identity`": {"model.encoder": "identity"},
-        "`model=simulator`": {"model": "simulator"},
-        "`replay.candidates=4`: training acts with search": {"replay.candidates": 4},
-    }
-    return {
-        task: {name: run(task, OURS, settings=each, steps=STUDIED[task][0]) for name, each in changes.items()}
-        for task in tasks
-        if task in ABLATED
-    }
+if __name__ == "__main__":
+    main()

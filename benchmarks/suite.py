@@ -1,0 +1,58 @@
+"""Score the learner as it is now on a cut-down suite: about 20 minutes on one core.
+
+python benchmarks/suite.py                         the defaults
+python benchmarks/suite.py policy.beta=0.7 h=2     with other settings
+
+A run scores the mean of its ten evaluations, where 0 is random play and 1 the task's goal, so it gains by
+learning early and staying there. The seeds are those for tuning. Keep a change only if it raises the score.
+cheetah-run, cartpole-swingup_sparse and Breakout are held out, and never scored here.
+"""
+
+import argparse
+
+import numpy as np
+import yaml
+from protocol import OURS, TASKS, Job, measure
+
+FIRST_SEED = 100
+SUITE = {  # steps, seeds, the return of random play
+    "CartPole": (1500, 3, 20),
+    "Acrobot": (1500, 3, -500),
+    "Pendulum": (1000, 3, -1200),
+    "MountainCar": (3000, 2, -200),
+    "MountainCarContinuous": (2000, 2, -30),
+    "InvertedDoublePendulum": (3000, 2, 50),
+    "DeepSea": (1500, 2, 0),
+    "FrozenLake8x8": (6000, 1, 0),
+    "LunarLander": (8000, 2, -200),
+    "cartpole-swingup": (5000, 2, 100),
+    "HalfCheetah": (8000, 2, -280),
+    "Hopper": (15_000, 1, 20),
+    "walker-walk": (10_000, 1, 35),
+}
+
+
+def score(name, settings):
+    (steps, seeds, floor), task = SUITE[name], TASKS[name]
+    jobs = [Job(name, OURS, seed, settings, steps) for seed in range(FIRST_SEED, FIRST_SEED + seeds)]
+    returns = np.array([[row[-1] for row in measure(job)["curve"]] for job in jobs])
+    return ((returns - floor) / ((task.goal or task.threshold) - floor)).clip(0, 1).mean(1)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("settings", nargs="*", metavar="key=value")
+    parser.add_argument("--tasks", nargs="+", choices=SUITE, default=list(SUITE))
+    given = parser.parse_args()
+    settings = {key: yaml.safe_load(value) for key, value in (text.split("=", 1) for text in given.settings)}
+    means = {}
+    for name in given.tasks:
+        scores = score(name, settings)
+        means[name] = scores.mean()
+        print(f"{name}: {means[name]:.2f}, by seed", *(f"{x:.2f}" for x in scores), flush=True)
+    worst = min(means, key=means.get)
+    print(f"Score: {np.mean(list(means.values())):.3f}. Worst: {worst}, {means[worst]:.2f}.")
+
+
+if __name__ == "__main__":
+    main()
