@@ -34,6 +34,9 @@ class Transitions:
             column = _as_array(getattr(self, name), name)
             if column.ndim != 1:
                 raise UserError(f"{name} has shape {column.shape}. Give one number for each step.")
+            if name != "rewards" and column.dtype != bool and (wrong := (column != 0) & (column != 1)).any():
+                at = wrong.argmax()
+                raise UserError(f"{name} is {column[at]} at step {at}. Give True or False for each step.")
             setattr(self, name, column if name == "rewards" else column.astype(bool))
         for name, array in self._flat()[0].items():
             if array.shape[:1] != (len(self),):
