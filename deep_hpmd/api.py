@@ -3,29 +3,31 @@
 import os
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, closing
+from functools import partial
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
 from deep_hpmd.assembly.compatibility import exemption
 from deep_hpmd.assembly.learner import build_parts
-from deep_hpmd.assembly.own import METHODS, POLICY_PARTS, find, is_own
-from deep_hpmd.assembly.task import Description, Task, feature_function, open_task
-from deep_hpmd.config.resolve import ONLINE_METHODS, resolve
-from deep_hpmd.config.schema import OBJECT, Config
+from deep_hpmd.assembly.own import find_function
+from deep_hpmd.assembly.task import Description, Task, logged_task, open_task
+from deep_hpmd.config.resolve import ONLINE_METHODS, budget_key, resolve, user_layer
+from deep_hpmd.config.schema import Config, is_given_steps
 from deep_hpmd.envs.copies import Copies, OneCopy, Workers
 from deep_hpmd.envs.make import Env, env_factory
 from deep_hpmd.envs.snapshots import global_generators_kept
-from deep_hpmd.envs.spaces import Codec
 from deep_hpmd.errors import Interrupted, UserError
 from deep_hpmd.runs.folder import RunFolder
 from deep_hpmd.runs.reading import Row
 from deep_hpmd.training import opening
 from deep_hpmd.training.collector import Collector
 from deep_hpmd.training.driver import Driver
+from deep_hpmd.training.estimates import conclusions
 from deep_hpmd.training.evaluation import Evaluator, evaluation_envs, is_known_simulator
+from deep_hpmd.training.given import Given
 from deep_hpmd.training.monitor import Monitor
-from deep_hpmd.training.results import Run
+from deep_hpmd.training.results import Run, open_run
 from deep_hpmd.training.steppable import Training
 
 
@@ -36,6 +38,7 @@ def train(env: Any = None, *, callback: Callable[[Row], Any] | None = None, **se
     an array [S, A, d] or a function, and `mirror`, `stepsize`, `critic`, `lookahead` and `model` a class or
     an object of your own. With `resume=folder`, such objects are passed again.
 
+    `data`, `start` and `controller` are what the run starts from. With `data` or `start`, `env` may be None.
     `callback` gets each row of metrics.jsonl. If it returns true, the run finishes there.
     """
     if callback is not None and not callable(callback):
@@ -47,45 +50,32 @@ def train(env: Any = None, *, callback: Callable[[Row], Any] | None = None, **se
     with ExitStack() as stack:
         stack.enter_context(global_generators_kept())
         config, folder = _settle(source, settings, stack)
-        make_env = env_factory(
-            config.env.id if source is None else source,
-            config.env.kwargs,
-            config.env.wrappers,
-            config.env.repeat,
-        )
-        environment = make_env()
-        if not isinstance(source, Env):
-            stack.callback(environment.close)
-        known = environment.spec and not environment.spec.additional_wrappers and environment.spec.id
-        if known and source is not None and folder is None:  # it gets the preset that its id would
-            config = resolve(settings | {"env": {"id": known}})
+        environment, make_env = _environment(source, config, objects, stack)
+        spec = environment.spec if environment and source is not None and folder is None else None
+        if spec and not any(wrapper.name != "OwnReward" for wrapper in spec.additional_wrappers):
+            config = resolve(settings | {"env": {"id": spec.id}})  # it gets the preset that its id would
             config.env.id = None  # the id alone may not make the same environment
         stack.enter_context(opening.computing(config.threads, ThreadpoolController()))
-        task = open_task(config, environment, make_env, objects, stack)
+        given = Given(config, objects, folder)
+        if environment:
+            task = open_task(config, environment, make_env, objects, stack)
+        else:
+            task = logged_task(config, given.codec(), given.time_limit(), objects)
         if folder is not None:
             _check_same_task(folder, task.description)
+        given.take(task.description)
         try:
-            driver = _driver(config, task, environment, make_env, folder, source is not None, stack)
+            driver = _driver(config, task, given, environment, make_env, source is not None, stack)
             driver.run(callback)
         except Interrupted as interruption:
-            interruption.objects = ("env",) * (source is not None) + tuple(objects)
+            interruption.objects = ("env",) * (source is not None) + tuple(x for x in objects if x != "data")
             raise
         return Run(driver.training.folder, config, task.description)
 
 
 def load(folder: str | os.PathLike[str], **parts: Any) -> Run:
     """Open a run, finished or not. No code is stored or imported, so your own parts are passed again."""
-    if unknown := sorted(set(parts) - {"features", *METHODS}):
-        raise UserError(f"`load` takes no part `{unknown[0]}`. Choose from features, {', '.join(METHODS)}.")
-    opened = RunFolder.open(folder)
-    task = Description(Codec.from_json(opened.task()["spaces"]), opened.arrays())
-    config = opened.config()
-    if config.features.name == "function":
-        task.function = feature_function(parts.get("features"), task.codec)
-    for part in POLICY_PARTS:
-        if is_own(config, part):
-            task.own[part] = find(config, part, {part: OBJECT} | parts)
-    return Run(opened, config, task)
+    return open_run(folder, parts)
 
 
 def _settle(source: Any, settings: dict[str, Any], stack: ExitStack) -> tuple[Config, RunFolder | None]:
@@ -101,8 +91,27 @@ def _settle(source: Any, settings: dict[str, Any], stack: ExitStack) -> tuple[Co
             )
         config = opening.resumed_config(folder, settings)
     if source is None and config.env.id is None:
-        raise UserError("No environment was given. Set env= or env.id=.")
+        if not is_given_steps(config) or user_layer(settings).get("steps") or (folder and config.steps):
+            raise UserError("No environment was given to take steps in. Set env= or env.id=.")
+        if config.target_return is not None:
+            raise UserError("target_return is checked in an environment. Give one, or leave it out.")
+        config.steps, config.model.curiosity = 0, 0.0
     return config, folder
+
+
+def _environment(
+    source: Any, config: Config, objects: dict[str, Any], stack: ExitStack
+) -> tuple[Env | None, Callable[[], Env]]:
+    """The environment, unless the run has only logs, and what makes more of it."""
+    named, reward = config.env, find_function(config, "reward", objects)
+    source = named.id if source is None else source
+    make_env = env_factory(source, named.kwargs, named.wrappers, named.repeat, reward)
+    if source is None:
+        return None, make_env
+    environment = make_env()
+    if not isinstance(source, Env):
+        stack.callback(environment.close)
+    return environment, make_env
 
 
 def _check_same_task(folder: RunFolder, task: Description) -> None:
@@ -116,9 +125,9 @@ def _check_same_task(folder: RunFolder, task: Description) -> None:
 def _driver(
     config: Config,
     task: Task,
-    env: Env,
+    given: Given,
+    env: Env | None,
     make_env: Callable[[], Env],
-    folder: RunFolder | None,
     given_as_object: bool,
     stack: ExitStack,
 ) -> Driver:
@@ -128,17 +137,19 @@ def _driver(
     if task.mdp and evaluation.theory:
         critic, policy = parts.learner.critic, parts.learner.policy
         monitor = Monitor(task.mdp.to(device), config.gamma, config.h, critic, policy, exemption(config))
-    copies: Copies = OneCopy(env, codec)
-    if config.env.copies > 1:
+    steps = config.method in ONLINE_METHODS and budget_key(config) == "steps"
+    copies: Copies | None = OneCopy(env, codec) if env and steps else None
+    if copies and config.env.copies > 1:
         copies = stack.enter_context(closing(Workers(make_env, codec, config.env.copies)))
-    if evaluation.episodes:
+    if env and evaluation.episodes:
         envs = evaluation_envs(config, env, make_env, evaluation.episodes, stack)
         evaluator = Evaluator(envs, codec, evaluation.episodes, evaluation.max_steps)
-    retraces = config.env.retrace
+    folder, retraces, teacher = given.folder, config.env.retrace, given.teacher(codec)
     if retraces is None:  # a finished run that is extended has no fault to recover from, and stays exact
-        retraces = is_known_simulator(config, env) or bool(folder and folder.summary())
-    folder = folder or opening.create_folder(config, task.description, given_as_object, stack)
-    training = stack.enter_context(closing(Training(config, codec, parts, folder, monitor)))
-    collector = Collector(training, copies, parts.simulator) if config.method in ONLINE_METHODS else None
-    one_instance = evaluator is not None and evaluator.envs[0] is env and copies.count == 1
-    return Driver(training, collector, evaluator, one_instance, retraces)
+        retraces = bool(env and is_known_simulator(config, env)) or bool(folder and folder.summary())
+    folder = folder or opening.create_folder(config, task.description, given, given_as_object, stack)
+    training = stack.enter_context(closing(Training(config, codec, parts, folder, monitor, teacher)))
+    collector = Collector(training, copies, parts.simulator) if copies else None
+    one_instance = evaluator is not None and evaluator.envs[0] is env and config.env.copies == 1
+    conclude = partial(conclusions, config, task.description, parts, tried=bool(evaluator or collector))
+    return Driver(training, collector, evaluator, one_instance, retraces, conclude)

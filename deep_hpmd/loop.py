@@ -147,6 +147,5 @@ def _policy_metrics(policy: Policy, pairs: Pairs, before: Tensor, record: Record
         "policy/entropy": shares @ family.entropy(after),
         "policy/divergence": shares @ family.divergence(after, before),
     }
-    if "window_error" in record:
-        metrics["policy/window_error"] = record["window_error"]
+    metrics |= {f"policy/{name}": record[name] for name in ("window_error", "pull") if name in record}
     return {name: float(value) for name, value in metrics.items()}

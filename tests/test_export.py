@@ -1,7 +1,9 @@
 """Exported policies act as `predict` does, in a process that cannot import this package."""
 
+import pickle
 import subprocess
 import sys
+from pathlib import Path
 
 import gymnasium
 import numpy as np
@@ -10,9 +12,10 @@ import torch
 from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete, Tuple
 from gymnasium.vector.utils import concatenate, create_empty_array
 from torch.utils._pytree import tree_map
-from toys import Aim, Corridor, Cue, tiny
+from toys import Aim, Corridor, Cue, logged, tiny
 
 from deep_hpmd.cli import main
+from deep_hpmd.data.logs.nests import leaves
 from deep_hpmd.errors import UserError
 
 ELSEWHERE = """
@@ -78,6 +81,46 @@ def test_exports_act_as_predict_does():
     subprocess.run([sys.executable, "-c", ELSEWHERE], check=True)
     for name, actions in expected.items():
         torch.testing.assert_close(torch.load(f"{name}.pt"), actions, atol=1e-5, rtol=0)
+
+
+WITHOUT_TORCH = """
+import pickle, sys, onnxruntime
+sys.modules["torch"] = sys.modules["deep_hpmd"] = None
+for name, batches in pickle.load(open("inputs.pickle", "rb")).items():
+    session = onnxruntime.InferenceSession(f"{name}.onnx")
+    names = [output.name for output in session.get_outputs()]
+    pickle.dump([dict(zip(names, session.run(None, x))) for x in batches], open(f"{name}.pickle", "wb"))
+"""
+
+
+def test_onnx_acts_as_predict_does_without_torch():
+    inputs, expected = {}, {}
+    cloned = Aim, {"data": logged(Aim(), 30), "steps": 0, "iterations": 2}
+    for name, (make, settings) in {
+        "cloned": cloned,
+        "masked": CASES["masked"],
+        "nested": CASES["nested"],
+    }.items():
+        env, run = make(), tiny(make, **settings)
+        assert main(["export", str(run.dir), "--out", f"{name}.onnx"]) == 0
+        env.observation_space.seed(0)
+        inputs[name], expected[name] = [], []
+        for size in (1, 200):
+            seen = [env.observation_space.sample() for _ in range(size)]
+            masks = {"action_masks": np.arange(size)[:, None] % 3 != np.arange(3)} if name == "masked" else {}
+            actions, _ = run.policy.predict(seen, deterministic=True, **masks)
+            inputs[name].append(named("observations", env.observation_space, seen) | masks)
+            expected[name].append(named("actions", env.action_space, list(actions)))
+        assert len(set(map(str, actions))) > 1, f"{name} would pass with a constant policy"
+    Path("inputs.pickle").write_bytes(pickle.dumps(inputs))
+    subprocess.run([sys.executable, "-c", WITHOUT_TORCH], check=True)
+    for name, actions in expected.items():
+        found = pickle.loads(Path(f"{name}.pickle").read_bytes())
+        torch.testing.assert_close(found, actions, atol=1e-4, rtol=0)
+
+
+def named(name, space, values):
+    return {key: x.numpy() for key, x in leaves(name, tensors(space, values))}
 
 
 def test_the_command_exports_the_iteration_asked_for():

@@ -3,6 +3,7 @@
 import gymnasium
 import numpy as np
 from gymnasium.spaces import Box, Discrete
+from torch.utils._pytree import tree_map
 
 import deep_hpmd
 from deep_hpmd.envs.stepping import advance, start
@@ -230,3 +231,37 @@ def gather(env, codec, replay, simulator, steps, now=None):
         replay.add(now.row, action, new.reward, new.row, new.terminated, new.last, now.legal, new.legal)
         now = None if new.last else new
     return now
+
+
+class Tank(gymnasium.Env):
+    """A level near 1,000 that keeps 0.8 of its excess and moves by the valve less 3. It should be 1,001."""
+
+    observation_space, action_space = Box(-np.inf, np.inf, (1,), np.float64), Box(2, 4, (1,), np.float64)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.level, self.t = self.np_random.uniform(998, 1002, 1), 0
+        return self.level, {}
+
+    def step(self, action):
+        assert self.action_space.contains(action)
+        self.level, self.t = self.following(self.level, action), self.t + 1
+        return self.level, -float((self.level[0] - 1001) ** 2), False, self.t == 20, {}
+
+    @staticmethod
+    def following(level, valve):
+        return 1000 + 0.8 * (level - 1000) + valve - 3
+
+
+def logged(env, steps, act=None):
+    """The steps of `act`, or of random actions."""
+    env.action_space.seed(0)
+    observation, rows = env.reset(seed=0)[0], []
+    for _ in range(steps):
+        action = act(observation) if act else env.action_space.sample()
+        following, reward, terminated, truncated, _ = env.step(action)
+        rows.append((observation, action, reward, following, terminated, truncated))
+        observation = env.reset()[0] if terminated or truncated else following
+    return deep_hpmd.Transitions(
+        *(tree_map(lambda *x: np.array(x), *column) for column in zip(*rows, strict=True))
+    )

@@ -3,6 +3,7 @@
 They subclass nothing of ours, so this is also the one place that looks for their optional methods.
 """
 
+import inspect
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from deep_hpmd.assembly.own import make
 from deep_hpmd.core.mirror import MirrorMap, penalty
 from deep_hpmd.core.spec import Spec
 from deep_hpmd.core.state import snapshot
@@ -70,6 +72,13 @@ def own_mirror(own: Any) -> MirrorMap:
     return MirrorMap(step, to_greedy)
 
 
+def own_encoder(own: Any, generator: torch.Generator, shape: tuple[int, ...]) -> torch.nn.Module:
+    """A class draws its first weights from torch's global generator, so that is seeded from the run's."""
+    with torch.random.fork_rng([]):
+        torch.default_generator.manual_seed(generator.initial_seed())
+        return make(own, "model", {}, shape=shape, inputs=math.prod(shape))
+
+
 class _Saved:
     """A part with torch's `state_dict` and `load_state_dict` resumes where it was."""
 
@@ -101,13 +110,13 @@ class OwnCritic(_Saved):
 
     def fit(self, pairs: Pairs, targets: Tensor, generator: torch.Generator) -> Theta:
         with torch.enable_grad():
-            fitted = self.own.fit(pairs.at.observations, targets, pairs.weights, generator)
+            fitted = self.own.fit(*self._inputs(pairs), targets, pairs.weights, generator)
         if not isinstance(fitted, dict) or not all(isinstance(x, Tensor) for x in fitted.values()):
             raise UserError(
                 "Your critic's `fit` gave something that cannot be stored. Return a dict of tensors."
             )
         theta = {_PREFIX + name: x.detach().clone() for name, x in fitted.items()}
-        return theta | {"span": span(self.predict(theta, pairs))}
+        return theta | {"span": self._span(self._q(_unprefixed(theta), pairs.at.observations))}
 
     def predict(self, theta: Theta, pairs: Pairs) -> Tensor:
         return self._q(_unprefixed(theta), pairs.at.observations)
@@ -116,9 +125,49 @@ class OwnCritic(_Saved):
         fits = [_unprefixed(theta) for theta in thetas]
         return lambda observations: mixed(torch.stack([self._q(fit, observations) for fit in fits]), mix)
 
+    def _inputs(self, pairs: Pairs) -> tuple[Tensor, ...]:
+        return (pairs.at.observations,)
+
+    def _span(self, scores: Tensor) -> Tensor:
+        return span(scores)
+
     def _q(self, fit: Theta, observations: Tensor) -> Tensor:
+        """The scores [B, width] that a mirror step takes."""
         q = self.own.q_values(fit, observations)
         return _checked("critic's `q_values`", q, len(observations), self.actions).double()
+
+
+class OwnContinuousCritic(OwnCritic):
+    """Any Q(s, a). A Gaussian can step only along a parabola, so it takes the one through -1, 0 and 1."""
+
+    def __init__(self, own: Any, actions: int) -> None:
+        super().__init__(own, actions)
+        try:
+            inspect.signature(own.q_values).bind("theta", "observations", "actions")
+        except TypeError:
+            raise UserError(
+                "Continuous actions need a critic that takes them. Give `fit` and `q_values` `actions`."
+            ) from None
+
+    def predict(self, theta: Theta, pairs: Pairs) -> Tensor:
+        return self._at(_unprefixed(theta), *self._inputs(pairs))
+
+    def _inputs(self, pairs: Pairs) -> tuple[Tensor, ...]:
+        return pairs.at.observations, pairs.actions
+
+    def _span(self, scores: Tensor) -> Tensor:
+        slopes, curvatures = scores.chunk(2, -1)
+        return (2 * slopes.abs() + curvatures / 2).sum(-1).max()
+
+    def _q(self, fit: Theta, observations: Tensor) -> Tensor:
+        axes = torch.eye(self.actions, device=observations.device)
+        points = torch.cat([torch.zeros_like(axes[:1]), axes, -axes]).expand(len(observations), -1, -1)
+        middle, high, low = self._at(fit, observations, points).split([1, self.actions, self.actions], -1)
+        return torch.cat([(high - low) / 2, (2 * middle - high - low).clamp(min=0)], -1)
+
+    def _at(self, fit: Theta, observations: Tensor, actions: Tensor) -> Tensor:
+        q = self.own.q_values(fit, observations, actions)
+        return _checked("critic's `q_values`", q, *actions.shape[:2]).double()
 
 
 def _unprefixed(theta: Theta) -> Theta:
@@ -140,7 +189,10 @@ class OwnModel(_Saved, SelfFitting):
     `draws_ends` turns a chance of going on into 0 or 1, for a leaf whose rollouts stop.
     """
 
-    def __init__(self, own: Any, spec: Spec, draws_ends: bool) -> None:
+    def __init__(
+        self, own: Any, spec: Spec, draws_ends: bool, reward: Callable[..., Tensor] | None = None
+    ) -> None:
+        self.reward = reward
         self.own, self.spec, self.draws_ends, self.calls = own, spec, draws_ends, 0
         self.deterministic = bool(getattr(own, "deterministic", False))
         if spec.masked and not hasattr(own, "legal"):
@@ -157,6 +209,7 @@ class OwnModel(_Saved, SelfFitting):
     def step(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> Transition:
         following, rewards, going_on = self.own.step(states, actions, generator)
         following = _checked("model's next observations", following, *states.shape).to(states)
+        rewards = self.reward(states, actions, following) if self.reward else rewards
         rewards = _checked("model's rewards", rewards, len(states)).double()
         going_on = _checked("model's chances of going on", going_on, len(states)).double()
         self.calls += 0 if hasattr(self.own, "fit") else len(states)

@@ -3,9 +3,10 @@
 import math
 from collections.abc import Iterator
 
+from deep_hpmd.assembly.own import is_own
 from deep_hpmd.assembly.task import Task
 from deep_hpmd.config.resolve import ADAPTIVE_RULES, ONLINE_METHODS
-from deep_hpmd.config.schema import Config
+from deep_hpmd.config.schema import Config, imitates, is_given_steps
 from deep_hpmd.core.spec import Spec
 from deep_hpmd.errors import UserError, check_size
 from deep_hpmd.lookahead.depth import DEEPEST
@@ -36,6 +37,8 @@ def _planning(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:
         yield "lookahead.precision is for leaf=network in a beam or mcts search", "float32"
     if learned and encoder in ("mlp", "conv") and (encoder == "conv") != bool(spec.image):
         yield "Images need the conv encoder, and it needs images", "model.encoder=auto"
+    if not learned and is_own(config, "encoder"):
+        yield "Only a learned model has an encoder", "model=learned"
     if learned and encoder == "identity" and spec.image and not spec.board:
         yield (
             "The identity encoder takes an image only of zeros and ones, as integers, alone and unmasked",
@@ -51,6 +54,8 @@ def _acting(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:
         yield f"method={config.method} takes no real steps for env.copies to share", "env.copies=1"
     if max(copies, candidates) > 1 and config.model.name == "simulator" and mdp is None:
         yield "env.copies and replay.candidates need states that observations tell", "model=learned"
+    if is_given_steps(config) and config.model.name == "simulator" and mdp is None:
+        yield "A simulator cannot be put into the states of given steps", "model=learned"
     if candidates > 1 and config.leaf.name in ("solve", "fitted"):
         yield f"leaf={config.leaf.name} has no values yet when the policy acts", "replay.candidates=1"
 
@@ -77,7 +82,7 @@ def _fitting(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:
 def _continuous(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:
     if not spec.continuous:
         return
-    if config.critic.name != "neural":
+    if config.critic.name != "neural" and not is_own(config, "critic"):
         yield "Continuous actions need a critic that is quadratic in them", "method=deep with critic=neural"
     if config.sampler.name != "replay":
         yield "Continuous actions cannot be listed for a design", "method=deep with sampler=replay"
@@ -133,6 +138,8 @@ def sizes_each_state(config: Config) -> bool:
 
 def exemption(config: Config) -> str | None:
     """Why the paper's theorems do not cover a run, if they do not."""
+    if imitates(config):
+        return "the pull of a fitted pi_0 changes between steps"
     if config.policy.beta < 1:
         return "policy.beta < 1 adds an entropy term to the step"
     if config.policy.name == "distilled":

@@ -29,9 +29,11 @@ from deep_hpmd.loop import Explorer, Learner
 from deep_hpmd.models.learned.fitting import ModelFitter
 from deep_hpmd.models.learned.outlook import Appraisal, nothing_to_gain
 from deep_hpmd.models.learned.prediction import ObservedPrediction, Prediction
+from deep_hpmd.models.learned.support import supported
 from deep_hpmd.models.learned.unknown import WithUnknown
 from deep_hpmd.models.refit import Refit, SelfFitting
 from deep_hpmd.nn.scaling import Inputs
+from deep_hpmd.policies.anchored import Anchored, Known
 from deep_hpmd.policies.base import Policy
 from deep_hpmd.policies.behaviour import Behaviour
 from deep_hpmd.samplers.base import Sampler, Source, States
@@ -46,6 +48,7 @@ class Parts(NamedTuple):
     learner: Learner
     behaviour: Behaviour
     simulator: GymSimulator | None  # a model that needs the real environment's state before each step
+    planned: Planned
 
 
 def build_parts(config: Config, task: Task, device: torch.device) -> Parts:
@@ -59,7 +62,7 @@ def build_parts(config: Config, task: Task, device: torch.device) -> Parts:
     if task.mdp and (config.sampler.name == "all" or config.policy.name == "table"):
         listed = observed(task.mdp.to(device), torch.arange(task.mdp.n_states, device=device))
     if config.method in ONLINE_METHODS:
-        replay, source = build_replay(config, spec, planned, device)
+        replay, source = build_replay(config, spec, planned, device, task.description.given_steps)
     elif listed and config.sampler.name == "all":
         source = from_pool(listed)
     else:
@@ -70,7 +73,10 @@ def build_parts(config: Config, task: Task, device: torch.device) -> Parts:
         assembly.add_world(learner, replay)
     elif replay and isinstance(model, SelfFitting):
         learner.refit = Refit(model, replay)
-    return Parts(learner, assembly.behaviour(learner), model if isinstance(model, GymSimulator) else None)
+    if replay and isinstance(learner.policy, Anchored):
+        learner.policy.known = assembly.known(replay)
+    simulator = model if isinstance(model, GymSimulator) else None
+    return Parts(learner, assembly.behaviour(learner), simulator, planned)
 
 
 @dataclass
@@ -113,6 +119,9 @@ class _Assembly:
         explorer = _Assembly(
             replace(
                 config,
+                data=plain.data,
+                start=None,
+                controller=None,
                 mirror=plain.mirror,
                 stepsize=plain.stepsize,
                 policy=plain.policy,
@@ -131,6 +140,12 @@ class _Assembly:
             curious, replay, states, learner.leaf, self.task.finds_gamma, fit.curiosity
         )
         learner.explorer = Explorer(explorer, replay, partial(nothing_to_gain, world, replay, states))
+
+    def known(self, replay: Replay) -> Known:
+        if world := self.planned.world:
+            return partial(supported, world, replay, lambda count, g: self.source(count, g).states)
+        # A model that cannot tell what it knows is trusted once real steps can correct it.
+        return lambda *_: replay.added > self.task.given_steps
 
     def behaviour(self, learner: Learner) -> Behaviour:
         config, policy, encode, search = self.config, learner.policy, self.planned.encode, None

@@ -1,12 +1,13 @@
 """The model, and the replay that its states come from."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from deep_hpmd.assembly.adapters import OwnModel
+from deep_hpmd.assembly.adapters import OwnModel, own_encoder
 from deep_hpmd.assembly.auto import plays_on_a_board
 from deep_hpmd.assembly.compatibility import check_network
 from deep_hpmd.assembly.policy import own_part
@@ -16,6 +17,7 @@ from deep_hpmd.core.spec import Spec
 from deep_hpmd.data.replay import Replay
 from deep_hpmd.models.learned.board import BoardModel
 from deep_hpmd.models.learned.encoder import Encoder
+from deep_hpmd.models.learned.rewarded import WithReward
 from deep_hpmd.models.learned.unknown import WithUnknown
 from deep_hpmd.models.learned.world import WorldModel
 from deep_hpmd.samplers.base import Source, States
@@ -39,6 +41,7 @@ class Planned(NamedTuple):
 
 def build_model(config: Config, task: Task, generator: torch.Generator) -> Planned:
     spec, fit, device = task.description.codec.spec, config.model, generator.device
+    reward = task.description.reward.imagined if task.description.reward else None
 
     def sampled(model: Any, size: int, encode: Any) -> Planned:
         return Planned(
@@ -47,7 +50,10 @@ def build_model(config: Config, task: Task, generator: torch.Generator) -> Plann
 
     if "model" in task.description.own:
         own = OwnModel(
-            own_part(config, task.description, "model", generator), spec, config.leaf.name != "network"
+            own_part(config, task.description, "model", generator),
+            spec,
+            config.leaf.name != "network",
+            reward,
         )
         return sampled(own, spec.width, lambda observations, _: observations)
     if fit.name == "simulator" and task.mdp:
@@ -59,20 +65,29 @@ def build_model(config: Config, task: Task, generator: torch.Generator) -> Plann
     if plays_on_a_board(config, spec):
         board = BoardModel(spec, fit.width, fit.updates, fit.batch, fit.rate, generator)
         return sampled(board, spec.width, lambda observations, _: observations)
-    encoder = Encoder(spec, 0 if fit.encoder == "identity" else fit.latents or FEATURES, fit.width, device)
+    module = task.description.own.get("encoder")
+    make_own = None if module is None else partial(own_encoder, module, generator)
+    encoder = Encoder(
+        spec, 0 if fit.encoder == "identity" else fit.latents or FEATURES, fit.width, device, make_own
+    )
     world = WorldModel(encoder, fit.width, fit.outcomes, fit.rate, generator)
     cautious = WithUnknown(world, config.gamma, fit.caution, curious=False)
+    if reward and not spec.image:
+        cautious = WithReward(world, config.gamma, fit.caution, reward)
     return Planned(
         cautious, encoder.width, fit.outcomes, world.encode, None if spec.image else encoder.decode, world
     )
 
 
-def build_replay(config: Config, spec: Spec, planned: Planned, device: torch.device) -> tuple[Replay, Source]:
-    """Replay, and what draws the model's states from it."""
+def build_replay(
+    config: Config, spec: Spec, planned: Planned, device: torch.device, given: int = 0
+) -> tuple[Replay, Source]:
+    """Replay, with more room for the steps that were `given`, and what draws the model's states from it."""
     capacity = config.replay.capacity
     if config.steps is not None:
-        capacity = min(capacity, config.steps or 1)
-    replay = Replay(spec, capacity, device, config.replay.recency)
+        capacity = min(capacity, config.steps or int(not given))
+    recency = 1.0 if config.steps == 0 else config.replay.recency  # in logs, no step is the policy's own
+    replay = Replay(spec, capacity + given, device, recency)
 
     def states(at: States) -> Tensor:
         if planned.encode:

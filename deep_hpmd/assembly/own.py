@@ -15,18 +15,23 @@ METHODS = {
     "critic": ("fit", "q_values"),
     "lookahead": ("estimate",),
     "model": ("step",),
+    "encoder": ("forward", "named_parameters"),
 }
 POLICY_PARTS = ("mirror", "critic")  # those that a stored policy needs
 
 
+def named(config: Config, part: str) -> str:
+    return config.model.encoder if part == "encoder" else getattr(config, part).name
+
+
 def is_own(config: Config, part: str) -> bool:
-    name = getattr(config, part).name
+    name = named(config, part)
     return name == OBJECT or ":" in name
 
 
 def find(config: Config, part: str, given: Mapping[str, Any]) -> Any:
     """The class or object that was `given` for `part`, or else the class that the config names."""
-    found = name = given.get(part, getattr(config, part).name)
+    found = name = given.get(part, named(config, part))
     if isinstance(name, str):
         home, _, attribute = name.rpartition(":")
         if not home:
@@ -38,6 +43,19 @@ def find(config: Config, part: str, given: Mapping[str, Any]) -> Any:
     if missing := [method for method in METHODS[part] if not callable(getattr(found, method, None))]:
         label = getattr(found, "__name__", type(found).__name__)
         raise UserError(f"{label} is no {part}. Give it the methods: {', '.join(missing)}.")
+    return found
+
+
+def find_function(config: Config, key: str, given: Mapping[str, Any]) -> Any:
+    """The function that was `given` for the setting `key`, or else the one that it names, if any."""
+    found = name = given.get(key, getattr(config, key))
+    if isinstance(name, str):
+        home, _, attribute = name.rpartition(":")
+        if not home:
+            raise UserError(f"This run's {key} is your own code, which is not stored. Pass it as {key}=.")
+        found = getattr(import_module(home, os.getcwd()), attribute, None)
+    if name is not None and not callable(found):
+        raise UserError(f"{key}={name} names no function. Write `module:name`.")
     return found
 
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import torch
 
-from deep_hpmd.assembly.adapters import OwnCritic, own_mirror
+from deep_hpmd.assembly.adapters import OwnContinuousCritic, OwnCritic, own_mirror
 from deep_hpmd.assembly.compatibility import check_network, sizes_each_state
 from deep_hpmd.assembly.own import make
 from deep_hpmd.assembly.task import Description
 from deep_hpmd.config.resolve import ADAPTIVE_RULES
-from deep_hpmd.config.schema import Config
+from deep_hpmd.config.schema import Config, imitates
 from deep_hpmd.core import mirror
 from deep_hpmd.core.distributions import Categorical, Gaussian
 from deep_hpmd.core.stepsize import Adaptive, OwnRule, Rule, Scheduled
@@ -22,7 +22,9 @@ from deep_hpmd.critics.linear import LinearCritic
 from deep_hpmd.critics.neural import NeuralCritic
 from deep_hpmd.critics.table import TableCritic
 from deep_hpmd.errors import UserError
+from deep_hpmd.policies.anchored import Anchored
 from deep_hpmd.policies.base import Policy
+from deep_hpmd.policies.cloning import Clone
 from deep_hpmd.policies.distilled import DistilledPolicy
 from deep_hpmd.policies.on_demand import OnDemandPolicy
 from deep_hpmd.policies.table import TablePolicy
@@ -38,7 +40,8 @@ def own_part(config: Config, task: Description, part: str, generator: torch.Gene
 def build_critic(config: Config, task: Description, generator: torch.Generator) -> Critic:
     spec, critic = task.codec.spec, config.critic
     if "critic" in task.own:
-        return OwnCritic(own_part(config, task, "critic", generator), spec.actions)
+        adapter = OwnContinuousCritic if spec.continuous else OwnCritic
+        return adapter(own_part(config, task, "critic", generator), spec.actions)
     if critic.name == "table":
         return TableCritic()
     if critic.name == "linear":
@@ -54,6 +57,15 @@ def build_policy(
     critic: Critic,
     streams: Streams,
     states: States | None = None,
+) -> Policy:
+    steps = _mirror_steps(config, task, critic, streams, states)
+    if not imitates(config):
+        return steps
+    return Anchored(steps, Clone(task.codec.spec, config.critic.width, streams.device))
+
+
+def _mirror_steps(
+    config: Config, task: Description, critic: Critic, streams: Streams, states: States | None
 ) -> Policy:
     spec, fit = task.codec.spec, config.critic
     family = Gaussian(spec.actions, config.policy.min_std) if spec.continuous else Categorical(spec.actions)

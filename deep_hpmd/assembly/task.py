@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 
 from deep_hpmd.assembly.auto import settle
-from deep_hpmd.assembly.own import METHODS, find, is_own
+from deep_hpmd.assembly.own import METHODS, find, find_function, is_own
 from deep_hpmd.config.schema import Config
 from deep_hpmd.critics.features import Features, check_count
 from deep_hpmd.envs.finite import coordinates_of, finite_mdp
 from deep_hpmd.envs.make import Env, probe, time_limit
+from deep_hpmd.envs.reward import Reward
 from deep_hpmd.envs.simulator import GymSimulator
 from deep_hpmd.envs.spaces import Codec
 from deep_hpmd.errors import UserError, check_size
@@ -33,6 +34,8 @@ class Description:
     function: Features | None = None
     own: dict[str, Any] = field(default_factory=dict)  # the user's classes or objects, by the part's name
     finds_gamma: bool = False  # from the real episodes, because no time limit was known
+    reward: Reward | None = None
+    given_steps: int = 0  # from logs or another run
 
     def take_own(self, config: Config, objects: dict[str, Any]) -> None:
         """Take the user's features and parts: their `objects`, or else the classes that `config` names."""
@@ -42,6 +45,8 @@ class Description:
         if wanted == "function":
             self.function = feature_function(features, self.codec)
         self.own = {part: find(config, part, objects) for part in METHODS if is_own(config, part)}
+        if config.reward:
+            self.reward = Reward(find_function(config, "reward", objects), self.codec)
 
 
 @dataclass
@@ -78,6 +83,13 @@ def open_task(
     return Task(
         description, mdp, lambda device: stack.enter_context(closing(GymSimulator(make_env, codec, device)))
     )
+
+
+def logged_task(config: Config, codec: Codec, limit: int | None, objects: dict[str, Any]) -> Task:
+    """The same for a run that has no environment."""
+    description = Description(codec, finds_gamma=settle(config, codec.spec, limit))
+    description.take_own(config, objects)
+    return Task(description)
 
 
 def _wanted_features(config: Config) -> str | None:

@@ -31,14 +31,16 @@ usage: deep-hpmd COMMAND ...     (each has its own --help; train's lists every s
 
   train [-m] [key=value ...]          a run or a sweep, such as: train env=pendulum h=5
   evaluate RUN [--video FILE]         the mean and spread of a stored policy's return
-  plot RUN_OR_SWEEP... --out FILE     learning curves, with seeds as a band
-  export RUN --out FILE               a policy that runs without this package
+  plot RUN_OR_SWEEP... --out FILE     learning curves, or with --what-if the model's predictions
+  export RUN --out FILE               a policy that runs without this package, or the run's steps
 """
 TRAIN_USAGE = """\
 usage: deep-hpmd train [-m] [key=value ...]     (or: python train.py ...)
 
   env=pendulum h=5 seed=1                 a preset
   env.id=my_module:MyEnv-v0 steps=20000   any Gymnasium environment
+  data=steps.npz                          logs, with or without an environment
+  start=RUN env=pendulum                  a new run that begins with RUN's steps and policy
   config=FILE                             settings from YAML; a run's config.yaml repeats that run
   resume=RUN                              go on where it stopped, optionally with a larger budget
   -m h=1,3,5 seed=0,1,2                   a sweep, under hydra.sweep.dir=FOLDER if that is given

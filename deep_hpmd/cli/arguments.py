@@ -10,7 +10,7 @@ from deep_hpmd.config.schema import OBJECT
 from deep_hpmd.errors import UserError
 
 if TYPE_CHECKING:
-    from deep_hpmd.training.results import TrainedPolicy
+    from deep_hpmd.training.results import Run, TrainedPolicy
 
 
 class Parser(argparse.ArgumentParser):
@@ -25,17 +25,22 @@ def policy_parser(command: str, description: str | None) -> Parser:
     return parser
 
 
-def stored_policy(options: argparse.Namespace) -> "TrainedPolicy":
+def stored_run(folder: str, *more: str) -> "Run":
+    """With the policy's own parts, and `more`, imported by the names that its config has."""
     from deep_hpmd.api import load
-    from deep_hpmd.assembly.own import POLICY_PARTS
+    from deep_hpmd.assembly.own import POLICY_PARTS, named
     from deep_hpmd.runs.folder import RunFolder
 
-    config = RunFolder.open(options.run).config()
-    names = {part: getattr(config, part).name for part in (*POLICY_PARTS, "features")}
+    config = RunFolder.open(folder).config()
+    names = {part: named(config, part) for part in (*POLICY_PARTS, "features", *more)}
     for part, name in names.items():
         if name in ("function", OBJECT):
             raise UserError(f"This run got its {part} from Python. Use deep_hpmd.load(RUN, {part}=...).")
-    policy = load(options.run, **names).policy
+    return load(folder, **names)
+
+
+def stored_policy(options: argparse.Namespace) -> "TrainedPolicy":
+    policy = stored_run(options.run).policy
     return policy if options.iteration is None else policy.at(options.iteration)
 
 

@@ -18,6 +18,7 @@ def evaluate(arguments: list[str]) -> None:
 
     import torch
 
+    from deep_hpmd.assembly.own import find_function
     from deep_hpmd.envs.make import env_factory, probe
     from deep_hpmd.envs.video import Recorder, prepare_rendering
     from deep_hpmd.training.evaluation import Evaluator, evaluation_envs
@@ -27,11 +28,12 @@ def evaluate(arguments: list[str]) -> None:
     task, max_steps = config.env, config.evaluation.max_steps
     if task.id is None:
         raise UserError(
-            "This run's environment was a Python object, which is not stored. "
+            "This run had no environment, or a Python object, which is not stored. "
             "Play it from Python, with deep_hpmd.load(RUN).policy.predict."
         )
     torch.set_num_threads(config.threads)
-    make_env = env_factory(task.id, task.kwargs, task.wrappers, task.repeat)
+    wrapping = task.wrappers, task.repeat, find_function(config, "reward", {})
+    make_env = env_factory(task.id, task.kwargs, *wrapping)
     episodes = options.episodes or config.evaluation.episodes or 10
     with make_env() as env, ExitStack() as stack:
         if probe(env).to_json() != codec.to_json():
@@ -41,7 +43,7 @@ def evaluate(arguments: list[str]) -> None:
         envs = evaluation_envs(config, env, make_env, episodes, stack)
         returns = Evaluator(envs, codec, episodes, max_steps)(policy.greedy)
     if video:
-        shown = env_factory(task.id, task.kwargs | {"render_mode": "rgb_array"}, task.wrappers, task.repeat)
+        shown = env_factory(task.id, task.kwargs | {"render_mode": "rgb_array"}, *wrapping)
         with Recorder(shown(), video) as recorder:
             (first,) = Evaluator([recorder], codec, 1, max_steps)(policy.greedy)
         print(f"Video: {video}, an episode with return {first:.6g}")

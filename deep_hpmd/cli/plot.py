@@ -1,8 +1,13 @@
-"""Draw learning curves: a line for each combination of the settings that differ, with seeds as a band."""
+"""Draw learning curves: a line for each combination of the settings that differ, with seeds as a band.
 
+With --what-if, draw a real episode beside the prediction of one run's model.
+"""
+
+import argparse
 from importlib.util import find_spec
+from typing import Any
 
-from deep_hpmd.cli.arguments import Parser, output_file
+from deep_hpmd.cli.arguments import Parser, output_file, stored_run
 from deep_hpmd.errors import UserError
 from deep_hpmd.runs.curves import AXES, BANDS, draw, group, read_runs
 
@@ -17,13 +22,37 @@ def plot(arguments: list[str]) -> None:
     )
     parser.add_argument("--band", choices=BANDS, default="range", help="around the mean (default: range)")
     parser.add_argument("--labels", nargs="+", metavar="TEXT", help="replace the legend's, in its order")
+    parser.add_argument("--what-if", action="store_true", help="predicted against real steps")
+    parser.add_argument(
+        "--data", metavar="FILE", help="--what-if: an .npz file of steps (default: the run's)"
+    )
+    parser.add_argument(
+        "--episode", type=int, metavar="N", help="--what-if: from 0 (default: a late, long one)"
+    )
+    parser.add_argument("--horizon", type=int, default=50, metavar="N", help="--what-if: steps (default: 50)")
     options = parser.parse_args(arguments)
     path = output_file(options.out, ".png", ".pdf", ".svg")
     if not find_spec("matplotlib"):
         raise UserError("A plot needs Matplotlib. Install the extra: pip install 'deep-hpmd[plot]'.")
     from matplotlib import rc_context
 
-    groups = group(read_runs(options.folders), options.labels)
     with rc_context({"font.size": 9, "pdf.fonttype": 42}):  # publishers refuse the default Type 3 fonts
-        draw(groups, options.x, options.y, options.band).savefig(path, dpi=300, bbox_inches="tight")
+        (_what_if if options.what_if else _curves)(options).savefig(path, dpi=300, bbox_inches="tight")
     print(f"Wrote {path}")
+
+
+def _curves(options: argparse.Namespace) -> Any:
+    if options.data or options.episode is not None:
+        raise UserError("--data and --episode choose the steps to predict. Add --what-if.")
+    return draw(group(read_runs(options.folders), options.labels), options.x, options.y, options.band)
+
+
+def _what_if(options: argparse.Namespace) -> Any:
+    from deep_hpmd.data.logs import read_logs
+    from deep_hpmd.training import what_if
+
+    if len(options.folders) > 1 or options.horizon < 1:
+        raise UserError("--what-if draws one run's model. Give one folder, and a --horizon of 1 or more.")
+    run = stored_run(options.folders[0], "model", "encoder")
+    steps = read_logs(options.data).transitions if options.data else run.transitions()
+    return what_if.draw(run, steps, options.episode, options.horizon)

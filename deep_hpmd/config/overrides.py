@@ -11,11 +11,12 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException
 
-from deep_hpmd.config.values import FIELDS
+from deep_hpmd.config.values import main_field
 from deep_hpmd.errors import UserError
 
 SWEEP_DIR = "hydra.sweep.dir"
-_TEXT = ("run_dir", "resume", "config", "env.name", "env.id", SWEEP_DIR)  # never numbers, lists or functions
+# These are never numbers, lists or functions.
+_TEXT = ("run_dir", "resume", "start", "config", "env.name", "env.id", "data.path", SWEEP_DIR)
 
 
 def to_override(argument: str, sweep: bool) -> Override:
@@ -31,8 +32,8 @@ def to_override(argument: str, sweep: bool) -> Override:
     if not re.match(r"[+~]*hydra[./]", key):
         head, dot, rest = key.lstrip("+").partition(".")
         prefix, key = "++", head.lower() + dot + rest
-        if f"{key}.name" in FIELDS and not value.startswith("{"):
-            key += ".name"  # so that `stepsize=constant` and `stepsize.eta=1` do not replace each other
+        if (main := main_field(key)) and not value.startswith("{"):
+            key += f".{main}"  # so that `stepsize=constant` and `stepsize.eta=1` do not replace each other
     try:
         override = OverridesParser.create().parse_override(f"{prefix}{key}={_quoted(key, value, sweep)}")
     except (HydraException, RecursionError):

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from deep_hpmd.config.files import dump_yaml, parse_yaml, read_text
 from deep_hpmd.config.frozen import ADDED, FORMAT_1
-from deep_hpmd.config.schema import AUTO, Config
+from deep_hpmd.config.schema import AUTO, Config, imitates, is_given_steps
 from deep_hpmd.config.values import FIELDS, Tree, expand, instantiate, merge, written
 from deep_hpmd.errors import UserError
 
@@ -33,13 +33,20 @@ RUN_HEADER = "# The settings of a deep-hpmd run. Pass this file as config=FILE t
 def resolve(settings: Tree) -> Config:
     """Schema < method preset < environment preset < its section for the method < `config` < `settings`."""
     user = user_layer(settings)
-    name = _preset_name(user.get("env", {}))
+    given = user.get("data", {}).get("path") or user.get("start")
+    name = _preset_name(
+        ({"id": None} if given and not user.get("env", {}).get("name") else {}) | user.get("env", {})
+    )
     preset, by_method = _preset("env", name) if name else ({}, {})
     method = user.get("method") or preset.get("method") or Config.method
     chosen = {"method": method, "env": {"name": name}}
     config = instantiate(merge(_preset("method", method)[0], preset, by_method.get(method, {}), user, chosen))
     if config.stepsize.name in ADAPTIVE_RULES and "window" not in user.get("policy", {}):
         config.policy.window = None  # these rules need every step, whatever window a preset has
+    if imitates(config):
+        _start_gently(config, user)
+    elif any(asdict(config.data).values()):
+        raise UserError("The logs' file is missing. Give it as data=FILE, or as `path` in the mapping.")
     rule = user.get("stepsize", {})
     if "eta" in rule and "name" not in rule and config.stepsize.name not in ("constant", "geometric"):
         raise UserError(f"stepsize={config.stepsize.name} does not use `eta`. Add stepsize=constant.")
@@ -67,7 +74,7 @@ def resume_config(saved: Config, settings: Tree, done: int | None = None) -> Con
                 "Leave it out, or start a new run with config=RUN/config.yaml."
             )
     config = _with_one_budget(config, user)
-    budget = budget_key(saved.method)
+    budget = budget_key(saved)
     least = getattr(saved, budget) or 0  # an agent's run has none
     least = least if done is None else min(least, done + 1)
     if getattr(config, budget) < least:
@@ -107,13 +114,14 @@ def from_yaml(path: str | PathLike[str]) -> Config:
         return instantiate(merge(expand(FORMAT_1), expand(ADDED), expand(parse_yaml(text))))
 
 
-def budget_key(method: str) -> str:
-    return "steps" if method in ONLINE_METHODS else "iterations"
+def budget_key(config: Config) -> str:
+    offline = config.steps == 0 and is_given_steps(config)
+    return "steps" if config.method in ONLINE_METHODS and not offline else "iterations"
 
 
-def spent_key(method: str) -> str:
+def spent_key(config: Config) -> str:
     """The key of a metrics row that says how much of the budget is spent."""
-    return "env_steps" if method in ONLINE_METHODS else "iteration"
+    return "env_steps" if budget_key(config) == "steps" else "iteration"
 
 
 def configs_dir() -> Path:
@@ -164,14 +172,26 @@ def _preset_name(env: Tree) -> str | None:
     return None
 
 
+def _start_gently(config: Config, user: Tree) -> None:
+    """A run that starts from a working policy does not give it up to explore, unless that is asked for."""
+    if config.method not in ONLINE_METHODS:
+        raise UserError(f"method={config.method} takes no data, start or controller. Use method=deep.")
+    if "curiosity" not in user.get("model", {}) or config.steps == 0:
+        config.model.curiosity = 0.0
+    for name, value in {"explore": 0.0, "cut": None}.items():
+        if name not in user.get("replay", {}):
+            setattr(config.replay, name, value)
+
+
 def _with_one_budget(config: Config, user: Tree) -> Config:
-    used = budget_key(config.method)
-    unused = "iterations" if used == "steps" else "steps"
-    if user.get(unused) is not None:
+    used, unused = ("steps", "iterations") if config.method in ONLINE_METHODS else ("iterations", "steps")
+    both = used == "steps" and is_given_steps(config)
+    if user.get(unused) is not None and not both:
         raise UserError(f"method={config.method} does not use `{unused}`. Give its budget as {used}=N.")
     if getattr(config, used) is None:
         raise UserError(f"method={config.method} needs a budget. Give {used}=N.")
-    setattr(config, unused, None)
+    if not both:
+        setattr(config, unused, None)
     if config.target_return is not None and not config.evaluation.episodes:
         raise UserError("target_return is checked by evaluation, which is off. Give evaluation.episodes=N.")
     return config

@@ -14,12 +14,17 @@ def setting(default: Any, doc: str, **allowed: Any) -> Any:
     """A field. `allowed` may hold `choices`, and the limits `least`, `most`, `above` and `below`.
 
     With `own`, a user's `module:Class` is a choice too. With `auto`, the task may decide the value.
+    A `function` is written `module:name`.
     """
     return field(default=default, metadata={"doc": doc, **allowed})
 
 
 def section(factory: Any, doc: str) -> Any:
     return field(default_factory=factory, metadata={"doc": doc})
+
+
+def one_or_more(doc: str) -> Any:
+    return field(default_factory=list, metadata={"doc": doc, "single": True})
 
 
 def own_arguments() -> Any:
@@ -37,6 +42,20 @@ class Env:
     retrace: bool | None = setting(
         None, "Resume an episode by playing its actions again; null does so in known simulators."
     )
+
+
+@dataclass
+class Data:
+    path: str | None = setting(None, "An .npz, .csv or .parquet file, or `minari:ID`; `data=FILE` sets it.")
+    observations: list[Any] = one_or_more("A table's columns of what was observed.")
+    actions: list[Any] = one_or_more("Its columns of the action then taken.")
+    reward: str | None = setting(None, "Its column of the reward that followed.")
+    episode: str | None = setting(None, "Its column that labels the episodes.")
+    terminated: str | None = setting(None, "Its column that is true where the action ended the task.")
+    time: str | None = setting(None, "Its column of times; a gap starts a new episode.")
+    discrete: bool = setting(False, "Whether the actions are choices.")
+    low: list[Any] = one_or_more("The least of each action, if not the least logged.")
+    high: list[Any] = one_or_more("The most of each action, if not the most logged.")
 
 
 @dataclass
@@ -70,6 +89,7 @@ class Model:
         "auto",
         "`auto` learns features, by `conv` on images, but for boards. `identity` has only the observation.",
         choices=("auto", "mlp", "conv", "identity"),
+        own=True,
     )
     latents: int | None = setting(None, "Learned features in a state; null is 32.", least=1)
     outcomes: int = setting(
@@ -209,13 +229,23 @@ class Config:
     effort: float = setting(1.0, "Iterations for each real step, relative to the usual.", above=0, most=100)
     seed: int = setting(0, "The one seed behind all randomness.", least=0, below=2**63)
     steps: int | None = setting(20_000, "The budget of `deep` and `mcts`: real environment steps.", least=0)
-    iterations: int | None = setting(None, "The budget of the other methods.", least=0)
+    iterations: int | None = setting(
+        None, "The other methods' budget; with `data` or `start`, those before any step.", least=0
+    )
     target_return: float | None = setting(None, "Finish at the first evaluation that reaches this return.")
+    start: str | None = setting(None, "A run whose steps and policy this one begins with.")
+    controller: str | None = setting(
+        None, "f(observation) -> action, where the policy starts.", function=True
+    )
+    reward: str | None = setting(
+        None, "g(observations, actions, next_observations), in the place of the rewards.", function=True
+    )
     run_dir: str | None = setting(None, "Where the run is written; null is a new folder under runs/.")
     device: str = setting("auto", "`auto`, `cpu`, `cuda`, ...")
     threads: int = setting(1, "Torch threads.", least=1, most=1024)
     progress: bool = setting(True, "Show a progress bar.")
     env: Env = section(Env, "The task.")
+    data: Data = section(Data, "Logs to learn from.")
     mirror: Mirror = section(Mirror, "The mirror map.")
     stepsize: Stepsize = section(Stepsize, "The step size.")
     model: Model = section(Model, "The model. All but `name` and `kwargs` concern `learned`.")
@@ -228,3 +258,12 @@ class Config:
     policy: Policy = section(Policy, "The policy.")
     evaluation: Evaluation = section(Evaluation, "Measurements, which never feed the learner.")
     checkpoint: Checkpoint = section(Checkpoint, "What is saved.")
+
+
+def is_given_steps(config: Config) -> bool:
+    return bool(config.data.path or config.start)
+
+
+def imitates(config: Config) -> bool:
+    """Whether pi_0 is fitted, and not uniform."""
+    return is_given_steps(config) or bool(config.controller)

@@ -21,6 +21,7 @@ from deep_hpmd.errors import MAX_CONFIG_DEPTH, UserError
 
 Tree = dict[str, Any]
 
+_OWN = rf"{OBJECT}|\w+(\.\w+)*:\w+"
 _KINDS = {int: "a whole number", float: "a finite number", bool: "true or false", str: "text"}
 _KINDS |= {dict: "a mapping of names to values", list: "a list"}
 _LIMITS = {
@@ -40,6 +41,11 @@ def declared(section: Any = Config, prefix: str = "") -> Iterator[tuple[str, Fie
 
 
 FIELDS = dict(declared())
+
+
+def main_field(section: str) -> str | None:
+    """The setting that a plain value for the whole section stands for."""
+    return next((name for name in ("name", "path") if f"{section}.{name}" in FIELDS), None)
 
 
 def merge(*layers: Tree) -> Tree:
@@ -72,10 +78,10 @@ def expand(layer: Mapping[Any, Any], prefix: str = "") -> Tree:
         elif isinstance(value, Mapping):
             tree = merge(tree, {name: expand(value, f"{key}.")})
         elif value is not None:
-            if f"{key}.name" not in FIELDS:
+            if not (main := main_field(key)):
                 example = next(other for other in FIELDS if other.startswith(f"{key}."))
                 raise UserError(f"`{key}` is a group of settings. Set one of them, such as `{example}`.")
-            tree = merge(tree, {name: expand({"name": value}, f"{key}.")})
+            tree = merge(tree, {name: expand({main: value}, f"{key}.")})
     return tree
 
 
@@ -106,8 +112,8 @@ def _plain(key: str, value: Any, depth: int = 0) -> Any:
     """`value` as data that YAML can hold."""
     if depth + key.count(".") >= MAX_CONFIG_DEPTH:
         raise UserError(TOO_DEEP)
-    if isinstance(value, np.generic):
-        value = value.item()
+    if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and key.startswith("data.")):
+        value = value.tolist()
     if isinstance(value, os.PathLike):
         value = os.fspath(value)
     if isinstance(value, Mapping):
@@ -137,7 +143,11 @@ def _checked(key: str, given: Any) -> Any:
         return UserError(f"`{key}` cannot be {reprlib.repr(given)}. It must be {expected}.")
 
     value = _converted(given, kind)
-    if allowed.get("own") and re.fullmatch(rf"{OBJECT}|\w+(\.\w+)*:\w+", str(value)):
+    if allowed.get("single") and not isinstance(value, list):
+        value = [value]
+    if allowed.get("function") and not re.fullmatch(_OWN, str(value)):
+        raise refuse("a function, or its `module:name`")
+    if allowed.get("own") and re.fullmatch(_OWN, str(value)):
         return value
     if choices := allowed.get("choices"):
         value = str(value).strip().lower()

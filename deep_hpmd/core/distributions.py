@@ -25,6 +25,10 @@ class Categorical:
         """pi_0 exp(scores), normalised."""
         return self.from_outputs(scores, legal)
 
+    def times(self, log_pi: Tensor, scores: Tensor) -> Tensor:
+        """pi exp(scores), normalised."""
+        return (log_pi + scores).log_softmax(-1)
+
     def sample(self, log_pi: Tensor, generator: torch.Generator) -> Tensor:
         return pick(log_pi.exp().cumsum(-1), generator)
 
@@ -62,6 +66,10 @@ class Gaussian:
         """pi_0 exp(scores), normalised."""
         slope, curvature = scores.chunk(2, -1)
         return torch.cat([slope, curvature + 1], -1)
+
+    def times(self, natural: Tensor, scores: Tensor) -> Tensor:
+        """pi exp(scores), normalised."""
+        return natural + scores
 
     def moments(self, natural: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and the standard deviation [B, n], before clipping."""

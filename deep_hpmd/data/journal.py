@@ -9,7 +9,7 @@ import zlib
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,6 +38,27 @@ class Step(NamedTuple):
     @property
     def last(self) -> bool:
         return self.terminated or self.truncated
+
+
+class Steps(NamedTuple):
+    """N steps as arrays [N, ...]. Each leads to the next unless it ends an episode."""
+
+    rows: np.ndarray
+    legal: np.ndarray | None
+    actions: np.ndarray
+    rewards: np.ndarray
+    next_rows: np.ndarray
+    next_legal: np.ndarray | None
+    terminated: np.ndarray
+    truncated: np.ndarray
+
+    @classmethod
+    def joined(cls, parts: list["Steps"]) -> "Steps":
+        """One after the other, with each part's last episode ended."""
+        columns: list[Any] = [None if x[0] is None else np.concatenate(x) for x in zip(*parts, strict=True)]
+        steps, ends = cls(*columns), np.cumsum([len(part.rewards) for part in parts]) - 1
+        steps.truncated[ends] |= ~steps.terminated[ends]
+        return steps
 
 
 def record_type(spec: Spec) -> np.dtype:
@@ -108,6 +129,7 @@ class JournalWriter(Journal):
     def __init__(self, path: Path, spec: Spec, at_least: int = 0) -> None:
         super().__init__(path, spec, at_least)
         self.steps = self.own = 0  # all that it holds, and those that are not FOREIGN
+        self.ended = 0  # of the run's own episodes
         self.taken: Counter[int] = Counter()  # steps, by copy
         self.latest: dict[int, Step] = {}
         for step in self:
@@ -173,6 +195,32 @@ class JournalWriter(Journal):
         self.latest[step.copy] = step
         self.steps += 1
         self.own += step.copy != FOREIGN
+        self.ended += step.copy != FOREIGN and step.last
+
+
+def begin_journal(path: Path, spec: Spec, steps: Steps) -> None:
+    """Write a new journal of FOREIGN steps, all at once. It appears only when it is whole."""
+    starts = np.r_[True, (steps.terminated | steps.truncated)[:-1]]
+    episodes = starts.cumsum()
+    places = np.arange(len(starts)) + episodes  # each episode's first observation has a record before it
+    records, firsts = np.zeros(places[-1] + 1, record_type(spec)), places[starts] - 1
+    records["copy"] = FOREIGN
+    records["episode"][places], records["episode"][firsts] = episodes, episodes[starts]
+    records["action"][places], records["reward"][places] = steps.actions, steps.rewards
+    records["row"][places], records["row"][firsts] = steps.next_rows, steps.rows[starts]
+    if steps.legal is not None:
+        records["legal"][places], records["legal"][firsts] = steps.next_legal, steps.legal[starts]
+    records["flags"][places] = _WHOLE | _TERMINATED * steps.terminated | _TRUNCATED * steps.truncated
+    records["flags"][firsts] = _WHOLE | _START
+    data, size = records.view(np.uint8).data, records.itemsize
+    checksums = (_checksum(data[i * size : (i + 1) * size], i) for i in range(len(records)))
+    records["crc32"] = np.fromiter(checksums, np.uint32, len(records))
+    with writing(path.parent):
+        with (partial := path.with_suffix(".partial")).open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
 
 
 def _checksum(record: memoryview, number: int) -> int:

@@ -84,6 +84,14 @@ class Replay:
         self.added += 1
         self.has_ends |= bool(terminated)
 
+    def subset(self, rows: Tensor) -> "Replay":
+        """A full replay of the steps in rows [n], which are whole episodes or their beginnings."""
+        part = Replay(self.spec, len(rows), self.device, self.recency)
+        for name, column in part._columns.items():
+            column.copy_(self._columns[name][rows])
+        part.added = len(rows)
+        return part
+
     def end_episode(self) -> None:
         """The next step will not follow from the latest."""
         if self.added:

@@ -70,14 +70,15 @@ class Field:
     def values(self, columns: np.ndarray) -> np.ndarray:
         """The array [B, *shape] that gave columns [B, size]."""
         axes = self.axes or tuple(range(len(self.shape)))
+        columns = columns.round() if self.whole and columns.dtype.kind == "f" else columns  # a prediction
         array = (columns + self.start).reshape(len(columns), *(self.shape[axis] for axis in axes))
         return array.transpose(0, *(1 + np.argsort(axes))).astype(self.space.dtype)
 
-    def taken(self, action: Any) -> np.ndarray:
-        """This field of one action, checked [size]: indices from 0, or numbers as the space holds them."""
-        columns = self.columns(self.read(action), ())
+    def taken(self, array: np.ndarray, batch: tuple[int, ...], clip: bool) -> np.ndarray:
+        """This field of actions, checked [*batch, size]: indices from 0, or numbers in the space's dtype."""
+        columns = self.columns(array, batch)
         if not self.whole:
-            columns = columns.astype(self.space.dtype)
+            columns = (columns.clip(self.low, self.high) if clip else columns).astype(self.space.dtype)
         if (wrong := (columns < self.low) | (columns > self.high) | (self.whole & (columns % 1 != 0))).any():
             raise UserError(
                 f"{self.name} holds {columns[wrong][0]}, which is out of range. It must fit {self.space}."

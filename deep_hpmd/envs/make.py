@@ -19,6 +19,7 @@ from gymnasium.utils import EzPickle
 from deep_hpmd.envs.finite import FiniteEnv, load_npz
 from deep_hpmd.envs.imports import import_module, importable
 from deep_hpmd.envs.repeat import ActionRepeat
+from deep_hpmd.envs.reward import OwnReward
 from deep_hpmd.envs.spaces import Codec
 from deep_hpmd.errors import UserError, one_line
 from deep_hpmd.models.base import FiniteMDP
@@ -45,7 +46,11 @@ class _Given(list[Env]):
 
 
 def env_factory(
-    source: Any, kwargs: Mapping[str, Any] | None = None, wrappers: Sequence[Any] = (), repeat: int = 1
+    source: Any,
+    kwargs: Mapping[str, Any] | None = None,
+    wrappers: Sequence[Any] = (),
+    repeat: int = 1,
+    reward: Callable[..., Any] | None = None,
 ) -> Callable[[], Env]:
     """A function that gives an independent environment at each call.
 
@@ -56,6 +61,8 @@ def env_factory(
     wraps = [_wrapper(entry, folder) for entry in wrappers]
     if repeat > 1:
         wraps.append(partial(ActionRepeat, repeat=repeat))
+    if reward:
+        wraps.append(partial(OwnReward, function=reward))
     given = _Given()
 
     def make() -> Env:

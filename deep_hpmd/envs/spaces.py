@@ -51,6 +51,7 @@ class Codec:
         self._dtype = np.float32 if image else np.float64
         low, high = np.concatenate([[field.low, field.high] for field in self._controls], axis=1)
         self._centre, self._gain = (low + high) / 2, 2 / np.where(high > low, high - low, np.inf)
+        self._reach = (high - low) / 2
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> "Codec":
@@ -69,16 +70,18 @@ class Codec:
 
     def encode(self, observation: Any) -> tuple[Tensor, bool]:
         """New rows [B, D] from one observation or a batch, and whether it was a batch."""
-        listed = self._is_list(observation)
-        arrays = [field.read(observation, listed) for field in self._fields]
-        batch = arrays[0].shape[:1] if arrays[0].ndim > len(self._fields[0].shape) else ()
+        arrays, batch = _batch(self._fields, observation)
         return torch.from_numpy(self._join(arrays, batch).reshape(-1, self.spec.width)), bool(batch)
 
     def observations(self, rows: Tensor) -> Any:
         """The environment's observations from rows [B, D]: an array [B, ...], or a list of nested ones."""
+        if isinstance(self.observation_space, Tuple | Dict):
+            return self.each_observation(rows)
+        return self._arrays(to_numpy(rows))[0]
+
+    def each_observation(self, rows: Tensor) -> list[Any]:
+        """The observations of rows [B, D], each as the environment gives it."""
         parts = self._arrays(to_numpy(rows))
-        if not isinstance(self.observation_space, Tuple | Dict):
-            return parts[0]
         return [nest(self.observation_space, (part[i, ...] for part in parts)) for i in range(len(rows))]
 
     def stacked_observations(self, rows: np.ndarray) -> Any:
@@ -88,12 +91,28 @@ class Codec:
     def blank_observations(self, size: int) -> Any:
         return create_empty_array(self.observation_space, size)
 
-    def taken(self, action: Any) -> int | np.ndarray:
+    def blank_actions(self, size: int) -> Any:
+        return create_empty_array(self.action_space, size)
+
+    def taken(self, action: Any, clip: bool = False) -> int | np.ndarray:
         """One of the environment's actions, checked, as the journal holds it: an index, or numbers [n]."""
-        columns = np.concatenate([field.taken(action) for field in self._controls], dtype=float)
-        if self.spec.continuous:
-            return columns
-        return int(np.ravel_multi_index(tuple(columns.astype(int)), self._sizes))
+        taken = self._taken([field.read(action) for field in self._controls], (), clip)
+        return taken if self.spec.continuous else int(taken)
+
+    def all_taken(self, actions: Any, clip: bool = False) -> np.ndarray:
+        """The same [B] or [B, n], from a batch."""
+        return self._taken(*_batch(self._controls, actions), clip)
+
+    def encode_actions(self, action: Any) -> tuple[Tensor, bool]:
+        """The learner's actions [B] or [B, n] from one action or a batch, and whether it was a batch."""
+        arrays, batch = _batch(self._controls, action)
+        taken = self._taken(arrays, batch, False)
+        actions = torch.from_numpy(self.scaled(taken if batch else taken[None]))
+        return actions.float() if self.spec.continuous else actions, bool(batch)
+
+    def unscaled(self, actions: np.ndarray) -> np.ndarray:
+        """The inverse of `scaled`."""
+        return self._centre + actions * self._reach if self.spec.continuous else actions
 
     def scaled(self, taken: Any) -> Any:
         """The learner's action from one that was `taken`."""
@@ -197,15 +216,12 @@ class Codec:
         parts = zip(self._controls, _split(values, self._controls), strict=True)
         return [field.actions(x) if field.whole else field.values(x) for field, x in parts]
 
-    def _is_list(self, observation: Any) -> bool:
-        """Whether this is a sequence of Tuple or Dict observations. A list can also be one Tuple."""
-        field = self._fields[0]
-        if not field.path or not isinstance(observation, list | np.ndarray) or not len(observation):
-            return False
-        try:
-            return field.read(observation).shape != field.shape
-        except UserError:
-            return True
+    def _taken(self, arrays: list[np.ndarray], batch: tuple[int, ...], clip: bool) -> np.ndarray:
+        parts = [field.taken(x, batch, clip) for field, x in zip(self._controls, arrays, strict=True)]
+        columns = np.concatenate(parts, -1, dtype=float)
+        if self.spec.continuous:
+            return columns
+        return np.asarray(np.ravel_multi_index(tuple(columns.astype(int).T), self._sizes))
 
     def _join(self, arrays: list[np.ndarray], batch: tuple[int, ...]) -> np.ndarray:
         parts = [field.columns(array, batch) for field, array in zip(self._fields, arrays, strict=True)]
@@ -215,6 +231,23 @@ class Codec:
                 "The observation is not the whole numbers that its space declares. Fix the space."
             )
         return rows
+
+
+def _batch(fields: list[Field], values: Any) -> tuple[list[np.ndarray], tuple[int, ...]]:
+    """Each field's array from one value or a batch, and the shape () or (B,) of that batch."""
+    listed = _is_list(fields[0], values)
+    arrays = [field.read(values, listed) for field in fields]
+    return arrays, arrays[0].shape[:1] if arrays[0].ndim > len(fields[0].shape) else ()
+
+
+def _is_list(field: Field, values: Any) -> bool:
+    """Whether this is a sequence of Tuple or Dict values. A list can also be one Tuple."""
+    if not field.path or not isinstance(values, list | np.ndarray) or not len(values):
+        return False
+    try:
+        return field.read(values).shape != field.shape
+    except UserError:
+        return True
 
 
 def _split(columns: np.ndarray, fields: list[Field]) -> list[np.ndarray]:

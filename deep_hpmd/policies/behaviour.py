@@ -9,6 +9,7 @@ from torch import Tensor
 from deep_hpmd.core.distributions import Gaussian
 from deep_hpmd.core.streams import Streams, derived_seed
 from deep_hpmd.policies.base import Policy
+from deep_hpmd.policies.cloning import Teacher
 
 # From observations [B, D], masks [B, A] or None, and pi_k there [B, width], to actions.
 Search = Callable[[Tensor, Tensor | None, Tensor, torch.Generator], Tensor]
@@ -23,6 +24,7 @@ class Behaviour:
     def __init__(self, policy: Policy, explore: float, search: Search | None, streams: Streams) -> None:
         self.explore, self.search, self.seed = explore, search, streams.seed
         self.generator, self._held = streams["behaviour"], streams["pink"]
+        self.teacher: Teacher | None = None  # it is pi_0, until that has been fitted to it
         self.follow(policy)
 
     def follow(self, policy: Policy, exploring: Policy | None = None) -> None:
@@ -35,6 +37,8 @@ class Behaviour:
 
         All chance follows from the seed, the `step` that the copies are at, and which `draw` for it this is.
         """
+        if teacher := self.teacher:
+            return teacher(observations, legal)
         curious, generator = self.exploring, self.generator
         policy = curious or self.policy
         generator.manual_seed(derived_seed(self.seed, step, draw, "behaviour"))
@@ -69,5 +73,7 @@ class Behaviour:
     @torch.inference_mode()
     def greedy(self, observations: Tensor, legal: Tensor | None) -> Tensor:
         """The most likely actions of pi_k, with no exploration."""
+        if teacher := self.teacher:
+            return teacher(observations, legal)
         policy = self.policy
         return policy.update.family.mode(policy(observations, legal))

@@ -24,7 +24,7 @@ class EventFile:
 
     def __init__(self, folder: Path, config: Config, started: float) -> None:
         self.path = folder / EVENT_FILES.replace("*", f"{time.time():.6f}")
-        self.step_key, self.started = spent_key(config.method), started
+        self.step_key, self.started = spent_key(config), started
         self._append(Event(wall_time=started, file_version="brain.Event:2"))
         # With no trial id, the HParams tab names the row after the run's folder.
         self._append(Event(wall_time=started, summary=hparams_pb(comparable(config), "", started)))

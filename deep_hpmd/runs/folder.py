@@ -36,7 +36,7 @@ from deep_hpmd.runs.reading import (
 )
 
 ARRAYS, CHECKPOINT, CRITICS = "arrays.safetensors", "checkpoint.safetensors", "critics"
-JOURNAL, COUNTS = "journal.bin", "counts.bin"
+JOURNAL, COUNTS, INITIAL = "journal.bin", "counts.bin", "initial.safetensors"
 _SEAL = "# crc32: "
 _ROW_END = b"}\n"
 PARTIAL = ".deep-hpmd-partial"  # where a file is written before it takes its name
@@ -143,6 +143,16 @@ class RunFolder:
     def arrays(self) -> dict[str, Tensor]:
         stored = (self.path / ARRAYS).exists() or self.task().get("arrays")
         return _read_tensors(self.path / ARRAYS) if stored else {}
+
+    def write_initial(self, weights: dict[str, Tensor]) -> None:
+        self._replace(self.path / INITIAL, pack_tensors(weights))
+
+    def has_initial(self) -> bool:
+        return (self.path / INITIAL).exists()
+
+    def initial(self) -> dict[str, Tensor]:
+        """The weights of a fitted pi_0."""
+        return _read_tensors(self.path / INITIAL)
 
     def summary(self) -> Row:
         """Empty until the run has finished."""

@@ -25,6 +25,7 @@ from deep_hpmd.envs.stepping import checked_mask, read_flag, read_reward
 from deep_hpmd.errors import UserError
 from deep_hpmd.runs.folder import RunFolder
 from deep_hpmd.training import opening
+from deep_hpmd.training.given import Given
 from deep_hpmd.training.results import Run
 from deep_hpmd.training.steppable import Training
 
@@ -66,7 +67,7 @@ class Agent:
     @property
     def run(self) -> Run:
         """The run as its folder has it now."""
-        return Run(RunFolder.open(self._folder.path), self._config, self._task)
+        return Run(RunFolder.open(self._folder.path), self._config, self._task, self._save)
 
     def act(self, observation: Any, deterministic: bool = False, action_masks: Any = None) -> Any:
         """An action from the newest finished policy: the most likely one, or a draw that also explores."""
@@ -110,6 +111,8 @@ class Agent:
             next_row = codec.row(next_observation)
         except UserError as error:
             raise UserError(f"next_observation: {error}") from None
+        if self._task.reward:
+            reward = self._task.reward.of_step(row, taken, next_row)
         legal = _mask(codec, action_masks, False, "action_masks", taken)
         next_legal = _mask(codec, next_action_masks, any(ends), "next_action_masks")
         if codec.spec != self._task.codec.spec:
@@ -173,6 +176,8 @@ class Agent:
         task.take_own(config, objects)
         guessed = settle(config, task.codec.spec, None)
         task.finds_gamma = folder.task().get("finds_gamma", False) if folder else guessed
+        self._given = Given(config, objects, folder)
+        self._given.take(task)
         self._config, self._task, self._pools = config, task, ThreadpoolController()
         self._closed = self._failed = self._frozen = False
         self._draws = 0  # of actions since the last step, so that asking again gives another
@@ -186,8 +191,9 @@ class Agent:
         config = self._config
         with opening.computing(config.threads, self._pools), ExitStack() as on_failure:
             parts = build_parts(config, Task(task), opening.find_device(config.device))
-            self._folder = folder or opening.create_folder(config, task, True, stack)
-            training = Training(config, task.codec, parts, self._folder)
+            teacher = self._given.teacher(task.codec)
+            self._folder = folder or opening.create_folder(config, task, self._given, True, stack)
+            training = Training(config, task.codec, parts, self._folder, None, teacher)
             on_failure.callback(training.close)
             training.start()
             on_failure.pop_all()
@@ -226,6 +232,11 @@ class Agent:
                     self._failed = True
                     raise
                 done += 1
+
+    def _save(self) -> None:
+        with self._iterating:
+            if not (self._closed or self._failed):
+                self._training.save()
 
     def _freeze_heap(self) -> None:
         """The learner's garbage sets off full collections, which stop all threads for 0.1 s to walk torch."""

@@ -149,6 +149,6 @@ class Collector:
 def _warn(outcome: str) -> None:
     warnings.warn(
         f"The environment did not repeat its steps from the same seed and actions, so {outcome}. "
-        "If it is not the one that the run trained on, start a new run.",
+        "If it is not the one that the run trained on, begin a new run from this one with start=RUN.",
         stacklevel=3,
     )

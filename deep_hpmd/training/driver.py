@@ -30,13 +30,11 @@ class Driver:
     evaluator: Evaluator | None
     one_instance: bool  # whether the evaluator plays in the environment that the collector steps
     retraces: bool  # whether the episode in progress may be played again, to resume it
+    conclude: Callable[[], Row] = dict  # what else the summary is to hold
 
     def __post_init__(self) -> None:
         self.config = self.training.config
-        self.spent, self.budget = (
-            spent_key(self.config.method),
-            getattr(self.config, budget_key(self.config.method)),
-        )
+        self.spent, self.budget = spent_key(self.config), getattr(self.config, budget_key(self.config))
         history = self.training.folder.history()
         self._evaluated = max((row[self.spent] for row in history if "eval_return" in row), default=-1)
         self._reported = history[-1] if history else None  # the newest row that the callback has had
@@ -65,8 +63,9 @@ class Driver:
                 raise Interrupted(training.folder, signals.received)
             # The callback may have ended the run at a policy that was not due to be evaluated.
             final = self._evaluate() if self.evaluator and "eval_return" not in training.last else {}
-            summary = training.summary()
-            training.save(summary | final | {"notes": self._notes + summary["notes"]})
+            summary, more = training.summary(), self.conclude()
+            notes = self._notes + summary["notes"] + more.get("notes", [])
+            training.save(summary | final | more | {"notes": notes})
 
     def _resume(self) -> None:
         collector = self.collector
@@ -101,6 +100,7 @@ class Driver:
 
     def _awaits_evaluation(self, row: Row) -> bool:
         due = evaluation_due(row[self.spent], self._evaluated, self.budget, self.config)
+        due |= row["iteration"] == self.config.iterations  # the last before any real step
         return due and self.evaluator is not None and "eval_return" not in row
 
     def _is_free(self) -> bool:

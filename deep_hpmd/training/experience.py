@@ -36,6 +36,11 @@ class Experience:
         """The real steps that this run has taken itself."""
         return self.forgotten + self.journal.own
 
+    @property
+    def given(self) -> int:
+        """The steps from logs or another run."""
+        return self.journal.taken[FOREIGN]
+
     def feed(self, steps: int) -> list[float]:
         """Bring replay to where the run had taken `steps` steps. Gives the returns of episodes that ended."""
         new, returns = self._until(steps), []

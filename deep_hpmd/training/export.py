@@ -1,6 +1,11 @@
-"""A policy as a `torch.export` program, traced from the code that `predict` runs."""
+"""A policy as a `torch.export` program or an ONNX file, traced from the code that `predict` runs."""
 
-from collections.abc import Callable
+import logging
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -9,12 +14,59 @@ from torch.utils._pytree import tree_map
 
 from deep_hpmd.assembly.task import Description
 from deep_hpmd.core import keys
+from deep_hpmd.data.logs.nests import leaves
 from deep_hpmd.errors import UserError
 
+Greedy = Callable[[Tensor, Tensor | None], Tensor]
 
-def trace(
-    greedy: Callable[[Tensor, Tensor | None], Tensor], task: Description
-) -> torch.export.ExportedProgram:
+
+def save(greedy: Greedy, task: Description, path: Path) -> None:
+    onnx = path.suffix.lower() == ".onnx"
+    if onnx and not all(map(find_spec, ("onnx", "onnxscript"))):
+        raise UserError("ONNX export needs onnxscript. Install the extra: pip install 'deep-hpmd[onnx]'.")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "No complete tensor|Dynamo detected a call to a `functools")
+        program = trace(greedy, task)
+        data = _as_onnx(program, task) if onnx else None
+        try:
+            opened = path.open("wb")
+        except OSError as error:
+            raise UserError(f"Cannot write {path} ({error.strerror}). Give another path.") from None
+        with opened:
+            opened.write(data) if data else torch.export.save(program, opened)
+
+
+def _as_onnx(program: torch.export.ExportedProgram, task: Description) -> bytes:
+    """Its inputs and outputs are flat, and named like `observations.position`."""
+    codec = task.codec
+    inputs = [name for name, _ in leaves("observations", codec.blank_observations(1))]
+    inputs += ["action_masks"] * (len(program.graph_signature.user_inputs) > len(inputs))
+    outputs = [name for name, _ in leaves("actions", codec.blank_actions(1))]
+    try:
+        with _quiet():
+            converted = torch.onnx.export(program, input_names=inputs, output_names=outputs, verbose=False)
+    except torch.onnx.OnnxExporterError as error:
+        raise UserError(
+            "This policy computes something that ONNX cannot express. Export it as .pt2."
+        ) from error
+    assert converted is not None
+    return converted.model_proto.SerializeToString()
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """The exporter warns of torchvision's absence, and of its own deprecated calls."""
+    logger = logging.getLogger("torch.onnx")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    warnings.filterwarnings("ignore", category=FutureWarning)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
+def trace(greedy: Greedy, task: Description) -> torch.export.ExportedProgram:
     """From a batch of the environment's observations, and masks unless they are stored, to its actions."""
     if task.function:
         raise UserError("A feature function cannot be exported. Train with an array or built-in features.")

@@ -13,8 +13,11 @@ from deep_hpmd.assembly.own import METHODS
 from deep_hpmd.assembly.task import Description
 from deep_hpmd.config.resolve import resume_config, spent_key, user_layer
 from deep_hpmd.config.schema import OBJECT, Config
+from deep_hpmd.data.journal import begin_journal
 from deep_hpmd.errors import UserError
-from deep_hpmd.runs.folder import RunFolder
+from deep_hpmd.runs.folder import JOURNAL, RunFolder
+from deep_hpmd.training.given import Given
+from deep_hpmd.training.results import Run
 
 
 def take_objects(settings: dict[str, Any]) -> dict[str, Any]:
@@ -23,24 +26,47 @@ def take_objects(settings: dict[str, Any]) -> dict[str, Any]:
     if not isinstance(settings.get("features"), str | Mapping | None):
         objects["features"] = settings["features"]
         settings["features"] = "function" if callable(objects["features"]) else "array"
-    for part in METHODS:
+    if "encoder" in settings:  # as `load` takes it
+        settings["model.encoder"] = settings.pop("encoder")
+    for part in (part for part in METHODS if part != "encoder"):
         fields = dict(given) if isinstance(given := settings.get(part), Mapping) else {"name": given}
         if not isinstance(fields.get("name"), str | numbers.Number | None):
             objects[part], settings[part] = fields["name"], fields | {"name": OBJECT}
+    for key in ("controller", "reward"):
+        if callable(settings.get(key)):
+            objects[key], settings[key] = settings[key], OBJECT
+    if isinstance(settings.get("start"), Run):
+        settings["start"] = settings["start"].dir
+    if not isinstance(settings.get("data"), Mapping | None):
+        settings["data"] = {"path": settings["data"]}
+    for name, section, field in (("data", "data", "path"), ("encoder", "model", "encoder")):
+        holder, key = settings, f"{section}.{field}"
+        if key not in settings and isinstance(settings.get(section), Mapping):
+            holder = settings[section] = dict(settings[section])
+            key = field
+        if not isinstance(holder.get(key), str | numbers.Number | os.PathLike | None):
+            objects[name], holder[key] = holder[key], OBJECT
     return objects
 
 
-def create_folder(config: Config, task: Description, given_as_object: bool, stack: ExitStack) -> RunFolder:
+def create_folder(
+    config: Config, task: Description, given: Given, given_as_object: bool, stack: ExitStack
+) -> RunFolder:
     label = f"{config.method}_{config.env.name or config.env.id or 'custom'}"
     folder = stack.enter_context(RunFolder.create(config.run_dir, label))
     facts = {
         "given_as_object": given_as_object,
         "arrays": sorted(task.arrays),
         "finds_gamma": task.finds_gamma,
+        "given_steps": task.given_steps,
+        "logs": given.report,
     }
     folder.write_task({"spaces": task.codec.to_json()} | facts)
     if task.arrays:
         folder.write_arrays(task.arrays)
+    if given.steps:
+        begin_journal(folder.path / JOURNAL, task.codec.spec, given.steps)
+        given.steps = None  # the journal has them now
     folder.write_config(_located(config, folder))  # last, because it marks the folder as a run
     return folder
 
@@ -49,7 +75,7 @@ def resumed_config(folder: RunFolder, settings: dict[str, Any]) -> Config:
     if (run_dir := settings.get("run_dir")) is not None and RunFolder(run_dir).path != folder.path:
         raise UserError("A run resumes in its own folder. Leave out run_dir, or copy the folder first.")
     saved, last = folder.config(), folder.history()[-1:]
-    done = last[0][spent_key(saved.method)] if last else 0
+    done = last[0][spent_key(saved)] if last else 0
     given = user_layer(settings).get("env", {}).get("id")
     if _is_file(saved.env.id) and _is_file(given):  # it may have moved; Training checks that it is the same
         saved.env.id = given

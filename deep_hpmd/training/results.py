@@ -2,26 +2,33 @@
 
 import numbers
 import os
-import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
+from deep_hpmd.assembly.learner import Parts
+from deep_hpmd.assembly.own import METHODS, POLICY_PARTS, find, find_function, is_own
 from deep_hpmd.assembly.policy import build_critic, build_policy
-from deep_hpmd.assembly.task import Description
-from deep_hpmd.config.schema import Config
+from deep_hpmd.assembly.stored import restored_parts
+from deep_hpmd.assembly.task import Description, feature_function
+from deep_hpmd.config.schema import OBJECT, Config
+from deep_hpmd.config.values import expand
 from deep_hpmd.core.streams import Streams
 from deep_hpmd.data.journal import Journal, Step
 from deep_hpmd.data.transitions import Transitions
+from deep_hpmd.envs.reward import Reward
 from deep_hpmd.envs.spaces import Codec
 from deep_hpmd.errors import UserError
 from deep_hpmd.runs import format_1
 from deep_hpmd.runs.folder import JOURNAL, RunFolder
-from deep_hpmd.samplers.base import States, every_action
-from deep_hpmd.training.export import trace
+from deep_hpmd.samplers.base import Pairs, States, every_action
+from deep_hpmd.training.export import save
+from deep_hpmd.training.model import TrainedModel, paired
+from deep_hpmd.training.planner import Planner
 from deep_hpmd.training.steppable import recover
 
 
@@ -74,22 +81,31 @@ class TrainedPolicy:
         return probabilities if batched else probabilities[0]
 
     @torch.no_grad()
-    def q_values(self, observation: Any) -> np.ndarray:
-        """The estimate of Q_h that the step to pi_k used, [A] or [B, A], in the reward's own units."""
-        self._need_discrete("q_values")
+    def q_values(self, observation: Any, action: Any = None) -> np.ndarray:
+        """The estimate of Q_h that the step to pi_k used, in the reward's own units.
+
+        It is [] or [B] for the given actions, and without them [A] or [B, A] for every discrete one.
+        """
+        codec = self.task.codec
+        if action is None and codec.spec.continuous:
+            raise UserError("These actions are continuous, not discrete. Ask q_values(observation, action).")
         if not self._records:
             raise UserError("pi_0 has taken no step, so it has no Q values. Ask at(1) or a later policy.")
         at, batched = self._states(observation, None)
-        q = self._critic.predict(self._records[-1], every_action(at, self.task.codec.spec.actions)).numpy()
-        return q if batched else q[0]
+        if action is not None:
+            at, actions, batched = paired(codec, at, batched, action)
+        if codec.spec.continuous:
+            q = self._critic.predict(
+                self._records[-1], Pairs(at, actions[:, None], torch.ones(len(actions), 1))
+            )[:, 0]
+        else:
+            q = self._critic.predict(self._records[-1], every_action(at, codec.spec.actions))
+            q = q if action is None else q.gather(1, actions[:, None])[:, 0]
+        return q.numpy() if batched else q.numpy()[0]
 
     def export(self, file: str | os.PathLike[str]) -> None:
-        """Save the deterministic policy as a .pt2 file, for `torch.export.load(file).module()`."""
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "No complete tensor|Dynamo detected a call to a `functools")
-            program = trace(self.greedy, self.task)
-            with Path(file).expanduser().open("wb") as opened:
-                torch.export.save(program, opened)
+        """Save the deterministic policy: as ONNX if the name ends in .onnx, else for `torch.export.load`."""
+        save(self.greedy, self.task, Path(file).expanduser())
 
     def greedy(self, rows: torch.Tensor, legal: torch.Tensor | None) -> torch.Tensor:
         """The most likely actions, in the learner's terms. Not public."""
@@ -120,7 +136,11 @@ class Run:
     A run that has not finished has an empty summary, and the policy of its last row.
     """
 
-    def __init__(self, folder: RunFolder, config: Config, task: Description) -> None:
+    def __init__(
+        self, folder: RunFolder, config: Config, task: Description, save: Callable[[], None] | None = None
+    ) -> None:
+        """`save` brings the checkpoint up to date, if the run is live in this process."""
+        self._save = save
         self.dir: Path = folder.path
         self.history: list[dict[str, Any]] = folder.history()
         self.summary: dict[str, Any] = folder.summary()
@@ -129,28 +149,83 @@ class Run:
             last = checkpoint.iteration
         self.policy = TrainedPolicy(folder, config, task, last, last)
 
+    @cached_property
+    def model(self) -> TrainedModel:
+        """The learned model, as the checkpoint has it."""
+        return TrainedModel(self._restored(1).planned, self.policy.task, self.policy._states)
+
+    def planner(self, h: int | None = None) -> Planner:
+        """A policy that searches the model before each action: by default, as deep as training did."""
+        policy = self.policy
+        h = None if h is None else expand({"h": h})["h"]
+        parts = self._restored(h or int(self.history[-1].get("lookahead/depth", 1) if self.history else 1))
+        return Planner(parts, policy.task.codec, policy._states, policy._policy)
+
     def transitions(self) -> Transitions:
         """The real steps that the folder holds now: each episode whole, and the oldest first."""
-        folder, codec = RunFolder.open(self.dir), self.policy.task.codec
-        checkpoint = folder.checkpoint()
-        if checkpoint and checkpoint.format_1:
-            return _transitions(format_1.steps(folder, codec), codec)
-        return _transitions(
-            Journal(self.dir / JOURNAL, codec.spec, checkpoint.records if checkpoint else 0), codec
-        )
+        codec = self.policy.task.codec
+        return transitions_of(stored_steps(self.dir, codec), codec)
+
+    def _restored(self, h: int) -> Parts:
+        config = self.policy.config
+        if config.model.name == "simulator":
+            raise UserError("This run planned in a simulator, and has no model. Train with method=deep.")
+        if self._save:
+            self._save()
+        checkpoint = RunFolder.open(self.dir).checkpoint()
+        if not (
+            checkpoint and checkpoint.iteration and "leaf" in (checkpoint.state or {}).get("learner", ())
+        ):
+            raise UserError(
+                "This run has no model to read: it has just begun, or is from the first release.\n"
+                "Fit one to its steps with train(start=RUN)."
+            )
+        return restored_parts(config, self.policy.task, checkpoint.state["learner"], h)
 
     def __repr__(self) -> str:
         return f"Run({str(self.dir)!r}, iteration={self.policy.iteration})"
 
 
-def _transitions(journal: Iterable[Step], codec: Codec) -> Transitions:
+def open_run(folder: str | os.PathLike[str], parts: dict[str, Any]) -> Run:
+    if unknown := sorted(set(parts) - {"features", "reward", "controller", *METHODS}):
+        raise UserError(
+            f"`load` takes no part `{unknown[0]}`. Choose from features, reward, {', '.join(METHODS)}."
+        )
+    opened = RunFolder.open(folder)
+    task = Description(Codec.from_json(opened.task()["spaces"]), opened.arrays())
+    config = opened.config()
+    if config.features.name == "function":
+        task.function = feature_function(parts.get("features"), task.codec)
+    for part in POLICY_PARTS:
+        if is_own(config, part):
+            task.own[part] = find(config, part, {part: OBJECT} | parts)
+    task.own |= {part: parts[part] for part in ("model", "encoder") if part in parts}
+    task.finds_gamma = opened.task().get("finds_gamma", False)
+    if config.reward and "reward" in parts:
+        task.reward = Reward(find_function(config, "reward", parts), task.codec)
+    return Run(opened, config, task)
+
+
+def stored_steps(path: Path, codec: Codec) -> list[Step]:
+    """Each episode whole, and the oldest first."""
+    folder = RunFolder.open(path)
+    checkpoint = folder.checkpoint()
+    journal: Iterable[Step]
+    if checkpoint and checkpoint.format_1:
+        journal = format_1.steps(folder, codec)
+    else:
+        journal = Journal(path / JOURNAL, codec.spec, checkpoint.records if checkpoint else 0)
     episodes: dict[tuple[int, int], list[Step]] = {}
     for step in journal:
         episodes.setdefault((step.copy, step.episode), []).append(step)
     for episode in list(episodes.values())[:-1]:  # one that was broken off, or that another copy is still in
         if not episode[-1].last:
             episode[-1] = episode[-1]._replace(truncated=True)
-    steps, spec = [step for episode in episodes.values() for step in episode], codec.spec
+    return [step for episode in episodes.values() for step in episode]
+
+
+def transitions_of(steps: list[Step], codec: Codec) -> Transitions:
+    spec = codec.spec
 
     def observations(rows: list[np.ndarray]) -> Any:
         return codec.stacked_observations(np.array(rows).reshape(len(rows), spec.width))

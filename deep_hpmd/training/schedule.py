@@ -10,6 +10,7 @@ GATHER, SLOWING = 25, 1 / 16  # `auto`: steps between the first iterations, and 
 ROUND = 500
 IMAGES = 4  # times as many, because an iteration on images takes that much longer
 SHORTEST_CUT, CUT_SHARE = 200, 0.1  # `auto`: an episode may take this share of the steps so far
+LONGEST_LESSON = 1000  # steps that a controller takes, if its first episode does not end before
 
 
 def due_at(k: int, config: Config, spec: Spec) -> int:

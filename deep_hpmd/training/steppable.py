@@ -19,20 +19,23 @@ from torch import Tensor
 from deep_hpmd.assembly.learner import Parts
 from deep_hpmd.config.schema import Config
 from deep_hpmd.core.state import restore, snapshot, to_device
+from deep_hpmd.core.streams import derived_seed
 from deep_hpmd.data.journal import JournalWriter
 from deep_hpmd.envs.spaces import Codec
 from deep_hpmd.errors import UserError, damaged
 from deep_hpmd.loop import Iteration
 from deep_hpmd.models.base import FiniteMDP
 from deep_hpmd.nn.kernels import quick_products
+from deep_hpmd.policies.anchored import Anchored
 from deep_hpmd.policies.base import Policy, Record
+from deep_hpmd.policies.cloning import Teacher
 from deep_hpmd.runs import format_1
 from deep_hpmd.runs.counts import Counts
 from deep_hpmd.runs.folder import COUNTS, JOURNAL, RunFolder
 from deep_hpmd.runs.reading import Row
 from deep_hpmd.training.experience import Experience
 from deep_hpmd.training.monitor import Monitor
-from deep_hpmd.training.schedule import due_at
+from deep_hpmd.training.schedule import LONGEST_LESSON, due_at
 
 Measure = Callable[[Row], Row]  # from the newest policy's row to what a driver adds to it
 
@@ -42,6 +45,8 @@ def recover(policy: Policy, folder: RunFolder, k: int, device: torch.device) -> 
     first = 0 if policy.memory is None else max(k - policy.memory, 0)
     records = [to_device(folder.critic(j), device) for j in range(first, k)]
     policy.recover(k, records)
+    if isinstance(policy, Anchored) and (k or folder.has_initial()):
+        policy.initial = to_device(folder.initial(), device)
     return records
 
 
@@ -49,7 +54,13 @@ class Training:
     """Making one reads and checks the folder. `start` then brings the learner up to date."""
 
     def __init__(
-        self, config: Config, codec: Codec, parts: Parts, folder: RunFolder, monitor: Monitor | None = None
+        self,
+        config: Config,
+        codec: Codec,
+        parts: Parts,
+        folder: RunFolder,
+        monitor: Monitor | None = None,
+        teacher: Teacher | None = None,
     ) -> None:
         self.config, self.codec, self.folder, self.monitor = config, codec, folder, monitor
         self.learner, self.behaviour, self.device = (
@@ -57,6 +68,7 @@ class Training:
             parts.behaviour,
             parts.learner.streams.device,
         )
+        self.behaviour.teacher = None if folder.has_initial() else teacher
         self.experience: Experience | None = None
         self.last: Row = {}  # the newest row
         self.seconds = 0.0
@@ -101,6 +113,10 @@ class Training:
         history, self._history = self._history, []
         self.folder.write_config(self.config)
         self.folder.rewind(len(history) - 1 if history else None)
+        if self.experience and self.experience.given:
+            with self.timed():
+                self.experience.feed(0)
+                self._imitate()
         if history:
             self._catch_up(history)
         else:
@@ -108,8 +124,10 @@ class Training:
         self.save()
 
     def due(self) -> bool:
-        if self.experience is None:
-            return self.last["iteration"] < (self.config.iterations or 0)
+        if self.last["iteration"] < (self.config.iterations or 0):
+            return True
+        if self.experience is None or self._in_first_lesson():
+            return False
         return self.steps >= self.due_at and self.experience.journal.steps > self.experience.replay.skipped
 
     def act(self, rows: np.ndarray, legal: np.ndarray | None, step: int, draw: int = 0) -> Tensor:
@@ -128,6 +146,7 @@ class Training:
         steps, learner = self.steps, self.learner
         with self.timed():
             returns = self._feed(steps)
+            self._imitate()
             iteration = self._iterated()
             self.folder.write_critic(learner.policy.iteration - 1, iteration.record)
             self.behaviour.follow(learner.policy, learner.exploring)
@@ -185,6 +204,22 @@ class Training:
         started = time.perf_counter()
         yield
         self.seconds += time.perf_counter() - started
+
+    def _in_first_lesson(self) -> bool:
+        """Whether a controller is still playing the first episode, which it is to finish."""
+        assert self.experience is not None
+        playing = self.behaviour.teacher is not None and not self.experience.journal.ended
+        return playing and self.steps < min(LONGEST_LESSON, self.config.steps or LONGEST_LESSON)
+
+    def _imitate(self) -> None:
+        """Fit pi_0 to replay, if it is to be fitted and has not been."""
+        policy, replay = self.learner.policy, self.learner.replay
+        if isinstance(policy, Anchored) and policy.initial is None and replay:
+            generator = torch.Generator(self.device).manual_seed(derived_seed(self.config.seed, "clone"))
+            self.folder.write_initial(policy.clone.fit(replay, self.behaviour.teacher, generator))
+            recover(policy, self.folder, 0, self.device)
+            self.behaviour.follow(policy)
+            self.behaviour.teacher = None
 
     def _iterated(self) -> Iteration:
         with quick_products(self.config.model.width):

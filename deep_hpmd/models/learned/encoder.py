@@ -1,11 +1,14 @@
 """MuZero's representation function: from observations to latent states."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from deep_hpmd.core.spec import Spec
 from deep_hpmd.models.learned.dependence import Dependence
+from deep_hpmd.nn.modules import OwnNetwork
 from deep_hpmd.nn.networks import MLP, ObservationNetwork, Weights
 from deep_hpmd.nn.scaling import Inputs, reciprocal
 
@@ -24,7 +27,15 @@ class Encoder:
 
     saved = ("inputs", "scaling", "dependence")
 
-    def __init__(self, spec: Spec, features: int, width: int, device: torch.device) -> None:
+    def __init__(
+        self,
+        spec: Spec,
+        features: int,
+        width: int,
+        device: torch.device,
+        own: Callable[[tuple[int, ...]], torch.nn.Module] | None = None,
+    ) -> None:
+        """`own` makes a user's module for inputs of a shape. It gives an image's code or the features."""
         self.spec, self.features, self.inputs = spec, features, Inputs(spec, device)
         self.scaling = self.inputs.scaling()
         self.quantities = len(self.inputs.quantities)
@@ -35,15 +46,22 @@ class Encoder:
         self.numbers = self.measured + IMAGE_FEATURES * bool(spec.image)  # all but the categories
         self.variables = self.numbers + self.inputs.hot
         self.width = self.variables + features
-        self.layer = MLP("features", [self.variables, features], last=3**0.5)
+        self.layer: MLP | OwnNetwork = MLP("features", [self.variables, features], last=3**0.5)
         self.vision = ObservationNetwork("encoder", self.inputs, [width, IMAGE_FEATURES])
+        self.own_vision = None
+        if own and spec.image:
+            self.own_vision = OwnNetwork(own(spec.image), spec.image, IMAGE_FEATURES, device)
+        elif own:
+            self.layer = OwnNetwork(own((self.variables,)), (self.variables,), features, device)
         if spec.image:
             self.sides = min(spec.image[1], THUMBNAIL), min(spec.image[2], THUMBNAIL)
             pixels = spec.image[0] * self.sides[0] * self.sides[1]
             self.decoder = MLP("decoder", [IMAGE_FEATURES, width, pixels])
 
     def initial(self, generator: torch.Generator) -> Weights:
-        networks: list[MLP | ObservationNetwork] = [self.vision, self.decoder] if self.spec.image else []
+        networks: list[MLP | ObservationNetwork | OwnNetwork] = (
+            [self.own_vision or self.vision, self.decoder] if self.spec.image else []
+        )
         networks += [self.layer] if self.features else []
         return {key: x for network in networks for key, x in network.initial(generator).items()}
 
@@ -62,7 +80,10 @@ class Encoder:
         if legal is None and not self.spec.image:
             return prepared[0]
         between = [] if legal is None else [legal.float()]
-        between += [self.vision.forward(weights, *prepared).tanh()] if self.spec.image else []
+        if self.own_vision:
+            between.append(self.own_vision(weights, prepared[1]).tanh())
+        elif self.spec.image:
+            between.append(self.vision.forward(weights, *prepared).tanh())
         return torch.cat([prepared[0][:, : self.quantities], *between, prepared[0][:, self.quantities :]], -1)
 
     def embed(self, weights: Weights, variables: Tensor) -> Tensor:

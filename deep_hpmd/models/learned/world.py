@@ -47,6 +47,14 @@ class WorldModel:
         encoder, weights = self.encoder, self.trainer.average
         return encoder.embed(weights, encoder.read(weights, encoder.prepare(observations), legal))
 
+    def decode(self, states: Tensor) -> Tensor:
+        """Observation rows [B, D], within the space's bounds wherever real ones have been."""
+        rows, seen = self.encoder.decode(states), self.numbers.box
+        if not len(seen):
+            return rows
+        low, high = rows.new_tensor([self.spec.low, self.spec.high])
+        return rows.clamp(low.where(low <= seen[0], -torch.inf), high.where(high >= seen[1], torch.inf))
+
     def legal(self, states: Tensor) -> Tensor | None:
         return self.encoder.legal(states)
 

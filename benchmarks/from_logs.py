@@ -1,0 +1,203 @@
+"""Learning from logs, a controller or an old run, and the planner beside the policy.
+
+    python benchmarks/from_logs.py                      # every case but HalfCheetah, on seeds 0 to 4
+    python benchmarks/from_logs.py "Pendulum, random" --seeds 100 101
+    python benchmarks/from_logs.py --d3rlpy             # the peer too, if it is installed
+    python benchmarks/from_logs.py HalfCheetah
+
+Each result is kept in results/from_logs.json as it comes, and is not measured again.
+"""
+
+import argparse
+import contextlib
+import io
+import json
+import statistics
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+
+import controllers
+import gymnasium
+import numpy as np
+import torch
+from controllers import play, record
+
+import deep_hpmd
+
+RESULTS = Path(__file__).parent / "results" / "from_logs.json"
+PENDULUM, CARTPOLE, INVERTED = "Pendulum-v1", "CartPole-v1", "InvertedPendulum-v5"
+LOGS = {  # the task, the controller and its noise
+    "Pendulum, random": (PENDULUM, None, 0.0),
+    "CartPole, random": (CARTPOLE, None, 0.0),
+    "Pendulum, mediocre": (PENDULUM, controllers.weak_swing_up, 0.1),
+    "CartPole, mediocre": (CARTPOLE, controllers.lean, 0.1),
+    "InvertedPendulum, mediocre": (INVERTED, controllers.hold, 0.1),
+    "Pendulum, good": (PENDULUM, controllers.swing_up, 0.0),
+    "CartPole, good": (CARTPOLE, controllers.balance, 0.0),
+    "InvertedPendulum, good": (INVERTED, controllers.steady, 0.0),
+}
+LOGGED_STEPS, PEER_UPDATES, SOLVED = 5000, 3000, -200
+
+
+def train(env, seed, **settings):
+    quiet = {"run_dir": tempfile.mkdtemp(dir="."), "progress": False, "evaluation.every": 0}
+    return deep_hpmd.train(env, seed=seed, **quiet | settings)
+
+
+def greedy(policy):
+    return lambda observation: policy.predict(observation, deterministic=True)[0]
+
+
+def returns(steps):
+    """Of the episodes that ended."""
+    ends = np.flatnonzero(steps.terminated | steps.truncated) + 1
+    return [float(part.sum()) for part in np.split(steps.rewards, ends)[:-1]]
+
+
+def learned(env, steps, seed):
+    """The run never sees the environment, which only scores its policy and pi_0 afterwards."""
+    space = gymnasium.make(env).action_space
+    ends = {"low": space.low, "high": space.high} if isinstance(space, gymnasium.spaces.Box) else {}
+    run = train(None, seed, data={"path": steps} | ends)
+    return {
+        "h-PMD": play(env, greedy(run.policy)),
+        "seconds": run.summary["seconds"],
+        "cloning": play(env, greedy(run.policy.at(0))),
+        "cloning seconds": run.history[0]["seconds"],
+        "estimate": run.summary["estimates"]["model_return"],
+    }
+
+
+def from_logs(env, controller, noise, seed):
+    steps = record(env, controller, LOGGED_STEPS, seed, noise)
+    source = play(env, controller) if controller else statistics.fmean(returns(steps))
+    return {"source": source} | learned(env, steps, seed)
+
+
+def peer(env, controller, noise, seed):
+    """TD3+BC, or for discrete actions CQL, with d3rlpy's defaults and scaled observations and actions."""
+    import d3rlpy
+
+    steps, space = record(env, controller, LOGGED_STEPS, seed, noise), gymnasium.make(env).action_space
+    timeouts = ~steps.terminated & (steps.truncated | (np.arange(len(steps)) == len(steps) - 1))
+    data = d3rlpy.dataset.MDPDataset(
+        steps.observations.astype(np.float32), steps.actions, steps.rewards, steps.terminated, timeouts
+    )
+    d3rlpy.seed(seed)
+    scaled = {"observation_scaler": d3rlpy.preprocessing.StandardObservationScaler()}
+    if isinstance(space, gymnasium.spaces.Box):
+        scaled["action_scaler"] = d3rlpy.preprocessing.MinMaxActionScaler(space.low, space.high)
+        algorithm = d3rlpy.algos.TD3PlusBCConfig(**scaled).create()
+    else:  # its default target network would never be updated in so short a run
+        algorithm = d3rlpy.algos.DiscreteCQLConfig(target_update_interval=100, **scaled).create()
+    started, logger = time.perf_counter(), d3rlpy.logging.NoopAdapterFactory()
+    algorithm.fit(data, PEER_UPDATES, PEER_UPDATES, logger_adapter=logger, show_progress=False)
+    seconds = time.perf_counter() - started
+    return {
+        "return": play(env, lambda x: algorithm.predict(x[None].astype(np.float32))[0]),
+        "seconds": seconds,
+    }
+
+
+def half_cheetah(seed):
+    source = train("half_cheetah", seed, steps=50_000)
+    return {"source": source.summary["eval_return"]} | learned("HalfCheetah-v5", source.transitions(), seed)
+
+
+def controlled(controller, seed):
+    """Ten training episodes of Pendulum. Regret is against the good controller, from the same starts."""
+    run = train(PENDULUM, seed, controller=controller, steps=2000)
+    steps, env, best = run.transitions(), gymnasium.make(PENDULUM), 0.0
+    for cos, sin, speed in steps.observations[::200]:
+        env.reset()
+        env.unwrapped.state, observation = np.array([np.arctan2(sin, cos), speed]), (cos, sin, speed)
+        for _ in range(200):
+            observation, reward, *_ = env.step(controllers.swing_up(observation))
+            best += float(reward)
+    played = returns(steps)
+    found = {"first episode": played[0], "worst episode": min(played), "regret": best - sum(played)}
+    return found | {"final": run.summary["eval_return"]}
+
+
+def heavier():
+    env = gymnasium.make(PENDULUM)
+    env.unwrapped.m *= 1.3
+    return env
+
+
+def hang_aside(observations, actions, following):
+    """Hold the pole 0.2 radians to one side of hanging down."""
+    return -np.hypot(following[:, 0] + np.cos(0.2), following[:, 1] - np.sin(0.2))
+
+
+def afterwards(seed):
+    """What can be done with one finished run of Pendulum."""
+    old, found = train(PENDULUM, seed, steps=2000), {}
+    until = {"steps": 3000, "target_return": SOLVED, "evaluation.every": 100}
+    for name, start in {"heavier, cold": None, "heavier, start": old.dir}.items():
+        summary = train(heavier, seed, start=start, **until).summary
+        found[f"{name}: steps"] = summary["env_steps"] if summary["eval_return"] >= SOLVED else np.inf
+    turned = train(PENDULUM, seed, start=old.dir, reward=hang_aside, steps=0)
+    found["new reward: old policy"] = turned.history[0]["eval_return"]
+    found["new reward: start"] = turned.summary["eval_return"]
+    found["new reward: 2,000 real steps"] = train(PENDULUM, seed, reward=hang_aside, steps=2000).summary[
+        "eval_return"
+    ]
+    return found
+
+
+def planning(env, steps, seed):
+    """A run that is stopped early, while its policy can still be improved on."""
+    run, found = train(env, seed, steps=steps), {}
+    for name, policy in {"policy": run.policy, "h=1": run.planner(h=1), "h=4": run.planner(h=4)}.items():
+        act, times = greedy(policy), []
+
+        def timed(observation, act=act, times=times):
+            started = time.perf_counter()
+            action = act(observation)
+            times.append(time.perf_counter() - started)
+            return action
+
+        found |= {name: play(env, timed, 3), f"{name}, ms": 1000 * statistics.median(times)}
+    return found
+
+
+CASES = {name: partial(from_logs, *case) for name, case in LOGS.items()} | {
+    "cold start": partial(controlled, None),
+    "mediocre controller": partial(controlled, controllers.weak_swing_up),
+    "good controller": partial(controlled, controllers.swing_up),
+    "afterwards": afterwards,
+    "planner, Pendulum": partial(planning, PENDULUM, 400),
+    "planner, CartPole": partial(planning, CARTPOLE, 400),
+}
+PEERS = {f"{name}, d3rlpy": partial(peer, *case) for name, case in LOGS.items()}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("cases", nargs="*", help=f"from: {'; '.join(CASES)}; HalfCheetah")
+    parser.add_argument("--seeds", type=int, nargs="+", default=range(5))
+    parser.add_argument("--d3rlpy", action="store_true")
+    options, cases = parser.parse_args(), CASES | PEERS | {"HalfCheetah": half_cheetah}
+    results = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
+    torch.set_num_threads(1)
+    for name in options.cases or (CASES | PEERS if options.d3rlpy else CASES):
+        done = results.setdefault(name, {})
+        for seed in (seed for seed in options.seeds if str(seed) not in done):
+            with (
+                tempfile.TemporaryDirectory() as folder,
+                contextlib.chdir(folder),
+                contextlib.redirect_stdout(io.StringIO()),
+            ):
+                done[str(seed)] = {key: round(float(x), 2) for key, x in cases[name](seed).items()}
+            RESULTS.write_text(json.dumps(results, indent=1) + "\n")
+        print(name, flush=True)
+        for key in done[str(options.seeds[0])]:
+            values = [done[str(seed)][key] for seed in options.seeds]
+            print(f"  {key:30} {statistics.median(values):8.4g}   ({'; '.join(f'{x:.4g}' for x in values)})")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,53 @@
+"""A stored run's model, value and search, without its environment."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from deep_hpmd.assembly.learner import Parts, build_parts
+from deep_hpmd.assembly.own import find, is_own
+from deep_hpmd.assembly.task import Description, Task
+from deep_hpmd.config.resolve import resolve
+from deep_hpmd.config.schema import OBJECT, Config
+from deep_hpmd.core.state import restore
+from deep_hpmd.errors import UserError
+
+
+def restored_parts(config: Config, task: Description, state: dict[str, Any], h: int) -> Parts:
+    """From the learner's `state` in a checkpoint, on the CPU, with a search of depth h.
+
+    The critic and the policy play no part in a search, so plain ones stand in for the run's.
+    """
+    plain, device = resolve({"env.id": None}), torch.device("cpu")
+    searching = replace(
+        config,
+        h=h,
+        steps=0,
+        mirror=plain.mirror,
+        stepsize=plain.stepsize,
+        features=plain.features,
+        checkpoint=plain.checkpoint,
+        policy=replace(plain.policy, min_std=config.policy.min_std),
+        critic=replace(config.critic, name="neural"),
+        sampler=replace(config.sampler, name="replay", states=1),
+        model=replace(config.model, curiosity=0.0),
+        lookahead=plain.lookahead if is_own(config, "lookahead") else config.lookahead,
+    )
+    own = {
+        part: find(config, part, {part: OBJECT} | task.own)
+        for part in ("model", "encoder")
+        if is_own(config, part)
+    }
+    described = Description(task.codec, own=own, finds_gamma=task.finds_gamma, reward=task.reward)
+    parts = build_parts(searching, Task(described), device)
+    try:
+        for name in ("refit", "appraise", "leaf"):
+            restore(getattr(parts.learner, name), state[name], device)
+    except (RuntimeError, LookupError):
+        if not own:
+            raise
+        raise UserError(
+            f"The stored weights do not fit this {' or '.join(own)}. Pass the run's own."
+        ) from None
+    return parts

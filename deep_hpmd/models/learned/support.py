@@ -1,0 +1,22 @@
+"""Whether the data supports leaving pi_0."""
+
+import torch
+from torch import Tensor
+
+from deep_hpmd.data.replay import Replay
+from deep_hpmd.models.learned.outlook import Draw, nothing_to_gain
+from deep_hpmd.models.learned.world import WorldModel
+
+KNOWN = 0.1  # the mean uncertainty below which the model knows what a policy does
+
+
+def supported(
+    world: WorldModel, replay: Replay, draw: Draw, states: Tensor, actions: Tensor, generator: torch.Generator
+) -> bool:
+    """For latent states [B, L], and the policy's actions there.
+
+    Where no state is known to be better than another, as in the logs of a controller that never failed, the
+    advantages are noise, and normalised steps would follow it.
+    """
+    known = bool(world.uncertainty(world.forecast(states, actions)).mean() < KNOWN)
+    return known and not nothing_to_gain(world, replay, draw, generator)

@@ -1,0 +1,116 @@
+"""Behaviour cloning: a pi_0 that imitates logged actions, a controller or another run's policy."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from deep_hpmd.core.spec import Spec
+from deep_hpmd.data.replay import Replay
+from deep_hpmd.nn.networks import ObservationNetwork, Weights
+from deep_hpmd.nn.scaling import Inputs
+from deep_hpmd.nn.trainer import Trainer
+
+# From observations [B, D] and masks [B, A] to the learner's actions [B] or [B, n].
+Teacher = Callable[[Tensor, Tensor | None], Tensor]
+
+LEAST_STD = 0.02  # in half-ranges: how sure a clone of deterministic actions is
+PASSES, FEWEST_UPDATES, MOST_UPDATES = 40, 100, 3000
+BATCH, RATE, RIDGE = 256, 5e-3, 1e-6
+PROBES = 4000  # observations beyond the real ones, at which a teacher is asked
+_NUMBERS = 2**24  # in the observations that are fitted
+
+
+class Clone:
+    """A network for the scores that tilt the uniform policy into the imitated one."""
+
+    def __init__(self, spec: Spec, width: int, device: torch.device) -> None:
+        self.spec, self.inputs = spec, Inputs(spec, device)
+        outputs = spec.actions * (2 if spec.continuous else 1)
+        self.network = ObservationNetwork("clone", self.inputs, [width, width, outputs], last=0.1)
+
+    def scores(self, weights: Weights, observations: Tensor) -> Tensor:
+        """Logits [B, A], or what the natural parameters [B, 2n] have beyond (0, 1)."""
+        prepared = self.network.prepare(observations, weights["scaling"])
+        outputs = self.network.forward(weights, *prepared)
+        if not self.spec.continuous:
+            return outputs.double()
+        mean, std = _moments(weights, prepared[0], outputs)
+        std = std.clamp(LEAST_STD, 1)
+        precision = 1 / (std * std)
+        return torch.cat([mean.clamp(-1, 1) * precision, precision - 1], -1).double()
+
+    def fit(self, replay: Replay, teacher: Teacher | None, generator: torch.Generator) -> Weights:
+        """To the actions in replay, or to the teacher's at and around its observations."""
+        rows = torch.randperm(replay.size, generator=generator, device=generator.device)
+        rows = rows[: max(_NUMBERS // self.spec.width, BATCH)]
+        observations, actions = replay.observations[rows].to(self.spec.dtype), replay.actions[rows]
+        legal = None if replay.legal is None else replay.legal[rows]
+        if teacher:
+            if legal is None and not self.spec.countable and not self.spec.image:
+                observations = torch.cat([observations, self._probes(observations, generator)])
+            actions = teacher(observations, legal).to(actions)
+        scaling = self.inputs.update(observations)
+        prepared = self.network.prepare(observations, scaling)
+        fixed = {"scaling": scaling} | (_linear(prepared[0], actions) if self.spec.continuous else {})
+        updates = min(max(PASSES * len(actions) // BATCH, FEWEST_UPDATES), MOST_UPDATES)
+        trainer = Trainer("critic", self.network.initial(generator), RATE, updates / 20, 0.01)
+        draws = torch.randint(len(actions), (updates, BATCH), generator=generator, device=generator.device)
+        with torch.enable_grad():
+            for done, drawn in enumerate(draws):
+                inputs = [x[drawn] for x in prepared]
+                outputs = self.network.forward(trainer.weights, *inputs)
+                if self.spec.continuous:
+                    loss = _gaussian_loss(*_moments(fixed, inputs[0], outputs), actions[drawn], fixed["unit"])
+                else:
+                    logits = outputs if legal is None else outputs.masked_fill(~legal[drawn], -torch.inf)
+                    loss = functional.cross_entropy(logits, actions[drawn])
+                trainer.step(loss, 1 - done / updates)
+        return trainer.frozen() | fixed
+
+    def _probes(self, observations: Tensor, generator: torch.Generator) -> Tensor:
+        """Rows [PROBES, D] near the real ones at several distances, and some anywhere in a bounded space.
+
+        A controller's own few steps do not show how it recovers from anywhere else.
+        """
+        rand, columns = (
+            partial(torch.rand, generator=generator, device=generator.device),
+            self.inputs.quantities,
+        )
+        probes = observations[(rand(PROBES) * len(observations)).long() % len(observations)]
+        low, high = (probes.new_tensor(bound)[columns] for bound in (self.spec.low, self.spec.high))
+        real = probes[:, columns]
+        noise = torch.randn(real.shape, generator=generator, device=generator.device)
+        near = real + 2 * rand(PROBES, 1) * noise * real.std(0)
+        anywhere = (rand(PROBES, 1) < 0.25) & (high - low).isfinite()
+        probes[:, columns] = near.clamp(low, high).where(~anywhere, low + rand(real.shape) * (high - low))
+        return probes
+
+
+def _linear(columns: Tensor, actions: Tensor) -> Weights:
+    """Least squares for actions [B, n] on inputs [B, I], and the `unit` [n] of what is left to the network.
+
+    Many controllers are nearly linear and keep a plant nearly still, so their actions need a precision that
+    a network alone lacks.
+    """
+    rows = functional.pad(columns, (0, 1), value=1).double()
+    gram = rows.T @ rows
+    gram.diagonal().add_(RIDGE * len(rows))
+    gains = torch.linalg.solve(gram, rows.T @ actions.double())
+    left = (actions - rows @ gains).square().mean(0).sqrt().clamp(min=1e-6)
+    return {"gains": gains[:-1].float(), "offset": gains[-1].float(), "unit": left.float()}
+
+
+def _moments(weights: Weights, columns: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and the standard deviation [B, n]."""
+    (rest, spread), unit = outputs.chunk(2, -1), weights["unit"]
+    return columns @ weights["gains"] + weights["offset"] + unit * rest, unit * (0.05 + 2 * spread.sigmoid())
+
+
+def _gaussian_loss(mean: Tensor, std: Tensor, actions: Tensor, unit: Tensor) -> Tensor:
+    """The likelihood, with each term weighted by its spread (beta-NLL), so that hard places count too."""
+    # An action at its bound says only that the mean is there or beyond.
+    errors = (mean - actions).masked_fill((actions.abs() >= 1) & (mean * actions > 1), 0)
+    return (std.detach() / unit * ((errors / std).square() / 2 + std.log())).mean()

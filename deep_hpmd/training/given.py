@@ -1,0 +1,160 @@
+"""What a run is given to start from: logs, another run, or a controller."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deep_hpmd.assembly.own import POLICY_PARTS, find_function
+from deep_hpmd.assembly.task import Description
+from deep_hpmd.config.schema import OBJECT, Config
+from deep_hpmd.data.journal import Steps
+from deep_hpmd.data.logs import Columns, Logs, read_logs
+from deep_hpmd.data.transitions import Transitions
+from deep_hpmd.envs.logged import as_space, encoded
+from deep_hpmd.envs.spaces import Codec
+from deep_hpmd.errors import UserError
+from deep_hpmd.policies.cloning import Teacher
+from deep_hpmd.runs.folder import RunFolder
+from deep_hpmd.training.results import Run, open_run, stored_steps, transitions_of
+
+STEPS_PER_ITERATION, FEWEST_ITERATIONS, MOST_ITERATIONS = 64, 40, 1000
+
+
+@dataclass
+class Given:
+    """A run that resumes has the steps in its journal, and needs a teacher only until pi_0 is fitted."""
+
+    config: Config
+    objects: dict[str, Any]
+    folder: RunFolder | None
+
+    def __post_init__(self) -> None:
+        config, new = self.config, self.folder is None
+        self._teaches = self.folder is None or not self.folder.has_initial()
+        self._logs = _read(config, self.objects) if config.data.path and new else None
+        self._run: Run | None = None
+        if config.start and self._teaches:
+            parts = {name: self.objects[name] for name in (*POLICY_PARTS, "features") if name in self.objects}
+            self._run = open_run(config.start, parts)
+        self.steps: Steps | None = None
+
+    @property
+    def report(self) -> str | None:
+        return str(self._logs.report) if self._logs else None
+
+    def codec(self) -> Codec:
+        """The spaces, for a run that has no environment to tell them."""
+        if self.folder:
+            return Codec.from_json(self.folder.task()["spaces"])
+        if self._run:
+            return self._run.policy.task.codec
+        assert self._logs is not None
+        return Codec(as_space(self._logs.observation_space), as_space(self._logs.action_space))
+
+    def time_limit(self) -> int | None:
+        """The length of the longest logged episode, if it looks cut by a limit."""
+        if self._logs is None:
+            return None
+        logged = self._logs.transitions
+        ends = np.flatnonzero(logged.terminated | logged.truncated)
+        lengths = np.diff(ends, prepend=-1)
+        longest = (lengths == lengths.max()) & ~logged.terminated[ends]
+        return int(lengths.max()) if longest.sum() > 1 else None
+
+    def take(self, task: Description) -> None:
+        """Bring the steps into the task's terms, and settle how long they are learned from."""
+        if self.folder:
+            task.given_steps = self.folder.task().get("given_steps", 0)
+            return
+        config, parts = self.config, []
+        if self._run:
+            old = self._run.policy.task.codec
+            if held := stored_steps(self._run.dir, old):
+                masks = [np.array([step[i] for step in held]) for i in (1, 5)] if old.spec.masked else None
+                parts.append(_fitted(transitions_of(held, old), masks, task))
+        if self._logs:
+            parts.append(_fitted(self._logs.transitions, None, task))
+        if parts:
+            steps = Steps.joined(parts)
+            if task.reward:
+                steps = steps._replace(rewards=task.reward(steps.rows, steps.actions, steps.next_rows))
+            self.steps, task.given_steps = steps, len(steps.rewards)
+            usual = min(max(task.given_steps // STEPS_PER_ITERATION, FEWEST_ITERATIONS), MOST_ITERATIONS)
+            config.iterations = (
+                round(usual * config.effort) if config.iterations is None else config.iterations
+            )
+        elif (config.start or config.controller) and (config.steps == 0 or config.iterations):
+            raise UserError(
+                "There is no step to learn from before the first real one. "
+                "Add data=, or give a budget of steps=N alone."
+            )
+
+    def teacher(self, codec: Codec) -> Teacher | None:
+        """Whose actions pi_0 imitates, if not the logged ones."""
+        if self.config.controller and self._teaches:
+            return _controller(find_function(self.config, "controller", self.objects), codec)
+        if self._run is None:
+            return None
+        policy, old = self._run.policy, self._run.policy.task.codec
+
+        def teacher(rows: Tensor, legal: Tensor | None) -> Tensor:
+            seen = old.encode(codec.stacked_observations(rows.numpy(force=True)))[0]
+            chosen = policy.greedy(seen, None if legal is None else legal.cpu()).numpy()
+            taken = codec.all_taken(old.stacked_actions(old.unscaled(chosen)), clip=True)
+            return torch.from_numpy(codec.scaled(taken)).to(rows.device)
+
+        return teacher
+
+
+def _read(config: Config, objects: dict[str, Any]) -> Logs:
+    fields = asdict(config.data)
+    path = fields.pop("path")
+    if path == OBJECT and "data" not in objects:
+        raise UserError("This run's data was a Python object, which is not stored. Pass it as data=.")
+    fields.update(low=config.data.low or None, high=config.data.high or None)
+    logs = read_logs(objects.get("data", path), Columns(**fields))
+    if not (logs.has_rewards or config.reward):
+        raise UserError(
+            "The logs have no rewards. Name their column as data.reward, or give a function as reward=."
+        )
+    print(logs.report, flush=True)
+    return logs
+
+
+def _fitted(logged: Transitions, masks: list[np.ndarray] | None, task: Description) -> Steps:
+    steps = encoded(logged, task.codec)
+    if not task.codec.spec.masked:
+        return steps
+    if masks is None and "legal" in task.arrays:
+        masks = [
+            task.arrays["legal"].numpy()[rows[:, 0].astype(int)] for rows in (steps.rows, steps.next_rows)
+        ]
+    if masks is None:
+        raise UserError(
+            "The environment has action masks, and the given steps have none. "
+            "Pass the steps to an Agent's `observe`, with their masks."
+        )
+    if (
+        masks[0].shape[1] != task.codec.spec.actions
+        or not masks[0][np.arange(len(logged)), steps.actions].all()
+    ):
+        raise UserError("The given steps hold actions that are illegal here. Give steps of this task.")
+    return steps._replace(legal=masks[0], next_legal=masks[1])
+
+
+def _controller(function: Any, codec: Codec) -> Teacher:
+    def teacher(rows: Tensor, legal: Tensor | None) -> Tensor:
+        actions = [function(observation) for observation in codec.each_observation(rows)]
+        try:
+            taken = np.array([codec.taken(action, clip=True) for action in actions])
+        except UserError as error:
+            raise UserError(f"Your controller's {error}") from None
+        chosen = torch.from_numpy(codec.scaled(taken)).to(rows.device)
+        if legal is not None and not legal.gather(1, chosen[:, None]).all():
+            raise UserError("Your controller chose an illegal action. Return one that the mask allows.")
+        return chosen
+
+    return teacher

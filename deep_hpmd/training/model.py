@@ -1,0 +1,98 @@
+"""`run.model`: the learned model, in the environment's own units."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map
+
+from deep_hpmd.assembly.model import Planned
+from deep_hpmd.assembly.task import Description
+from deep_hpmd.envs.spaces import Codec
+from deep_hpmd.errors import UserError
+from deep_hpmd.samplers.base import States
+
+# From the environment's observations and masks to checked rows, and whether they were a batch.
+Read = Callable[[Any, Any], tuple[States, bool]]
+
+
+@dataclass(frozen=True)
+class Predicted:
+    """Each has the leading axes of the actions that were asked about."""
+
+    next_observation: Any  # the likeliest, nested as its space is. None for an image that is not a board.
+    reward: Any
+    termination: Any  # the chance that this step ends the task, if it is reached
+    uncertainty: Any  # of this step, from 0 to 1. None for a board or a user's own model.
+
+
+class TrainedModel:
+    def __init__(self, planned: Planned, task: Description, read: Read) -> None:
+        self._planned, self._task, self._read = planned, task, read
+
+    def predict(self, observation: Any, action: Any, action_masks: Any = None) -> Predicted:
+        """One step. One observation may go with a batch of actions, and the reverse."""
+        at, actions, batched = paired(self._task.codec, *self._read(observation, action_masks), action)
+        return self._followed(at, actions[:, None], lambda x: x[:, 0] if batched else x[0, 0])
+
+    def rollout(self, observation: Any, actions: Any, action_masks: Any = None) -> Predicted:
+        """Each step of a plan [T, ...] from one observation, or of plans [B, T, ...] from a batch."""
+        codec, (at, batched) = self._task.codec, self._read(observation, action_masks)
+        plans = [codec.encode_actions(plan) for plan in (actions if batched else [actions])]
+        shapes = {plan.shape[:1] if listed else (0,) for plan, listed in plans}
+        if len(plans) != len(at.states) or len(shapes) != 1 or (0,) in shapes:
+            raise UserError("The plans do not fit. Give a list of actions for each observation, all as long.")
+        return self._followed(at, torch.stack([plan for plan, _ in plans]), lambda x: x if batched else x[0])
+
+    @torch.no_grad()
+    def _followed(self, at: States, plans: Tensor, shaped: Callable[[np.ndarray], Any]) -> Predicted:
+        """For plans [B, T, ...]. `shaped` drops the axes of an array [B, T, ...] that were not asked for."""
+        states, steps = encoded(self._planned, self._task.codec, at), []
+        generator = torch.Generator().manual_seed(0)  # for a user's own model, which gives only samples
+        for actions in plans.unbind(1):
+            states, *step = self._step(states, actions, generator)
+            steps.append(step)
+        rows, *numbers = (
+            None if x[0] is None else torch.stack(x, 1).numpy() for x in zip(*steps, strict=True)
+        )
+        following = None
+        if rows is not None:
+            flat = self._task.codec.stacked_observations(rows.reshape(-1, rows.shape[-1]))
+            following = tree_map(lambda x: shaped(x.reshape(*rows.shape[:2], *x.shape[1:])), flat)
+        return Predicted(following, *(None if x is None else shaped(x.astype(float)) for x in numbers))
+
+    def _step(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> tuple[Any, ...]:
+        """The next states, and the fields of `Predicted` with observations as rows."""
+        world, reward = self._planned.world, self._task.reward
+        if world is None:
+            following, rewards, chances = self._planned.model.outcomes(states, actions, 1, generator)
+            return following[:, 0], following[:, 0], rewards, 1 - chances[:, 0], None
+        forecast = world.forecast(states, actions)
+        following, rows = world.following(states, forecast, 1, None)[0][:, 0], None
+        rewards, going_on = world.payoff.mean(forecast.payoff)
+        if not world.spec.image:
+            rows = world.decode(following)
+            rewards = reward.imagined(world.decode(states), actions, rows) if reward else rewards
+        return following, rows, rewards, 1 - going_on, world.uncertainty(forecast)
+
+
+def encoded(planned: Planned, codec: Codec, at: States) -> Tensor:
+    """The model's states. Where no mask was given, every action is legal."""
+    assert planned.encode is not None
+    everything = torch.ones(len(at.observations), codec.spec.actions, dtype=torch.bool)
+    legal = (everything if at.legal is None else at.legal) if codec.spec.masked else None
+    return planned.encode(at.observations, legal)
+
+
+def paired(codec: Codec, at: States, batched: bool, action: Any) -> tuple[States, Tensor, bool]:
+    """As many states as the learner's actions [B] or [B, n], and whether either was a batch."""
+    actions, listed = codec.encode_actions(action)
+    if batched and listed and len(actions) != len(at.states):
+        raise UserError(
+            f"There are {len(at.states)} observations and {len(actions)} actions. Give one for each."
+        )
+    rows, chosen = torch.broadcast_tensors(torch.arange(len(at.states)), torch.arange(len(actions)))
+    return at.rows(rows), actions[chosen], batched or listed
