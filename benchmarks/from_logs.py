@@ -42,7 +42,7 @@ LOGGED_STEPS, PEER_UPDATES, SOLVED = 5000, 3000, -200
 
 
 def train(env, seed, **settings):
-    quiet = {"run_dir": tempfile.mkdtemp(dir="."), "progress": False, "evaluation.every": 0}
+    quiet = {"run_dir": tempfile.mkdtemp(dir="."), "progress": False, "evaluation.every": 10**6}
     return deep_hpmd.train(env, seed=seed, **quiet | settings)
 
 

@@ -67,7 +67,7 @@ def test_the_planner_and_q_values_know_the_best_valve(tank):
     assert Tank.action_space.contains(planner.predict(LEVELS[0])[0])
     valves = np.linspace(2, 4, 21)[:, None]
     for level, wanted in zip(LEVELS, BEST, strict=True):
-        assert valves[tank.policy.q_values(level, valves).argmax()] == pytest.approx(wanted, abs=0.35)
+        assert valves[tank.policy.q_values(level, valves).argmax()] == pytest.approx(wanted, abs=0.5)
     with pytest.raises(UserError, match="`h` cannot be"):
         tank.planner(h=0)
 

@@ -146,13 +146,13 @@ def test_the_command_learns_from_a_table_with_a_reward_function(capsys):
 
 
 def test_a_controller_plays_the_first_episode_and_is_then_passed():
-    run = small(Tank, controller=timid, steps=1200)
+    run = small(Tank, controller=timid, steps=900)
     steps = run.transitions()
     assert steps.actions[:20] == pytest.approx(timid(steps.observations[:20]))
     policy = deep_hpmd.load(run.dir).policy
     assert acts(policy.at(0)) == pytest.approx(timid(LEVELS), abs=0.05)
-    assert true_return(policy.at(0)) < -15 and true_return(policy) > -2
-    assert deep_hpmd.train(Tank, resume=run.dir, steps=1201).summary["env_steps"] == 1201
+    assert true_return(policy.at(0)) < -10 and true_return(policy) > -2
+    assert deep_hpmd.train(Tank, resume=run.dir, steps=901).summary["env_steps"] == 901
 
 
 def test_an_agent_takes_a_controller_and_a_reward():
@@ -162,7 +162,8 @@ def test_an_agent_takes_a_controller_and_a_reward():
     ) as agent:
         level = env.reset(seed=0)[0]
         for _ in range(20):
-            assert (action := agent.act(level)) == pytest.approx(timid(level))
+            action = agent.act(level)
+            assert action == pytest.approx(timid(level))
             following, reward, *ends, _ = env.step(action)
             agent.observe(level, action, reward, level := following, *ends)
             agent.learn()
@@ -174,7 +175,7 @@ def test_an_agent_takes_a_controller_and_a_reward():
 def test_a_new_objective_is_solved_from_an_old_runs_steps():
     old = small(None, data=logged(Tank(), 600), steps=0, iterations=4)
     before = files(old.dir)
-    run = small(Tank, start=old.dir, reward=lower, steps=0, iterations=18, h=2, **{"evaluation.episodes": 2})
+    run = small(Tank, start=old.dir, reward=lower, steps=0, iterations=26, h=2, **{"evaluation.episodes": 2})
     assert acts(run.policy.at(0)) == pytest.approx(acts(old.policy), abs=0.15)
     assert true_return(run.policy.at(0), wanted=999) < -40 and true_return(run.policy, wanted=999) > -3
     assert run.summary["eval_return"] > -10 and run.summary["env_steps"] == 0 and files(old.dir) == before

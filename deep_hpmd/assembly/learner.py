@@ -29,11 +29,11 @@ from deep_hpmd.loop import Explorer, Learner
 from deep_hpmd.models.learned.fitting import ModelFitter
 from deep_hpmd.models.learned.outlook import Appraisal, nothing_to_gain
 from deep_hpmd.models.learned.prediction import ObservedPrediction, Prediction
-from deep_hpmd.models.learned.support import supported
+from deep_hpmd.models.learned.support import FREE, HELD, needed_pull
 from deep_hpmd.models.learned.unknown import WithUnknown
 from deep_hpmd.models.refit import Refit, SelfFitting
 from deep_hpmd.nn.scaling import Inputs
-from deep_hpmd.policies.anchored import Anchored, Known
+from deep_hpmd.policies.anchored import Anchored, Needed
 from deep_hpmd.policies.base import Policy
 from deep_hpmd.policies.behaviour import Behaviour
 from deep_hpmd.samplers.base import Sampler, Source, States
@@ -74,7 +74,7 @@ def build_parts(config: Config, task: Task, device: torch.device) -> Parts:
     elif replay and isinstance(model, SelfFitting):
         learner.refit = Refit(model, replay)
     if replay and isinstance(learner.policy, Anchored):
-        learner.policy.known = assembly.known(replay)
+        learner.policy.needed = assembly.pull(replay)
     simulator = model if isinstance(model, GymSimulator) else None
     return Parts(learner, assembly.behaviour(learner), simulator, planned)
 
@@ -141,11 +141,11 @@ class _Assembly:
         )
         learner.explorer = Explorer(explorer, replay, partial(nothing_to_gain, world, replay, states))
 
-    def known(self, replay: Replay) -> Known:
+    def pull(self, replay: Replay) -> Needed:
         if world := self.planned.world:
-            return partial(supported, world, replay, lambda count, g: self.source(count, g).states)
+            return partial(needed_pull, world, replay, lambda count, g: self.source(count, g).states)
         # A model that cannot tell what it knows is trusted once real steps can correct it.
-        return lambda *_: replay.added > self.task.given_steps
+        return lambda *_: FREE if replay.added > self.task.given_steps else HELD
 
     def behaviour(self, learner: Learner) -> Behaviour:
         config, policy, encode, search = self.config, learner.policy, self.planned.encode, None

@@ -7,19 +7,16 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from deep_hpmd.core.distributions import Categorical, Gaussian
 from deep_hpmd.critics.base import Theta
 from deep_hpmd.nn.networks import Weights
 from deep_hpmd.policies.base import Policy, Record
 from deep_hpmd.policies.cloning import Clone
 from deep_hpmd.samplers.base import Pairs
 
-FADE, WEAKEST = 0.8, 1e-3
-# A sure Gaussian outweighs the mirror steps as it is. The logits of a clone are only about as large as theirs.
-STRONGEST = {Gaussian: 1.0, Categorical: 10.0}
+FADE = 0.7  # the most that the pull changes in an iteration, as a factor
 
-# Whether the model knows what actions [B] or [B, n] do at its states [B, ...].
-Known = Callable[[Tensor, Tensor, torch.Generator], bool]
+# The pull that is needed where the policy takes actions [B] or [B, n] at the model's states [B, ...].
+Needed = Callable[[Tensor, Tensor, torch.Generator], float]
 
 
 @dataclass
@@ -33,7 +30,7 @@ class Anchored:
     steps: Policy
     clone: Clone
     initial: Weights | None = None  # until it is fitted, pi_0 is uniform
-    known: Known | None = None  # only training needs it
+    needed: Needed | None = None  # only training needs it
     pull: float = 1.0
 
     saved = ("steps",)
@@ -51,13 +48,10 @@ class Anchored:
         return self.update.family.times(pi, self.pull * self.clone.scores(self.initial, observations))
 
     def improve(self, theta: Theta, pairs: Pairs, generator: torch.Generator) -> Record:
-        assert self.known is not None
+        assert self.needed is not None
         record, (states, observations, legal) = self.steps.improve(theta, pairs, generator), pairs.at
-        family = self.update.family
-        known = self.known(states, family.mode(self(observations, legal)), generator)
-        self.pull = (
-            max(self.pull * FADE, WEAKEST) if known else min(self.pull / FADE, STRONGEST[type(family)])
-        )
+        needed = self.needed(states, self.update.family.mode(self(observations, legal)), generator)
+        self.pull = min(max(needed, self.pull * FADE), self.pull / FADE)
         self.iteration = self.steps.iteration
         return record | {"pull": theta["log_eta"].new_tensor(self.pull)}
 

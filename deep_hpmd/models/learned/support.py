@@ -1,4 +1,4 @@
-"""Whether the data supports leaving pi_0."""
+"""How far the data supports leaving pi_0."""
 
 import torch
 from torch import Tensor
@@ -8,15 +8,17 @@ from deep_hpmd.models.learned.outlook import Draw, nothing_to_gain
 from deep_hpmd.models.learned.world import WorldModel
 
 KNOWN = 0.1  # the mean uncertainty below which the model knows what a policy does
+FREE, HELD, FIXED = 1e-3, 1.0, 10.0  # powers of pi_0 in the policy
 
 
-def supported(
+def needed_pull(
     world: WorldModel, replay: Replay, draw: Draw, states: Tensor, actions: Tensor, generator: torch.Generator
-) -> bool:
+) -> float:
     """For latent states [B, L], and the policy's actions there.
 
     Where no state is known to be better than another, as in the logs of a controller that never failed, the
     advantages are noise, and normalised steps would follow it.
     """
-    known = bool(world.uncertainty(world.forecast(states, actions)).mean() < KNOWN)
-    return known and not nothing_to_gain(world, replay, draw, generator)
+    if nothing_to_gain(world, replay, draw, generator):
+        return FIXED
+    return FREE if world.uncertainty(world.forecast(states, actions)).mean() < KNOWN else HELD
