@@ -23,6 +23,7 @@ import gymnasium
 import numpy as np
 import torch
 from controllers import play, record
+from scipy.stats import spearmanr
 
 import deep_hpmd
 
@@ -164,11 +165,23 @@ def planning(env, steps, seed):
     return found
 
 
+def uncertainty(seed):
+    """A model of 1,000 random steps of Pendulum, on 2,000 others, and on those at ten times the top speed."""
+    model = train(None, seed, data={"path": record(PENDULUM, None, 1000, seed), "low": -2, "high": 2}).model
+    held = record(PENDULUM, None, 2000, seed + 1000)
+    step = model.predict(held.observations, held.actions)
+    errors = np.linalg.norm(step.next_observation - held.next_observations, axis=1)
+    far = model.predict(held.observations * [1, 1, 0] + [0, 0, 80], held.actions).uncertainty
+    ranked = spearmanr(step.uncertainty, errors).statistic
+    return {"rank correlation": ranked, "held out": np.median(step.uncertainty), "far": np.median(far)}
+
+
 CASES = {name: partial(from_logs, *case) for name, case in LOGS.items()} | {
     "cold start": partial(controlled, None),
     "mediocre controller": partial(controlled, controllers.weak_swing_up),
     "good controller": partial(controlled, controllers.swing_up),
     "afterwards": afterwards,
+    "uncertainty": uncertainty,
     "planner, Pendulum": partial(planning, PENDULUM, 400),
     "planner, CartPole": partial(planning, CARTPOLE, 400),
 }

@@ -15,7 +15,7 @@ from deep_hpmd.assembly.task import Description, Task, logged_task, open_task
 from deep_hpmd.config.resolve import ONLINE_METHODS, budget_key, resolve, user_layer
 from deep_hpmd.config.schema import Config, is_given_steps
 from deep_hpmd.envs.copies import Copies, OneCopy, Workers
-from deep_hpmd.envs.make import Env, env_factory
+from deep_hpmd.envs.make import Env, env_factory, plain_id
 from deep_hpmd.envs.snapshots import global_generators_kept
 from deep_hpmd.errors import Interrupted, UserError
 from deep_hpmd.runs.folder import RunFolder
@@ -51,13 +51,12 @@ def train(env: Any = None, *, callback: Callable[[Row], Any] | None = None, **se
         stack.enter_context(global_generators_kept())
         config, folder = _settle(source, settings, stack)
         environment, make_env = _environment(source, config, objects, stack)
-        spec = environment.spec if environment and source is not None and folder is None else None
-        if spec and not any(wrapper.name != "OwnReward" for wrapper in spec.additional_wrappers):
-            config = resolve(settings | {"env": {"id": spec.id}})  # it gets the preset that its id would
+        if source is not None and folder is None and (known := plain_id(environment)):
+            config = resolve(settings | {"env": {"id": known}})  # it gets the preset that its id would
             config.env.id = None  # the id alone may not make the same environment
         stack.enter_context(opening.computing(config.threads, ThreadpoolController()))
         given = Given(config, objects, folder)
-        if environment:
+        if environment is not None:
             task = open_task(config, environment, make_env, objects, stack)
         else:
             task = logged_task(config, given.codec(), given.time_limit(), objects)
@@ -138,15 +137,15 @@ def _driver(
         critic, policy = parts.learner.critic, parts.learner.policy
         monitor = Monitor(task.mdp.to(device), config.gamma, config.h, critic, policy, exemption(config))
     steps = config.method in ONLINE_METHODS and budget_key(config) == "steps"
-    copies: Copies | None = OneCopy(env, codec) if env and steps else None
+    copies: Copies | None = OneCopy(env, codec) if env is not None and steps else None
     if copies and config.env.copies > 1:
         copies = stack.enter_context(closing(Workers(make_env, codec, config.env.copies)))
-    if env and evaluation.episodes:
+    if env is not None and evaluation.episodes:
         envs = evaluation_envs(config, env, make_env, evaluation.episodes, stack)
         evaluator = Evaluator(envs, codec, evaluation.episodes, evaluation.max_steps)
     folder, retraces, teacher = given.folder, config.env.retrace, given.teacher(codec)
     if retraces is None:  # a finished run that is extended has no fault to recover from, and stays exact
-        retraces = bool(env and is_known_simulator(config, env)) or bool(folder and folder.summary())
+        retraces = (env is not None and is_known_simulator(config, env)) or bool(folder and folder.summary())
     folder = folder or opening.create_folder(config, task.description, given, given_as_object, stack)
     training = stack.enter_context(closing(Training(config, codec, parts, folder, monitor, teacher)))
     collector = Collector(training, copies, parts.simulator) if copies else None

@@ -12,7 +12,7 @@ import torch
 from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete, Tuple
 from gymnasium.vector.utils import concatenate, create_empty_array
 from torch.utils._pytree import tree_map
-from toys import Aim, Corridor, Cue, logged, tiny
+from toys import Aim, Corridor, Cue, tiny
 
 from deep_hpmd.cli import main
 from deep_hpmd.data.logs.nests import leaves
@@ -95,12 +95,8 @@ for name, batches in pickle.load(open("inputs.pickle", "rb")).items():
 
 def test_onnx_acts_as_predict_does_without_torch():
     inputs, expected = {}, {}
-    cloned = Aim, {"data": logged(Aim(), 30), "steps": 0, "iterations": 2}
-    for name, (make, settings) in {
-        "cloned": cloned,
-        "masked": CASES["masked"],
-        "nested": CASES["nested"],
-    }.items():
+    for name in ("masked", "nested"):  # test_docs.py has continuous actions and a cloned pi_0
+        make, settings = CASES[name]
         env, run = make(), tiny(make, **settings)
         assert main(["export", str(run.dir), "--out", f"{name}.onnx"]) == 0
         env.observation_space.seed(0)

@@ -8,6 +8,7 @@ import gymnasium as gym
 import minari
 import numpy as np
 import pytest
+from toys import tiny
 
 from deep_hpmd import errors
 from deep_hpmd.data.logs import Choices, Columns, read_logs
@@ -147,6 +148,15 @@ def test_minari_gives_the_steps_that_were_taken(name, collect):
 
 
 @pytest.mark.filterwarnings("ignore:.*is set to None", "ignore:.*env_spec")
+@pytest.mark.filterwarnings("ignore:.*is set to None", "ignore:.*env_spec")
+def test_a_run_learns_from_a_minari_dataset(collect):
+    dataset, steps = collect("Blackjack-v1")
+    for source in (dataset, "minari:plant/random-v0"):
+        run = tiny(None, data=source, iterations=1)
+        assert run.transitions().rewards.tolist() == steps[2].tolist()
+        assert run.policy.probabilities((12, 3, 0)).shape == (2,)
+
+
 def test_minari_honours_a_filter_and_refuses_what_it_cannot_read(collect, monkeypatch):
     dataset, _ = collect("Pendulum-v1", max_episode_steps=17)
     assert len(read_logs(dataset.filter_episodes(lambda episode: episode.id == 1)).transitions) == 17

@@ -98,6 +98,17 @@ def test_only_a_runs_own_steps_count_and_it_resumes_exactly():
     assert timeless(deep_hpmd.train(Tank, resume="cut").history) == timeless(whole.history)
 
 
+def test_a_controller_on_a_finite_mdp_resumes_from_before_its_clone():
+    def fail(row):
+        if row["iteration"]:
+            raise OSError("power cut")
+
+    settings = {"controller": lambda state: 1 + state % 2, "steps": 30, "env.kwargs.size": 2}
+    with pytest.raises(OSError, match="power cut"):
+        tiny("gridworld", run_dir="cut", callback=fail, **settings)
+    assert timeless(deep_hpmd.train(resume="cut").history) == timeless(tiny("gridworld", **settings).history)
+
+
 def test_a_run_without_an_environment_goes_on_and_an_agent_takes_over():
     steps = logged(Tank(), 40)
     run, whole = (tiny(None, data=steps, iterations=n) for n in (1, 3))
@@ -236,6 +247,25 @@ def test_refusals_leave_no_run(env, settings, message):
     with pytest.raises(UserError, match=message):
         deep_hpmd.train(env, **{"data": logged(Tank(), 20), "run_dir": "run"} | settings)
     assert not Path("run").exists()
+
+
+def test_a_controllers_return_is_never_reported_as_the_policys():
+    run = tiny(Tank, controller=timid, steps=40, target_return=-1e9, **{"evaluation.episodes": 1})
+    assert ["eval_return" in row for row in run.history] == [False, True]
+
+
+def test_rewards_of_two_kinds_are_not_mixed():
+    old = tiny(Tank, reward=lower, steps=10)
+    with pytest.raises(UserError, match="paid by a function"):
+        tiny(Tank, start=old, steps=10)
+
+
+def test_an_agent_keeps_the_masks_of_the_run_that_it_starts_from():
+    old, env = tiny(lambda: Corridor(masked=True), steps=20), Corridor()
+    with deep_hpmd.Agent(env.observation_space, env.action_space, start=old, iterations=2, **TINY) as agent:
+        agent.observe(2, 1, 0.0, 3, False, False, [1, 1, 1], [1, 0, 1])
+        agent.learn()
+        assert agent.run.policy.iteration == 2 and len(agent.run.transitions()) == 21
 
 
 def test_a_controllers_actions_are_checked_before_they_are_taken():

@@ -72,11 +72,13 @@ def own_mirror(own: Any) -> MirrorMap:
     return MirrorMap(step, to_greedy)
 
 
-def own_encoder(own: Any, generator: torch.Generator, shape: tuple[int, ...]) -> torch.nn.Module:
+def own_encoder(
+    own: Any, kwargs: dict[str, Any], generator: torch.Generator, shape: tuple[int, ...]
+) -> torch.nn.Module:
     """A class draws its first weights from torch's global generator, so that is seeded from the run's."""
     with torch.random.fork_rng([]):
         torch.default_generator.manual_seed(generator.initial_seed())
-        return make(own, "model", {}, shape=shape, inputs=math.prod(shape))
+        return make(own, "model", kwargs, shape=shape, inputs=math.prod(shape))
 
 
 class _Saved:

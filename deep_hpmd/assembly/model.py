@@ -66,7 +66,7 @@ def build_model(config: Config, task: Task, generator: torch.Generator) -> Plann
         board = BoardModel(spec, fit.width, fit.updates, fit.batch, fit.rate, generator)
         return sampled(board, spec.width, lambda observations, _: observations)
     module = task.description.own.get("encoder")
-    make_own = None if module is None else partial(own_encoder, module, generator)
+    make_own = None if module is None else partial(own_encoder, module, fit.kwargs, generator)
     encoder = Encoder(
         spec, 0 if fit.encoder == "identity" else fit.latents or FEATURES, fit.width, device, make_own
     )

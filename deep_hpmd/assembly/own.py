@@ -31,14 +31,10 @@ def is_own(config: Config, part: str) -> bool:
 
 def find(config: Config, part: str, given: Mapping[str, Any]) -> Any:
     """The class or object that was `given` for `part`, or else the class that the config names."""
-    found = name = given.get(part, named(config, part))
-    if isinstance(name, str):
-        home, _, attribute = name.rpartition(":")
-        if not home:
-            raise UserError(f"This run's {part} is your own code, which is not stored. Pass it as {part}=.")
-        found = getattr(import_module(home, os.getcwd()), attribute, None)
-        if not isinstance(found, type):
-            raise UserError(f"{part}={name} names no class. Write `module:Class`.")
+    name = given.get(part, named(config, part))
+    found = _imported(part, name)
+    if isinstance(name, str) and not isinstance(found, type):
+        raise UserError(f"{part}={name} names no class. Write `module:Class`.")
     # Checked before anything is called, so that a config file cannot call whatever is installed.
     if missing := [method for method in METHODS[part] if not callable(getattr(found, method, None))]:
         label = getattr(found, "__name__", type(found).__name__)
@@ -48,15 +44,21 @@ def find(config: Config, part: str, given: Mapping[str, Any]) -> Any:
 
 def find_function(config: Config, key: str, given: Mapping[str, Any]) -> Any:
     """The function that was `given` for the setting `key`, or else the one that it names, if any."""
-    found = name = given.get(key, getattr(config, key))
-    if isinstance(name, str):
-        home, _, attribute = name.rpartition(":")
-        if not home:
-            raise UserError(f"This run's {key} is your own code, which is not stored. Pass it as {key}=.")
-        found = getattr(import_module(home, os.getcwd()), attribute, None)
+    name = given.get(key, getattr(config, key))
+    found = _imported(key, name)
     if name is not None and not callable(found):
         raise UserError(f"{key}={name} names no function. Write `module:name`.")
     return found
+
+
+def _imported(key: str, name: Any) -> Any:
+    """What `module:name` stands for, or None. An object stands for itself."""
+    if not isinstance(name, str):
+        return name
+    home, _, attribute = name.rpartition(":")
+    if not home:
+        raise UserError(f"This run's {key} is your own code, which is not stored. Pass it as {key}=.")
+    return getattr(import_module(home, os.getcwd()), attribute, None)
 
 
 def make(found: Any, part: str, kwargs: Mapping[str, Any], **offered: Any) -> Any:

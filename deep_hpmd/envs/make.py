@@ -123,6 +123,12 @@ def time_limit(env: Env) -> int | None:
     return math.ceil(limit) if limit < math.inf else None
 
 
+def plain_id(env: Env | None) -> str | None:
+    """The id that `env` was made from, if no wrapper changes how it moves."""
+    spec = None if env is None else env.spec
+    return spec.id if spec and all(x.name == OwnReward.__name__ for x in spec.additional_wrappers) else None
+
+
 def is_simulation(env: Env) -> bool:
     """Whether all of `env` is Gymnasium's code or ours, with nothing that a second instance would disturb."""
     return all(

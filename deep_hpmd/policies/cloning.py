@@ -38,7 +38,7 @@ class Clone:
         if not self.spec.continuous:
             return outputs.double()
         mean, std = _moments(weights, prepared[0], outputs)
-        std = std.clamp(LEAST_STD, 1)
+        std = std.clamp(LEAST_STD, 1.0)  # the ONNX exporter fails on a float beside an int
         precision = 1 / (std * std)
         return torch.cat([mean.clamp(-1, 1) * precision, precision - 1], -1).double()
 

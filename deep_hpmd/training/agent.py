@@ -177,6 +177,8 @@ class Agent:
         guessed = settle(config, task.codec.spec, None)
         task.finds_gamma = folder.task().get("finds_gamma", False) if folder else guessed
         self._given = Given(config, objects, folder)
+        if self._given.masked:
+            task.codec = Codec(task.codec.observation_space, task.codec.action_space, masked=True)
         self._given.take(task)
         self._config, self._task, self._pools = config, task, ThreadpoolController()
         self._closed = self._failed = self._frozen = False

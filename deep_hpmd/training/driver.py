@@ -62,7 +62,7 @@ class Driver:
                 training.save()
                 raise Interrupted(training.folder, signals.received)
             # The callback may have ended the run at a policy that was not due to be evaluated.
-            final = self._evaluate() if self.evaluator and "eval_return" not in training.last else {}
+            final = self._evaluate() if self._can_evaluate() and "eval_return" not in training.last else {}
             summary, more = training.summary(), self.conclude()
             notes = self._notes + summary["notes"] + more.get("notes", [])
             training.save(summary | final | more | {"notes": notes})
@@ -101,7 +101,11 @@ class Driver:
     def _awaits_evaluation(self, row: Row) -> bool:
         due = evaluation_due(row[self.spent], self._evaluated, self.budget, self.config)
         due |= row["iteration"] == self.config.iterations  # the last before any real step
-        return due and self.evaluator is not None and "eval_return" not in row
+        return due and self._can_evaluate() and "eval_return" not in row
+
+    def _can_evaluate(self) -> bool:
+        """While a controller acts, its return would pass for that of the stored policy."""
+        return self.evaluator is not None and self.training.behaviour.teacher is None
 
     def _is_free(self) -> bool:
         """Whether evaluation would disturb no training episode."""

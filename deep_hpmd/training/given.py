@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deep_hpmd.assembly.own import POLICY_PARTS, find_function
+from deep_hpmd.assembly.own import POLICY_PARTS, find_function, is_own, named
 from deep_hpmd.assembly.task import Description
 from deep_hpmd.config.schema import OBJECT, Config
 from deep_hpmd.data.journal import Steps
@@ -37,13 +37,16 @@ class Given:
         self._logs = _read(config, self.objects) if config.data.path and new else None
         self._run: Run | None = None
         if config.start and self._teaches:
-            parts = {name: self.objects[name] for name in (*POLICY_PARTS, "features") if name in self.objects}
-            self._run = open_run(config.start, parts)
+            self._run = _old_run(config, self.objects)
         self.steps: Steps | None = None
 
     @property
     def report(self) -> str | None:
         return str(self._logs.report) if self._logs else None
+
+    @property
+    def masked(self) -> bool:
+        return self._run is not None and self._run.policy.task.codec.spec.masked
 
     def codec(self) -> Codec:
         """The spaces, for a run that has no environment to tell them."""
@@ -107,6 +110,17 @@ class Given:
             return torch.from_numpy(codec.scaled(taken)).to(rows.device)
 
         return teacher
+
+
+def _old_run(config: Config, objects: dict[str, Any]) -> Run:
+    """Its policy gets whichever of the user's parts the new run has."""
+    parts = {part: objects.get(part, named(config, part)) for part in POLICY_PARTS if is_own(config, part)}
+    run = open_run(str(config.start), parts | {"features": objects.get("features")})
+    if run.policy.config.reward and not config.reward and config.steps != 0:
+        raise UserError(
+            f"The steps of {run.dir} were paid by a function, and new ones would not be. Give reward=."
+        )
+    return run
 
 
 def _read(config: Config, objects: dict[str, Any]) -> Logs:

@@ -173,21 +173,23 @@ class Run:
         if self._save:
             self._save()
         checkpoint = RunFolder.open(self.dir).checkpoint()
-        if not (
-            checkpoint and checkpoint.iteration and "leaf" in (checkpoint.state or {}).get("learner", ())
-        ):
+        state = (
+            checkpoint.state["learner"] if checkpoint and checkpoint.iteration and checkpoint.state else {}
+        )
+        # A migrated run's networks start afresh, and its leaf has no bounds until they have been fitted.
+        if "leaf" not in state or state["leaf"].get("bounds", ()) is None:
             raise UserError(
                 "This run has no model to read: it has just begun, or is from the first release.\n"
                 "Fit one to its steps with train(start=RUN)."
             )
-        return restored_parts(config, self.policy.task, checkpoint.state["learner"], h)
+        return restored_parts(config, self.policy.task, state, h)
 
     def __repr__(self) -> str:
         return f"Run({str(self.dir)!r}, iteration={self.policy.iteration})"
 
 
 def open_run(folder: str | os.PathLike[str], parts: dict[str, Any]) -> Run:
-    if unknown := sorted(set(parts) - {"features", "reward", "controller", *METHODS}):
+    if unknown := sorted(set(parts) - {"features", "reward", *METHODS}):
         raise UserError(
             f"`load` takes no part `{unknown[0]}`. Choose from features, reward, {', '.join(METHODS)}."
         )

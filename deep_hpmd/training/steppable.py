@@ -220,6 +220,8 @@ class Training:
             recover(policy, self.folder, 0, self.device)
             self.behaviour.follow(policy)
             self.behaviour.teacher = None
+            if self.monitor:
+                self.monitor.look()
 
     def _iterated(self) -> Iteration:
         with quick_products(self.config.model.width):
@@ -242,6 +244,8 @@ class Training:
         if self.monitor and self._history:
             gap, logged = self.monitor(None)["gap"] or 0.0, self._history[k].get("gap")
             tolerance = 1e-4 * self.monitor.range
+            if not k and self.folder.has_initial():  # row 0 may be from before pi_0 was fitted
+                return
             if logged is not None and not math.isclose(gap, logged, rel_tol=1e-3, abs_tol=tolerance):
                 raise UserError(
                     "The policy has another gap on this MDP. Resume with the one that it trained on."
