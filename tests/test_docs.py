@@ -2,10 +2,13 @@
 
 import re
 import runpy
+import shlex
 from pathlib import Path
 
+import numpy as np
+import onnxruntime
 import pytest
-from toys import tiny
+from toys import TINY, Tank, logged, tiny
 
 import deep_hpmd
 from deep_hpmd.cli import main
@@ -46,8 +49,28 @@ def test_the_example_of_an_export_acts_like_the_policy():
 @pytest.mark.parametrize("page", ["README.md", "docs/results.md"])
 def test_the_commands_that_look_at_a_run_work(page):
     deep_hpmd.train("catch", method="exact", iterations=20, run_dir="runs", progress=False)
-    lines = re.findall(r"^deep-hpmd ([^#\n]*)", (ROOT / page).read_text(), re.MULTILINE)
+    lines = re.findall(r"^deep-hpmd (\w+ (?:RUN|SWEEP|runs)[^#\n]*)", (ROOT / page).read_text(), re.MULTILINE)
     assert {main(re.sub("RUN|SWEEP", "runs", line).split()) for line in lines} == {0}
+
+
+def test_the_path_from_a_table_to_an_onnx_file_works():
+    steps = logged(Tank(), 40)
+    table = np.c_[steps.observations, np.full(40, 1001), steps.actions, steps.rewards, np.arange(40) // 20]
+    np.savetxt("log.csv", table, delimiter=",", header="temp,setpoint,valve,score,batch", comments="")
+    block = re.search(r"```bash\n(pip[^`]*data=log.csv.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[
+        1
+    ]
+    _, train, *others = (
+        shlex.split(line, comments=True)[1:] for line in block.replace("\\\n", "").splitlines()
+    )
+    assert main([*train, "iterations=1", *(f"{key}={value}" for key, value in TINY.items())]) == 0
+    assert [main(command) for command in others] == [0, 0]
+    session = onnxruntime.InferenceSession("policy.onnx")
+    seen = np.array([[999, 1001], [1002, 1001]], np.float32)
+    wanted = deep_hpmd.load("plant").policy.predict(seen, deterministic=True)[0]
+    assert session.run(["actions"], {"observations": seen})[0] == pytest.approx(wanted, abs=1e-4)
+    names = examples("docs/model.md")
+    assert names["plan"].next_observation.shape == (3, 2) and names["action"].shape == (1,)
 
 
 def test_the_example_of_a_setting_sets_it():

@@ -8,7 +8,7 @@ from typing import Any
 
 ADDED: dict[str, Any] = {"env.retrace": None, "evaluation.copies": None, "target_return": None}
 ADDED |= {"effort": 1.0, "env.repeat": 1}
-ADDED |= dict.fromkeys(("start", "controller", "reward"))
+ADDED |= dict.fromkeys(("start", "controller", "reward", "data"))
 ADDED |= {f"data.{key}": None for key in ("path", "reward", "episode", "terminated", "time")}
 ADDED |= {f"data.{key}": [] for key in ("observations", "actions", "low", "high")} | {"data.discrete": False}
 
