@@ -305,3 +305,14 @@ def test_the_callers_process_is_left_alone():
         agent.learn(iterations=2, wait=False)
         agent.learn()
     assert state() == before and agent.run.policy.iteration == 2
+
+
+def test_acting_uses_the_agents_threads_and_leaves_the_callers():
+    used, before = [], torch.get_num_threads()
+    with agent_of(controller=lambda _: used.append(torch.get_num_threads()) or 0) as agent:
+        torch.set_num_threads(2)
+        try:
+            agent.act([0.0])
+            assert (used[-1], torch.get_num_threads()) == (1, 2)
+        finally:
+            torch.set_num_threads(before)

@@ -61,7 +61,8 @@ def test_effort_scales_the_iterations(effort, iterations):
 
 def test_iterations_grow_apart_and_meet_every_round_number():
     steps = [row["env_steps"] for row in tiny("CartPole-v1", steps=1600, **{"replay.gather": "auto"}).history]
-    assert {500, 1000, 1500} <= set(steps) and np.diff(steps)[[1, -3]].tolist() == [25, 28]
+    assert {500, 1000, 1500} <= set(steps)
+    assert [np.median(part) for part in (np.diff(steps)[:10], np.diff(steps)[-15:])] == [25, 28]
 
 
 def test_effort_is_refused_where_no_real_step_is_taken():

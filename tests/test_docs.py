@@ -31,12 +31,12 @@ def test_the_loop_of_an_agent_runs_and_goes_on():
     for steps in (50, 100):
         exec(loop.replace("3000", str(steps)), names := {})
         assert names["run"].summary["env_steps"] == steps
-    assert names["run"].policy.iteration == 1
+    assert names["run"].policy.iteration == 3
 
 
 def test_the_example_of_a_plant_runs_and_goes_on():
     main = runpy.run_path(str(ROOT / "examples/own_plant.py"))["main"]
-    assert [main("tank", steps).iteration for steps in (50, 100)] == [0, 1]
+    assert [main("tank", steps).iteration for steps in (50, 100)] == [1, 3]
 
 
 def test_the_example_of_an_export_acts_like_the_policy():

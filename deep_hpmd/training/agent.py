@@ -7,7 +7,7 @@ import sys
 import threading
 from collections import deque
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 from typing import Any, Self
 
 import numpy as np
@@ -26,6 +26,7 @@ from deep_hpmd.errors import UserError
 from deep_hpmd.runs.folder import RunFolder
 from deep_hpmd.training import opening
 from deep_hpmd.training.given import Given
+from deep_hpmd.training.priority import GiveWay
 from deep_hpmd.training.results import Run
 from deep_hpmd.training.steppable import Training
 
@@ -76,11 +77,14 @@ class Agent:
         rows, legal = codec.row(observation)[None], None
         if action_masks is not None or codec.spec.masked:
             legal = checked_mask(codec, action_masks, False, "action_masks")[None]
-        if deterministic:
-            masks = None if legal is None else torch.from_numpy(legal)
-            return codec.decode(training.greedy(torch.from_numpy(rows), masks))
-        self._draws += 1
-        with self._iterating if training.behaviour.search else nullcontext():  # a search reads the model
+        # A search reads the model, so it waits for the iteration under way.
+        turn = self._iterating if training.behaviour.search and not deterministic else self._way.in_front()
+        # With the caller's own count, a second thread of torch would wait for the core that the learner has.
+        with opening.torch_threads(self._config.threads), turn:
+            if deterministic:
+                masks = None if legal is None else torch.from_numpy(legal)
+                return codec.decode(training.greedy(torch.from_numpy(rows), masks))
+            self._draws += 1
             return codec.decode(training.act(rows, legal, training.steps, self._draws - 1))
 
     def observe(
@@ -140,7 +144,7 @@ class Agent:
             self._learn(iterations)
         elif iterations is not None or len(self._jobs) < 2:  # one job that waits will do all that is due
             self._freeze_heap()
-            self._jobs.append(self._thread.submit(self._learn, iterations))
+            self._jobs.append(self._thread.submit(self._learn_behind, iterations))
 
     def close(self) -> None:
         """Let the iteration under way end, save, and free the folder. What is still due can wait."""
@@ -183,6 +187,7 @@ class Agent:
         self._config, self._task, self._pools = config, task, ThreadpoolController()
         self._closed = self._failed = self._frozen = False
         self._draws = 0  # of actions since the last step, so that asking again gives another
+        self._way = GiveWay()
         self._jobs: deque[Future[None]] = deque()
         self._iterating, self._thread = threading.Lock(), ThreadPoolExecutor(1, "deep-hpmd")
         self._training = self._started(task, folder, stack)
@@ -239,6 +244,10 @@ class Agent:
         with self._iterating:
             if not (self._closed or self._failed):
                 self._training.save()
+
+    def _learn_behind(self, iterations: int | None) -> None:
+        with self._way:
+            self._learn(iterations)
 
     def _freeze_heap(self) -> None:
         """The learner's garbage sets off full collections, which stop all threads for 0.1 s to walk torch."""

@@ -93,16 +93,28 @@ def find_device(name: str) -> torch.device:
 
 
 @contextmanager
-def computing(threads: int, pools: ThreadpoolController) -> Iterator[None]:
-    """Set what torch and NumPy keep for the whole process, and put the caller's back."""
-    before, dtype = torch.get_num_threads(), torch.get_default_dtype()
+def torch_threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
     try:
-        torch.set_num_threads(threads)
-        torch.set_default_dtype(torch.float32)
-        with pools.limit(limits=threads, user_api="blas"), torch.inference_mode(False):
-            yield
+        torch.set_num_threads(count)
+        yield
     finally:
         torch.set_num_threads(before)
+
+
+@contextmanager
+def computing(threads: int, pools: ThreadpoolController) -> Iterator[None]:
+    """Set what torch and NumPy keep for the whole process, and put the caller's back."""
+    dtype = torch.get_default_dtype()
+    try:
+        torch.set_default_dtype(torch.float32)
+        with (
+            torch_threads(threads),
+            pools.limit(limits=threads, user_api="blas"),
+            torch.inference_mode(False),
+        ):
+            yield
+    finally:
         torch.set_default_dtype(dtype)
 
 
