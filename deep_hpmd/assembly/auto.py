@@ -19,7 +19,12 @@ def settle(config: Config, spec: Spec, time_limit: int | None) -> bool:
     size = spec.pixels + sum(n or 1 for n in spec.categories) + spec.actions
     small, board = size <= SMALL, plays_on_a_board(config, spec)
     width, batch = (64, 128) if small or spec.image else (128, 256)
-    gradients = spec.continuous and world and bool(spec.image or not all(spec.categories))
+    gradients = (
+        spec.continuous
+        and world
+        and config.lookahead.name == "beam"
+        and bool(spec.image or not all(spec.categories))
+    )
     gamma = config.gamma or discount(time_limit)
     # A slow drift costs only many steps later. Small networks can afford rollouts that reach it.
     long = small and gamma > 0.98
@@ -34,7 +39,8 @@ def settle(config: Config, spec: Spec, time_limit: int | None) -> bool:
         "leaf.states": 96 if long else batch,
         "leaf.updates": 20 if small else 30,
         "sampler.states": 512 if spec.image else 3 * batch,
-        "sampler.actions": 2 if gradients else 8,
+        # Slopes say more than values, and only the neural critic is fitted to them.
+        "sampler.actions": 2 if gradients and config.critic.name == "neural" else 8,
         "critic.width": width,
         "critic.batch": batch,
         "critic.updates": 15 if small else 40 if spec.image else 25,
