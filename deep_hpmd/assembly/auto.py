@@ -5,6 +5,7 @@ from operator import attrgetter
 
 from deep_hpmd.config.resolve import ADAPTIVE_RULES
 from deep_hpmd.config.schema import AUTO, Config
+from deep_hpmd.config.values import assign
 from deep_hpmd.core.discount import discount
 from deep_hpmd.core.spec import Spec
 
@@ -14,10 +15,11 @@ SMALL = 10  # numbers in an observation and an action, up to which small network
 
 def settle(config: Config, spec: Spec, time_limit: int | None) -> bool:
     """Gives whether gamma is only a first guess, which the lengths of real episodes are to correct."""
-    world = config.model.name == "learned" and not plays_on_a_board(config, spec)
+    board = plays_on_a_board(config, spec)
+    world = config.model.name == "learned" and not board
     guessed = config.gamma == AUTO and not time_limit and world and not config.replay.cut
-    size = spec.pixels + sum(n or 1 for n in spec.categories) + spec.actions
-    small, board = size <= SMALL, plays_on_a_board(config, spec)
+    size = spec.inputs + spec.actions
+    small = size <= SMALL
     width, batch = (64, 128) if small or spec.image else (128, 256)
     gradients = (
         spec.continuous
@@ -46,9 +48,8 @@ def settle(config: Config, spec: Spec, time_limit: int | None) -> bool:
         "critic.updates": 15 if small else 40 if spec.image else 25,
     }
     for key, value in chosen.items():
-        section, _, name = key.rpartition(".")
         if attrgetter(key)(config) == AUTO:
-            setattr(getattr(config, section) if section else config, name, value)
+            assign(config, key, value)
     return guessed
 
 

@@ -95,7 +95,7 @@ def _continuous(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:
 
 
 def check_network(spec: Spec, part: str, width: int, batch: int) -> None:
-    inputs = spec.pixels + sum(n or 1 for n in spec.categories)
+    inputs = spec.inputs
     remedy = f"Lower {part}.width or {part}.batch. For very many numbered states, use method=linear."
     check_size(f"The {part}'s layers on {inputs:,} inputs", (inputs + width) * (width + batch), remedy)
 

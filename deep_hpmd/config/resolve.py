@@ -10,7 +10,7 @@ from pathlib import Path
 from deep_hpmd.config.files import dump_yaml, parse_yaml, read_text
 from deep_hpmd.config.frozen import ADDED, FORMAT_1
 from deep_hpmd.config.schema import AUTO, Config, imitates, is_given_steps
-from deep_hpmd.config.values import FIELDS, Tree, expand, instantiate, merge, written
+from deep_hpmd.config.values import FIELDS, Tree, assign, expand, instantiate, merge, written
 from deep_hpmd.errors import UserError
 
 DEFAULT_PRESET = "cartpole"
@@ -65,8 +65,7 @@ def resume_config(saved: Config, settings: Tree, done: int | None = None) -> Con
     for key, field in FIELDS.items():
         before, after = attrgetter(key)(saved), attrgetter(key)(config)
         if field.metadata.get("auto") and after == AUTO:  # it was settled when the run began
-            section, _, name = key.rpartition(".")
-            setattr(getattr(config, section) if section else config, name, after := before)
+            assign(config, key, after := before)
         fixed = not is_dataclass(field.type) and not {key, key.split(".")[0]} & set(FREE_ON_RESUME)
         if fixed and repr(before) != repr(after):  # by repr, so that a NaN in env.kwargs equals itself
             raise UserError(

@@ -85,6 +85,12 @@ def expand(layer: Mapping[Any, Any], prefix: str = "") -> Tree:
     return tree
 
 
+def assign(config: Config, key: str, value: Any) -> None:
+    """Set a setting by its dotted key."""
+    section, _, name = key.rpartition(".")
+    setattr(getattr(config, section) if section else config, name, value)
+
+
 def written(key: str, value: Any) -> Any:
     """A setting's value as a user would write it."""
     if isinstance(value, dict) and (not key or is_dataclass(FIELDS[key].type)):

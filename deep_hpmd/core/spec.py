@@ -33,6 +33,11 @@ class Spec:
         return self.pixels + len(self.categories)
 
     @property
+    def inputs(self) -> int:
+        """The numbers that a network reads, with categories one-hot."""
+        return self.pixels + sum(n or 1 for n in self.categories)
+
+    @property
     def board(self) -> bool:
         """Whether an observation is an image of zeros and ones, and nothing else."""
         return bool(self.image) and self.binary and not self.categories and not self.masked
