@@ -1,12 +1,15 @@
 """Quicker float32 matrix products on processors that torch's default library serves poorly."""
 
 import functools
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
 import torch
 
 WIDE = 100  # units in a layer from which the other library's overhead is repaid
+# oneDNN keeps a kernel for each shape that it has met, and batches here have many: by default, 700 MB of them.
+_CACHES = {"ONEDNN_PRIMITIVE_CACHE_CAPACITY": "128", "LRU_CACHE_CAPACITY": "128"}
 
 
 @contextmanager
@@ -21,6 +24,8 @@ def _one_dnn() -> Iterator[None]:
 
 @functools.cache
 def _stays_exact() -> bool:
+    for name, size in _CACHES.items():  # read at the first product, so this is in time
+        os.environ.setdefault(name, size)
     rows = torch.linspace(1, 2, 128 * 128, dtype=torch.float32, device="cpu").view(128, 128)
     identity = torch.eye(128, dtype=torch.float32, device="cpu")
     with _one_dnn():

@@ -224,7 +224,7 @@ class Training:
                 self.monitor.look()
 
     def _iterated(self) -> Iteration:
-        with quick_products(self.config.model.width):
+        with quick_products(max(self.config.model.width, self.codec.spec.pixels)):
             return self.learner.iterate()
 
     def _design_note(self) -> str:
