@@ -197,7 +197,7 @@ class Policy:
     name: str = setting("on_demand", "How pi_k is held.", choices=("on_demand", "table", "distilled"))
     beta: float = setting(0.92, "Logits fade by this factor at each step; 1 is the paper's.", above=0, most=1)
     window: int | None = setting(32, "`on_demand`: the latest critics to use; null uses all.", least=1)
-    min_std: float = setting(0.25, "Continuous actions: the least spread, in half-ranges.", above=0, most=1)
+    min_std: float = setting(0.1, "Continuous actions: the least spread, in half-ranges.", above=0, most=1)
 
 
 @dataclass
