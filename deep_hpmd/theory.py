@@ -25,6 +25,14 @@ def next_bound(bound: float, gamma: float, h: int, c: float, b: float = 0.0) -> 
     return gamma**h * bound + (c + 2 * b) / (1 - gamma)
 
 
+def next_tight_bound(bound: float, gamma: float, h: int, delta: float) -> float:
+    """The same for any update, where `delta` is the most that pi_k+1 falls short of greedy in the true Q_h.
+
+    A mirror step has delta <= c + 2b, so this is never above `next_bound`.
+    """
+    return gamma**h * bound + delta / (1 - gamma)
+
+
 def exact_bound(gap: float, gamma: float, h: int, cs: Iterable[float]) -> float:
     """Theorem 4.1: the bound for pi_k, from the gap of pi_0 and c_0, ..., c_k-1."""
     return inexact_bound(gap, gamma, h, cs, b=0.0)

@@ -7,6 +7,8 @@ from test_reductions import gaps, q_h, random_mdp, train
 
 import deep_hpmd
 from deep_hpmd import TabularMDP
+from deep_hpmd.core.spec import Spec
+from deep_hpmd.critics.features import basis, frame_of
 from deep_hpmd.errors import UserError
 from deep_hpmd.models.tabular.low_rank import LinearMDP
 
@@ -33,6 +35,16 @@ def test_a_basis_that_spans_a_grid_gives_the_tabular_method(name, order, d):
     assert (
         run.history[-1]["design/dimension"] == 4 * d and run.history[-1]["theory/approximation_error"] < 1e-9
     )
+
+
+def test_tiles_are_shared_by_near_points_only():
+    spec = Spec((0, 0), (0.0, 0.0), (1.0, 1.0), actions=2)
+    points = torch.tensor([[0.5, 0.5], [0.5, 0.6], [0.5, 0.76], [0.0, 1.0], [-3.0, 7.0]], dtype=torch.float64)
+    psi = basis("tiles", 4, spec, None, points.device)(points, frame_of(spec, points))
+    shared = psi @ psi.T
+    assert psi.shape == (5, 4 * 25) and shared.diagonal().tolist() == [4] * 5
+    # Tiles are 0.25 wide, and some tiling has an edge every 0.0625.
+    assert shared[0, 1:4].tolist() == [2, 0, 0] and shared[3, 4] == 4
 
 
 @pytest.mark.parametrize(("name", "d"), [("polynomial", 6), ("fourier", 9), ("rbf", 9)])

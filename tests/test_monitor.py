@@ -155,8 +155,9 @@ def test_a_resumed_run_has_the_same_gaps_and_bounds(method):
     env = {"name": "deep_sea", "kwargs": {"size": 4, "stochastic": True}}
     whole, half = (train(env, method=method, gamma=0.9, iterations=n) for n in (4, 2))
     resumed = train(None, resume=half.dir, iterations=4)
-    for key in ("gap", "bound", "simulator_steps"):
+    for key in ("gap", "bound", "theory/tight_bound", "simulator_steps"):
         assert [row[key] for row in resumed.history] == [row[key] for row in whole.history]
+    assert resumed.summary["verdict"] == whole.summary["verdict"]
 
 
 def test_optimal_values_tell_near_ties_apart_when_gamma_is_near_one():
@@ -182,6 +183,33 @@ def test_all_rewards_zero(method, name):
     run = train(TabularMDP(P, 0 * R), method=method, gamma=0.5, mirror=name, iterations=2)
     assert gaps(run) == [0, 0, 0] and run.history[-1]["eta"] == 0 and "broken" not in run.summary["verdict"]
     np.testing.assert_allclose(run.policy.probabilities(0), 1 / R.shape[1])
+
+
+@pytest.mark.parametrize("method", ["exact", "monte_carlo", "linear"])
+@pytest.mark.parametrize("offset", [1e10, -1e10])
+def test_an_offset_that_drowns_the_rewards_is_named(method, offset):
+    P, R = random_mdp(3)
+    run = train(TabularMDP(P, R / np.abs(R).max() + offset), method=method, gamma=0.5, iterations=6)
+    assert run.summary["verdict"].startswith("Rounding decides") and run.summary["cause"] == "rounding"
+
+
+@pytest.mark.parametrize(("iterations", "verdict"), [(3, "The bound held"), (30, "Rounding decides")])
+def test_a_moderate_offset_matters_once_the_bound_is_below_rounding(iterations, verdict):
+    P, R = random_mdp(3)
+    run = train(TabularMDP(P, R / np.abs(R).max() + 1e6), method="exact", gamma=0.5, iterations=iterations)
+    assert run.summary["verdict"].startswith(verdict)
+
+
+def test_a_huge_penalty_does_not_hide_a_wrong_update(monkeypatch):
+    """The update avoids the penalty, and is indifferent between the other actions."""
+    P, R = np.ones((1, 3, 1)), [[1, 0, -1e12]]
+    settings = {"method": "exact", "gamma": 0.5, "h": 20, "iterations": 4}
+    assert train(TabularMDP(P, R), **settings).summary["verdict"] == "The bound held at every iteration."
+    blunt = mirror.KL._replace(
+        step=lambda pi, regrets, *rest: mirror.kl_step(pi, regrets * (regrets > 9), *rest)
+    )
+    monkeypatch.setattr(mirror, "KL", blunt)
+    assert train(TabularMDP(P, R), **settings).summary["verdict"].startswith("The bound was broken")
 
 
 @pytest.mark.parametrize("method", ["exact", "monte_carlo", "linear"])

@@ -13,6 +13,8 @@ from deep_hpmd.errors import MAX_FEATURES, UserError, check_size
 # From observations [B, D] and a frame [2, D] to float64 [B, A, d], or to [B, d] that all actions share.
 Features = Callable[[Tensor, Tensor], Tensor]
 
+TILINGS = 4
+
 
 def frame_of(spec: Spec, observations: Tensor) -> Tensor:
     """The lower corner and the sides [2, D] of a box: the space's bounds, else three deviations of these."""
@@ -63,9 +65,10 @@ def from_table(table: Tensor, spec: Spec) -> Features:
 
 
 def basis(name: str, order: int, spec: Spec, coordinates: Tensor | None, device: torch.device) -> Features:
-    """`polynomial`, `fourier` or `rbf` on the unit box. Numbered states may have coordinates [S, n] in it."""
+    """`polynomial`, `fourier`, `rbf` or `tiles` on the unit box. States may have coordinates [S, n] in it."""
     axes = spec.width if coordinates is None else coordinates.shape[1]
     count = math.comb(axes + order, order) if name == "polynomial" else (order + 1) ** min(axes, 64)
+    count *= TILINGS if name == "tiles" else 1
     check_count(f"{name} features of {axes} inputs", count, "Lower features.order, or use critic=neural.")
     if name == "polynomial":
         factors = torch.tensor(
@@ -84,7 +87,21 @@ def basis(name: str, order: int, spec: Spec, coordinates: Tensor | None, device:
             return torch.cat([x.new_ones(len(x), 1), 2 * x - 1], -1)[:, factors].prod(-1)
         if name == "fourier":
             return torch.cos(math.pi * x @ grid.T)
+        if name == "tiles":
+            return _tiles(x, order)
         # Normalised, so that they sum to a constant and do not vanish outside the box.
         return (order * x @ grid.T - grid.square().sum(-1) / 2).softmax(-1)
 
     return psi
+
+
+def _tiles(x: Tensor, order: int) -> Tensor:
+    """Which tile of each tiling holds the points [B, n], one-hot. Tiles are 1 / order wide.
+
+    The tilings are shifted by odd multiples along the axes, so that their corners do not line up.
+    """
+    axes = torch.arange(x.shape[1], device=x.device)
+    shifts = (torch.arange(TILINGS, device=x.device)[:, None] * (2 * axes + 1) % TILINGS + 0.5) / TILINGS
+    cells = (order * x.clamp(0, 1)[:, None] + shifts).long()
+    numbers = (cells * (order + 1) ** axes).sum(-1)
+    return torch.nn.functional.one_hot(numbers, (order + 1) ** len(axes)).flatten(1).double()

@@ -1,25 +1,32 @@
-"""The true gap of each pi_k on a finite MDP, beside the paper's bound. The learner never sees any of it."""
+"""The true gap of each pi_k on a finite MDP, beside its two bounds. The learner never sees any of it."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from deep_hpmd import theory
+from deep_hpmd.assembly.compatibility import exemption
+from deep_hpmd.assembly.learner import Parts
+from deep_hpmd.assembly.task import Description
+from deep_hpmd.config.schema import Config
 from deep_hpmd.core.design import leverages
 from deep_hpmd.core.mirror import regret
 from deep_hpmd.core.stepsize import Adaptive
-from deep_hpmd.critics.base import Critic
 from deep_hpmd.critics.linear import LinearCritic, least_squares, solve
 from deep_hpmd.lookahead.exact import sweeps
 from deep_hpmd.loop import Iteration
 from deep_hpmd.models.base import FiniteMDP
-from deep_hpmd.policies.base import Policy
 from deep_hpmd.samplers.base import every_action
 from deep_hpmd.samplers.design import blocks
 from deep_hpmd.samplers.sources import observed
+from deep_hpmd.training.causes import Causes, Truth
+from deep_hpmd.training.verdict import Findings, conclude
 
 Row = dict[str, float | None]
+
+FADE = 0.7  # of an iteration's weight in the verdict, which is about what holds the run back now
 
 
 def optimal_values(mdp: FiniteMDP, gamma: float) -> Tensor:
@@ -37,64 +44,87 @@ def optimal_values(mdp: FiniteMDP, gamma: float) -> Tensor:
     return better
 
 
-class Monitor:
-    """Follows `policy` from the one that it is now. `exempt` is why the theorems do not cover the run, if so.
+def shortfalls(q: Tensor, pi: Tensor, legal: Tensor | None) -> Tensor:
+    """max Q - <Q, pi> [S], from Q and probabilities [S, A]. Its largest is delta_k."""
+    best = (q if legal is None else q.masked_fill(~legal, -math.inf)).amax(-1, keepdim=True)
+    return (pi * (best - q)).sum(-1)
 
-    The bound is `theory.next_bound` on each iteration's measured errors. It takes nothing from what the
-    update really did, so a wrong update breaks it.
+
+class Monitor:
+    """Follows the learner's policy from the one that it is now.
+
+    `bound` is the paper's recursion on each iteration's measured errors. It takes nothing from what the
+    update really did, so a wrong update breaks it. `tight` measures the update, and so holds for any.
     """
 
-    saved = ("bound", "first_broken")
-
-    def __init__(
-        self, mdp: FiniteMDP, gamma: float, h: int, critic: Critic, policy: Policy, exempt: str | None
-    ) -> None:
-        self.mdp, self.gamma, self.h = mdp, gamma, h
-        self.critic, self.policy, self.exempt = critic, policy, exempt
+    def __init__(self, config: Config, task: Description, parts: Parts, mdp: FiniteMDP) -> None:
+        self.config, self.mdp, self.gamma, self.exempt = config, mdp, config.gamma, exemption(config)
+        self.critic, self.policy = parts.learner.critic, parts.learner.policy
         self.all = observed(mdp, torch.arange(mdp.n_states, device=mdp.initial.device))
-        self.best = optimal_values(mdp, gamma)
-        self.range = (mdp.reward_range[1] - mdp.reward_range[0]) / (1 - gamma)
-        # A solve, and the rule that calls near-equal Q a tie, each err by a share of the largest value.
-        self.rounding = 1e-11 * max(map(abs, mdp.reward_range)) / (1 - gamma) ** 2
-        self.bound, self.first_broken = math.inf, -1
+        self.causes = Causes(config, task, parts, mdp, self.all)
+        self.best = optimal_values(mdp, self.gamma)
+        self.range = (mdp.reward_range[1] - mdp.reward_range[0]) / (1 - self.gamma)
+        self.bound, self.tight, self.first_broken = math.inf, math.inf, -1
+        self.recent: dict[str, float] = {}  # each cause's part of delta, as a fading mean
         self._linear: tuple[object, Tensor, Tensor, float] | None = None
+
+    def state_dict(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("bound", "first_broken", "tight", "recent")}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Format 1 has no tight bound, which then starts from the gap that was last measured."""
+        vars(self).update({name: state[name] for name in self.state_dict().keys() & state.keys()})
 
     def look(self) -> float:
         """Evaluate the policy as it is now, and return its gap."""
         self.log_pi = self.policy(self.all.observations, self.all.legal)
         self.values = self.mdp.evaluate(self.log_pi.exp(), self.gamma)
-        return float((self.best - self.values).abs().max())
+        self.gap = float((self.best - self.values).abs().max())
+        # A solve, and the rule that calls near-equal Q a tie, each err by a share of the largest value.
+        self.rounding = 1e-11 * (float(self.best.abs().max()) + self.gap) / (1 - self.gamma)
+        if not self.policy.iteration:  # pi_0 may be fitted after its row
+            self.tight = self.gap
+        return self.gap
 
     @torch.no_grad()
     def __call__(self, iteration: Iteration | None) -> Row:
         """The row for the policy that `iteration` made, or for pi_0."""
-        row = self._errors(iteration) if iteration else {}
-        gap = self.look()
         if iteration is None:
-            self.bound = gap
-        elif not self.exempt:
-            self.bound = theory.next_bound(self.bound, self.gamma, self.h, row["theory/c"], row["theory/b"])
-            if self.first_broken < 0 and not gap <= self.bound + self.rounding:
-                self.first_broken = self.policy.iteration
-        row |= {"gap": gap, "bound": math.inf if self.exempt else self.bound}
+            self.bound = self.tight = self.look()
+        row = self._follow(iteration) if iteration else {}
+        row |= {"gap": self.gap, "bound": math.inf if self.exempt else self.bound}
+        row["theory/tight_bound"] = self.tight
         return {name: None if value == math.inf else value for name, value in row.items()}
 
-    def verdict(self) -> str:
-        if self.exempt:
-            return f"The bound does not apply: {self.exempt}."
-        if self.first_broken >= 0:
-            return f"The bound was broken at iteration {self.first_broken}."
-        if self.bound > self.range:
-            return (
-                f"The bound is vacuous: it ends at {self.bound:.3g}, and values span only {self.range:.3g}."
-            )
-        return "The bound held at every iteration."
+    def summary(self) -> dict[str, Any]:
+        q = self.mdp.backup(self.best, self.gamma)
+        low, high = (q if self.all.legal is None else q[self.all.legal]).aminmax()
+        stakes = float(high - low) / (1 - self.gamma)
+        found = self.gap, self.bound, self.tight, self.first_broken, self.recent
+        return conclude(self.config, Findings(*found, self.range, stakes, self.rounding), self.exempt)
 
-    def _errors(self, iteration: Iteration) -> dict[str, float]:
+    def _follow(self, iteration: Iteration) -> dict[str, float]:
+        """Advance both bounds from pi_k, which was the last to be looked at."""
+        h, calls = int(iteration.metrics["lookahead/depth"]), self.mdp.calls
+        truth = Truth(self.log_pi.exp(), self.values, sweeps(self.mdp, self.values, self.gamma, h)[0], h)
+        fitted = self.critic.predict(iteration.record, every_action(self.all, self.mdp.n_actions))
+        row = self._errors(iteration, truth.q, fitted)
+        self.look()
+        if not self.exempt:
+            self.bound = theory.next_bound(self.bound, self.gamma, h, row["theory/c"], row["theory/b"])
+            if self.first_broken < 0 and not self.gap <= self.bound + self.rounding:
+                self.first_broken = self.policy.iteration
+        worst = shortfalls(truth.q, self.log_pi.exp(), self.all.legal).max(0)
+        delta, state = float(worst.values), int(worst.indices)
+        self.tight = theory.next_tight_bound(self.tight, self.gamma, h, delta)
+        parts = self.causes(iteration, truth, fitted, state, delta, self.rounding)
+        self.recent = {name: FADE * self.recent.get(name, x) + (1 - FADE) * x for name, x in parts.items()}
+        row |= {"theory/delta": delta, "theory/worst_state": state, "theory/samples": self.mdp.calls - calls}
+        return row | {f"causes/{name}": part for name, part in parts.items()}
+
+    def _errors(self, iteration: Iteration, true: Tensor, fitted: Tensor) -> dict[str, float]:
+        """The terms of the paper's bound, from the true and the fitted Q_h [S, A]."""
         pairs, legal = iteration.pairs, self.all.legal
-        true = sweeps(self.mdp, self.values, self.gamma, int(iteration.metrics["lookahead/depth"]))[0]
-        everywhere = every_action(self.all, self.mdp.n_actions)
-        fitted = self.critic.predict(iteration.record, everywhere)
         estimation = _sup(iteration.targets - true[pairs.at.observations[:, 0].long()], pairs.weights > 0)
         row = {"theory/estimation_error": estimation, "theory/critic_error": _sup(fitted - true, legal)}
         if self.exempt:

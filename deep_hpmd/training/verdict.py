@@ -1,0 +1,113 @@
+"""What a run on a finite MDP ends with: how its bounds fared, the largest cause of error, and the remedy."""
+
+from functools import reduce
+from typing import Any, NamedTuple
+
+from deep_hpmd.assembly.own import is_own
+from deep_hpmd.config.resolve import ADAPTIVE_RULES
+from deep_hpmd.config.schema import Config, imitates
+
+NAMES = {
+    "features": "the critic's features",
+    "sampling": "sampling",
+    "model": "the model",
+    "search": "the search",
+    "leaf": "the values at the search's leaves",
+    "coverage": "states that got no target",
+    "step": "the step size",
+}
+# Shares of the stakes. Rounding below the first never matters, and above the second it always does.
+NEGLIGIBLE, DECISIVE = 1e-6, 1e-3
+
+
+class Findings(NamedTuple):
+    gap: float
+    bound: float
+    tight: float
+    first_broken: int  # or -1
+    recent: dict[str, float]  # each cause's part of delta in the last iterations
+    range: float  # of any policy's values
+    stakes: float  # the spread of Q* over 1 - gamma, which no offset of the rewards changes
+    rounding: float
+
+
+def conclude(config: Config, found: Findings, exempt: str | None) -> dict[str, Any]:
+    """The summary's entries. Programs compare the sentence of a bound that held, so a note follows that."""
+    cause, diagnosis = _diagnosis(config, found)
+    bound, notes = min(found.bound, found.tight), []
+    if found.first_broken >= 0:
+        cause, verdict = None, f"The bound was broken at iteration {found.first_broken}."
+    elif found.rounding > min(max(bound, NEGLIGIBLE * found.stakes), DECISIVE * found.stakes):
+        cause = "rounding"
+        verdict = (
+            f"Rounding decides: values are so large that rounding may move the gap by {found.rounding:.3g}, "
+            "so no bound can be checked. Subtract the rewards' common offset from them."
+        )
+    elif exempt:
+        verdict = f"The bound does not apply: {exempt}.\n{diagnosis}"
+    elif found.bound > found.range:
+        verdict = (
+            f"The bound is vacuous: it ends at {found.bound:.3g}, and values span only {found.range:.3g}.\n"
+            f"{diagnosis}"
+        )
+    else:
+        verdict, notes = "The bound held at every iteration.", [diagnosis]
+    return {"tight_bound": found.tight, "cause": cause, "verdict": verdict, "notes": notes}
+
+
+def _diagnosis(config: Config, found: Findings) -> tuple[str | None, str]:
+    """What keeps the gap open, if anything, and the same in words."""
+    opening, delta = f"The tight bound ends at {found.tight:.3g}", sum(found.recent.values())
+    if found.gap <= found.rounding:
+        return None, f"{opening}, and the policy is optimal."
+    opening += f", {found.tight / found.gap:,.1f} times the gap of {found.gap:.3g}."
+    if found.tight > 10 * found.gap and config.gamma**config.h > 0.5:
+        opening += " A larger h would tighten it."
+    if delta / (1 - config.gamma) < found.gap / 2:
+        return "iterations", f"{opening}\nErrors explain little of that gap. Run longer, or raise h."
+    first, second = sorted(found.recent, key=found.recent.__getitem__, reverse=True)[:2]
+    shares = [f"{NAMES[name]} ({found.recent[name] / delta:.0%})" for name in (first, second)]
+    ranking = ", then ".join(shares if found.recent[second] > 0.05 * delta else shares[:1])
+    return first, f"{opening}\nThe largest cause of error is {ranking}. {_remedy(config, first)}."
+
+
+def _remedy(config: Config, cause: str) -> str:
+    def more(*keys: str) -> str:
+        return "Raise " + " and ".join(f"{x} (now {reduce(getattr, x.split('.'), config)})" for x in keys)
+
+    search, leaf, learned = config.lookahead.name, config.leaf.name, config.model.name == "learned"
+    part = {"features": "critic", "model": "model", "search": "lookahead", "step": "stepsize"}.get(cause)
+    if part and is_own(config, part):
+        return f"Look at your own {part}"
+    if cause == "features":
+        if config.critic.name == "neural":
+            return more("critic.updates", "critic.width")
+        ridge = f", or lower critic.ridge (now {config.critic.ridge})" * bool(config.critic.ridge)
+        if config.features.name in ("polynomial", "fourier", "rbf", "tiles"):
+            return more("features.order") + ridge
+        return f"Add features for the states that theory/worst_state names, or try features=one_hot{ridge}"
+    if cause == "sampling":
+        tree = ["model.outcomes" if learned else "lookahead.samples"] * (search != "exact")
+        felt = not tree or config.gamma**config.h > 0.1  # the leaves' noise is discounted by gamma^h
+        return more(*tree, *["leaf.rollouts"] * (felt and leaf in ("rollouts", "fitted")))
+    if cause == "model":
+        return more("steps" if config.steps else "iterations", "model.updates")
+    if cause == "search":
+        return more("lookahead.width" if search == "beam" else "lookahead.simulations")
+    if cause == "leaf":
+        if leaf == "fitted":
+            return "Use leaf=rollouts, or raise leaf.rollouts"
+        return more("leaf.updates", "leaf.states") if leaf == "network" else more("leaf.horizon")
+    if cause == "coverage":
+        if config.sampler.name == "design":
+            return more("sampler.pool")
+        return (
+            more("sampler.states", "replay.explore") + ". The gap also counts states that cannot be reached"
+        )
+    if config.policy.name == "distilled":
+        return "Use policy=on_demand, which takes the step exactly"
+    if config.stepsize.name in ADAPTIVE_RULES:
+        return "Run longer or raise h, which both lengthen the step, or use stepsize=greedy"
+    pull = ". A fitted pi_0 also holds the policy back" * imitates(config)
+    forgets = ["policy.beta"] if config.policy.beta < 1 else ["policy.window"] * bool(config.policy.window)
+    return more("stepsize.eta", *forgets) + pull
