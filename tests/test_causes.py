@@ -101,6 +101,8 @@ SOUND = {"method": "exact", "gamma": 0.9, "h": 4, "iterations": 2, "stepsize": "
 LINEAR = SOUND | {"method": "linear", "lookahead": "exact", "leaf": "solve"}
 ONLINE = {"gamma": 0.5, "h": 1, "steps": 200, "stepsize": "greedy", "critic": "table", "policy": "table"}
 LEARNED = ONLINE | {"replay.gather": 25, "model.curiosity": 0, "model.caution": 0, "model.width": 16}
+RICH, ONE_SEARCH = LINEAR | {"features.order": 8}, SOUND | {"h": 10, "iterations": 1, "lookahead": "mcts"}
+VISITED = ONLINE | {"method": "mcts", "leaf": "solve", "lookahead": "exact"}
 MINE = TabularMDP(*random_mdp(1))
 SHORT_QUEUE = {"name": "queue", "kwargs": {"size": 5, "servers": 2, "arrivals": 0.5}}
 # The cause, the task, the settings, the one that plants it, and what the remedy makes of that one.
@@ -108,15 +110,15 @@ PLANTED = [
     ("features", "queue", LINEAR, "features.order", 1, 8),
     ("features", "queue", SOUND | {"critic": "neural"}, "critic.updates", 1, 100),
     ("sampling", "queue", SOUND | {"lookahead": "monte_carlo"}, "lookahead.samples", 2, 512),
-    ("sampling", "queue", LINEAR | {"lookahead": "monte_carlo", "features.order": 8}, "lookahead.samples", 1, 512),
+    ("sampling", "queue", RICH | {"lookahead": "monte_carlo"}, "lookahead.samples", 1, 512),
     ("sampling", "queue", SOUND | {"h": 1, "leaf": "rollouts"}, "leaf.rollouts", 1, 256),
     ("model", SHORT_QUEUE, LEARNED, "model.updates", 1, 60),
-    ("search", "deep_sea", SOUND | {"h": 10, "iterations": 1, "lookahead": "mcts"}, "lookahead.simulations", 1, 64),
+    ("search", "deep_sea", ONE_SEARCH, "lookahead.simulations", 1, 64),
     ("leaf", "inventory", SOUND | {"h": 1, "leaf": "rollouts", "leaf.rollouts": 128}, "leaf.horizon", 1, 30),
     ("coverage", "queue", LINEAR, "sampler.pool", 1, 50),
-    ("coverage", MINE, ONLINE | {"method": "mcts", "leaf": "solve", "lookahead": "exact"}, "sampler.states", 1, 256),
+    ("coverage", MINE, VISITED, "sampler.states", 1, 256),
     ("step", "queue", SOUND | {"stepsize": "constant"}, "stepsize.eta", 0.01, 100),
-]  # fmt: skip
+]
 
 
 @pytest.mark.parametrize(("cause", "env", "base", "key", "bad", "good"), PLANTED, ids=[x[3] for x in PLANTED])
@@ -148,13 +150,13 @@ def test_the_table_of_a_learned_model_is_what_it_samples(monkeypatch):
     made = []
     monkeypatch.setattr(causes, "Tabulated", lambda *parts: made.append(parts) or Tabulated(*parts))
     train(MINE, **LEARNED | {"steps": 75, "model.caution": 1, "model.updates": 1})
-    world, model, at = made[-1]
-    worth, count = torch.arange(len(at.states)).double(), 4000
+    world, model, observations, _ = made[-1]
+    worth, count = torch.arange(len(observations)).double(), 4000
     with torch.no_grad():
-        states = world.encode(at.observations, None).repeat_interleave(count, 0)
+        states = world.encode(observations, None).repeat_interleave(count, 0)
         step = model.step(states, torch.ones(len(states), dtype=torch.long), torch.Generator().manual_seed(0))
         drawn = step.rewards + 0.5 * step.discounts * world.decode(step.states)[:, 0]
-        table = Tabulated(world, model, at)
+        table = Tabulated(*made[-1])
     assert table.backup(worth, 0.5)[:, 1].tolist() == pytest.approx(drawn.view(-1, count).mean(1), abs=0.06)
     pi = torch.full((table.n_states, table.n_actions), 1 / table.n_actions, dtype=torch.float64)
     solved = table.evaluate(pi, 0.5)

@@ -31,6 +31,7 @@ from deep_hpmd.samplers.base import States
 
 CAUSES = ("features", "sampling", "model", "search", "leaf", "coverage", "step")
 REPEATS = 16  # of a search, whose mean tells its bias from its noise
+UNSPANNED = 0.1  # the share of a state's features that a fit may miss, as a ridge makes it
 MOST_ENTRIES = 2**22  # in the table of a learned model
 
 
@@ -67,7 +68,7 @@ class Causes:
         misled = min(float(q[best] - q[favourite]), delta)
         if not self._covered(iteration, state):
             return parts | {"coverage": delta}
-        if misled <= rounding:
+        if misled <= rounding + 1e-11 * float(fitted[state, favourite].abs()):
             return parts | {"step": delta}
         errors = self._target_errors(iteration, truth, state)
         errors = {name: self._carried(iteration, error, state) for name, error in errors.items()}
@@ -84,11 +85,12 @@ class Causes:
             return True
         if not isinstance(critic, LinearCritic):
             return sampler.name == "design"
-        spanned, own = (critic.features(x).flatten(0, -2) for x in (seen, self.all.observations[state, None]))
-        if len(own) > 1:  # each action has features of its own
-            spanned = spanned[iteration.pairs.weights.flatten() > 0]
-            own = own if self.all.legal is None else own[self.all.legal[state]]
-        return bool(torch.linalg.matrix_rank(torch.cat([spanned, own])) <= torch.linalg.matrix_rank(spanned))
+        # Least squares reproduces the features that its pairs span, and no others.
+        assert critic.solved is not None
+        _, features, solver = critic.solved
+        own = critic.features(self.all.observations[state, None])[0]
+        missed = (own @ solver @ features.flatten(0, -2) - own).norm(dim=-1) > UNSPANNED * own.norm(dim=-1)
+        return not (missed if self.all.legal is None else missed & self.all.legal[state]).any()
 
     def _carried(self, iteration: Iteration, errors: Tensor, state: int) -> Tensor:
         """What the targets' errors [B, A] become in the critic at the state [A]."""
@@ -105,7 +107,8 @@ class Causes:
         model, values, modelled = self.mdp, truth.values, truth.q
         gamma, rows = self.config.gamma, iteration.pairs.at.observations[:, 0].long()
         if self.world:
-            model = cast(FiniteMDP, Tabulated(self.world, self.planned.model, self.all))
+            table = Tabulated(self.world, self.planned.model, self.all.observations, self.all.legal)
+            model = cast(FiniteMDP, table)
             values = model.evaluate(truth.pi, gamma)
             modelled = sweeps(model, values, gamma, truth.h)[0]
         errors = {"model": (modelled - truth.q)[rows], "search": self._search_bias(iteration, truth, state)}

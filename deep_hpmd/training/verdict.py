@@ -4,7 +4,6 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 from deep_hpmd.assembly.own import is_own
-from deep_hpmd.config.resolve import ADAPTIVE_RULES
 from deep_hpmd.config.schema import Config, imitates
 
 NAMES = {
@@ -106,7 +105,9 @@ def _remedy(config: Config, cause: str) -> str:
         )
     if config.policy.name == "distilled":
         return "Use policy=on_demand, which takes the step exactly"
-    if config.stepsize.name in ADAPTIVE_RULES:
+    if config.stepsize.name == "shared":
+        return "Run longer, or use stepsize=adaptive, whose step grows with h"
+    if config.stepsize.name == "adaptive":
         return "Run longer or raise h, which both lengthen the step, or use stepsize=greedy"
     pull = ". A fitted pi_0 also holds the policy back" * imitates(config)
     forgets = ["policy.beta"] if config.policy.beta < 1 else ["policy.window"] * bool(config.policy.window)

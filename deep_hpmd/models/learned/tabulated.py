@@ -3,22 +3,25 @@
 import torch
 from torch import Tensor
 
-from deep_hpmd.models.learned.unknown import WithUnknown
+from deep_hpmd.models.base import Model
 from deep_hpmd.models.learned.world import WorldModel
-from deep_hpmd.samplers.base import States
 
 
 class Tabulated:
-    """The expectations of a `FiniteMDP`. `at` holds all its states, in order, and their true masks."""
+    """The expectations of a `FiniteMDP`, from all its observations [S, 1] and their true masks [S, A].
 
-    def __init__(self, world: WorldModel, model: WithUnknown, at: States) -> None:
-        self.n_states, self.n_actions, self._legal = len(at.states), world.spec.actions, at.legal
-        states = world.encode(at.observations, at.legal).repeat_interleave(self.n_actions, 0)
+    `model` is `world` as the policy plans in it, whose rewards and discounts include its caution.
+    """
+
+    def __init__(self, world: WorldModel, model: Model, observations: Tensor, legal: Tensor | None) -> None:
+        self.n_states, self.n_actions, self._legal = len(observations), world.spec.actions, legal
+        states = world.encode(observations, legal).repeat_interleave(self.n_actions, 0)
         actions = torch.arange(self.n_actions, device=states.device).repeat(self.n_states)
-        forecast = world.forecast(states, actions)
-        rewards, going_on = model._paid(forecast)
+        # Only the next state is drawn, and its whole distribution is taken instead.
+        _, rewards, going_on = model.step(states, actions, torch.Generator(states.device))
+        chances = going_on[:, None] * world.forecast(states, actions).categories.softmax(-1)
         self._r = rewards.double().view(self.n_states, -1)
-        self._P = (going_on[:, None] * forecast.categories.softmax(-1)).double().view(*self._r.shape, -1)
+        self._P = chances.double().view(*self._r.shape, -1)
 
     def legal(self, states: Tensor) -> Tensor | None:
         return None if self._legal is None else self._legal[states]
