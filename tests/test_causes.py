@@ -136,6 +136,12 @@ def test_features_of_your_own_are_blamed_through_the_noise():
     assert run.summary["cause"] == "features" and "one_hot" in run.summary["verdict"]
 
 
+def test_a_network_answers_for_the_states_outside_its_design():
+    parts = {"critic": {"name": "neural", "width": 2, "updates": 1}, "lookahead": "beam"}
+    last = train("queue", **LINEAR | parts).history[-1]
+    assert last["causes/features"] > 0 and last["causes/coverage"] == last["theory/samples"] == 0
+
+
 def test_a_model_of_your_own_answers_for_its_targets():
     run = train(MINE, **ONLINE | {"method": "mcts", "model": Backwards, "leaf.horizon": 3})
     assert run.summary["cause"] == "model" and "your own model" in run.summary["verdict"]

@@ -136,10 +136,10 @@ class Causes:
     def _search_bias(self, iteration: Iteration, truth: Truth, state: int) -> Tensor:
         """What a cut search misses [B, A], given the true model and values, at the pairs that matter."""
         config, pairs, learner = self.config, iteration.pairs, self.learner
-        if config.lookahead.name not in ("beam", "mcts") or truth.h == 1:
-            return torch.zeros_like(iteration.targets)
         rows = pairs.at.observations[:, 0].long()
         needed = (pairs.weights > 0) & ((rows[:, None] == state) | isinstance(learner.critic, LinearCritic))
+        if config.lookahead.name not in ("beam", "mcts") or truth.h == 1 or not needed.any():
+            return torch.zeros_like(iteration.targets)
         listed = torch.stack([rows[:, None].expand_as(needed)[needed], pairs.actions[needed]])
         (states, actions), places = listed.unique(dim=1, return_inverse=True)
         leaf, generator = SolvedLeaf(self.mdp, learner.policy, config.gamma), self._generator()

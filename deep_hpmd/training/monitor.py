@@ -82,8 +82,6 @@ class Monitor:
         self.gap = float((self.best - self.values).abs().max())
         # A solve, and the rule that calls near-equal Q a tie, each err by a share of the largest value.
         self.rounding = 1e-11 * (float(self.best.abs().max()) + self.gap) / (1 - self.gamma)
-        if not self.policy.iteration:  # pi_0 may be fitted after its row
-            self.tight = self.gap
         return self.gap
 
     @torch.no_grad()
@@ -109,6 +107,8 @@ class Monitor:
         truth = Truth(self.log_pi.exp(), self.values, sweeps(self.mdp, self.values, self.gamma, h)[0], h)
         fitted = self.critic.predict(iteration.record, every_action(self.all, self.mdp.n_actions))
         row = self._errors(iteration, truth.q, fitted)
+        if self.policy.iteration == 1:  # pi_0 may have been fitted after its row and its checkpoint
+            self.tight = self.gap
         self.look()
         if not self.exempt:
             self.bound = theory.next_bound(self.bound, self.gamma, h, row["theory/c"], row["theory/b"])
