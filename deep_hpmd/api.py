@@ -8,7 +8,6 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from deep_hpmd.assembly.compatibility import exemption
 from deep_hpmd.assembly.learner import build_parts
 from deep_hpmd.assembly.own import find_function
 from deep_hpmd.assembly.task import Description, Task, logged_task, open_task
@@ -134,8 +133,7 @@ def _driver(
     codec, device = task.description.codec, opening.find_device(config.device)
     parts, monitor, evaluator, evaluation = build_parts(config, task, device), None, None, config.evaluation
     if task.mdp and evaluation.theory:
-        critic, policy = parts.learner.critic, parts.learner.policy
-        monitor = Monitor(task.mdp.to(device), config.gamma, config.h, critic, policy, exemption(config))
+        monitor = Monitor(config, task.description, parts, task.mdp.to(device))
     steps = config.method in ONLINE_METHODS and budget_key(config) == "steps"
     copies: Copies | None = OneCopy(env, codec) if env is not None and steps else None
     if copies and config.env.copies > 1:

@@ -187,7 +187,7 @@ class Features:
     name: str = setting(
         "auto",
         "`auto` is the environment's own, else `one_hot` for numbered states, else `polynomial`.",
-        choices=("auto", "env", "one_hot", "polynomial", "fourier", "rbf", "array", "function"),
+        choices=("auto", "env", "one_hot", "polynomial", "fourier", "rbf", "tiles", "array", "function"),
     )
     order: int = setting(3, "The polynomial's degree, the top frequency, or centres on an axis - 1.", least=1)
 

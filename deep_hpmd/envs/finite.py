@@ -15,7 +15,7 @@ from gymnasium import wrappers
 from gymnasium.spaces import Discrete
 from torch import Tensor
 
-from deep_hpmd.envs import grids
+from deep_hpmd.envs import grids, operations
 from deep_hpmd.errors import UserError, check_size
 from deep_hpmd.models.base import FiniteMDP
 from deep_hpmd.models.tabular.mdp import TabularMDP
@@ -158,12 +158,12 @@ def load_npz(path: str | Path) -> TabularMDP:
 
 
 def built_in(task: str, render_mode: str | None = None, **kwargs: Any) -> FiniteEnv:
-    """The environment of the function `task` in `grids`."""
-    build = getattr(grids, task)
+    """The environment of the function `task` in `grids` or `operations`."""
+    build = getattr(grids, task, None) or getattr(operations, task)
     known = inspect.signature(build).parameters
     if unknown := sorted(set(kwargs) - set(known)):
         raise UserError(f"{task} has no argument {unknown[0]!r}. Choose from {', '.join(known)}.")
-    env = (FiniteEnv if task == "linear_mdp" else GridEnv)(*build(**kwargs))
+    env = (GridEnv if task in ("deep_sea", "catch", "gridworld") else FiniteEnv)(*build(**kwargs))
     if render_mode not in (None, *env.metadata["render_modes"]):
         raise UserError(f"{task} cannot be rendered as {render_mode!r}. Leave out render_mode.")
     env.render_mode = render_mode
@@ -175,6 +175,8 @@ for _name, _task, _limit in (
     ("Catch", "catch", None),
     ("Gridworld", "gridworld", 500),
     ("LinearMDP", "linear_mdp", 100),
+    ("Queue", "queue", 100),
+    ("Inventory", "inventory", 100),
 ):
     gymnasium.register(
         f"deep_hpmd/{_name}-v0", f"{__name__}:built_in", max_episode_steps=_limit, kwargs={"task": _task}

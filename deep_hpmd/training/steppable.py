@@ -189,13 +189,13 @@ class Training:
 
     def summary(self) -> Row:
         last, recent = self.last, self.experience.recent if self.experience else None
-        summary = {"iterations": last["iteration"], "env_steps": self.steps} | self.counts.totals
+        summary: Row = {"iterations": last["iteration"], "env_steps": self.steps} | self.counts.totals
         summary |= {"simulator_steps": self.learner.model.calls}
         summary |= {key: last.get(key) for key in ("seconds", "eval_return", "gap", "bound")}
         summary["train_return"] = statistics.fmean(recent) if recent else None
-        summary |= {"verdict": self.monitor.verdict() if self.monitor else None, "notes": []}
+        summary |= {"verdict": None, "notes": []} | (self.monitor.summary() if self.monitor else {})
         if certificate := last.get("design/certificate"):
-            summary |= {"certificate": certificate, "notes": [self._design_note()]}
+            summary |= {"certificate": certificate, "notes": [self._design_note(), *summary["notes"]]}
         return summary
 
     @contextmanager
