@@ -10,7 +10,7 @@ from deep_hpmd.core.discount import discount
 from deep_hpmd.core.spec import Spec
 
 FIXED_DEPTH = 3  # where no uncertainty can choose one
-SMALL = 10  # numbers in an observation and an action, up to which small networks do
+SMALL = 12  # numbers in an observation and an action, up to which small networks do
 
 
 def settle(config: Config, spec: Spec, time_limit: int | None) -> bool:

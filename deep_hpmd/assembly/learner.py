@@ -111,7 +111,8 @@ class _Assembly:
             return self.source(count, generator).states
 
         learner.refit = ModelFitter(world, replay, fit.unroll, fit.updates, fit.batch)
-        learner.appraise = Appraisal(self.planned.model, replay, states, learner.leaf, self.task.finds_gamma)
+        appraised = replay, states, learner.leaf, self.task.finds_gamma
+        learner.appraise = Appraisal(self.planned.model, *appraised, given=self.task.given_steps)
         if not fit.curiosity:
             return
         # The explorer is always the default learner: a user's own parts are the returned policy's.
@@ -136,9 +137,7 @@ class _Assembly:
             replay,
             Streams(derived_seed(config.seed, "explorer"), self.streams.device),
         ).learner()
-        explorer.appraise = Appraisal(
-            curious, replay, states, learner.leaf, self.task.finds_gamma, fit.curiosity
-        )
+        explorer.appraise = Appraisal(curious, *appraised, curiosity=fit.curiosity)
         learner.explorer = Explorer(explorer, replay, partial(nothing_to_gain, world, replay, states))
 
     def pull(self, replay: Replay) -> Needed:

@@ -8,7 +8,7 @@ from contextlib import contextmanager, nullcontext
 import torch
 
 WIDE = 100  # units in a layer from which the other library's overhead is repaid
-# oneDNN keeps a kernel for each shape that it has met, and batches here have many: by default, 700 MB of them.
+# oneDNN keeps a kernel for each shape that it has met. Batches here have many, which would take 700 MB.
 _CACHES = {"ONEDNN_PRIMITIVE_CACHE_CAPACITY": "128", "LRU_CACHE_CAPACITY": "128"}
 
 

@@ -13,6 +13,9 @@ from deep_hpmd.models.learned.world import WorldModel
 
 POOR = 0.03  # the quantile of values that caution expects. The least would feed on itself, without bound.
 WARINESS = 0.1
+HALVED_AT = (
+    1000  # real steps. Caution has to fade, or a lander would hover for ever, and never meet the ground.
+)
 RICH = 30  # the reward that curiosity expects at each step of the unknown, in spreads of the rewards seen
 NOTHING = 0.5  # spreads of the reward, under which a gain is not worth going after
 WORSE = 0.05  # the quantile of states that stands for the worse ones
@@ -30,6 +33,7 @@ class Appraisal:
     states: Draw
     value: Callable[[Tensor, torch.Generator], Tensor]
     finds_gamma: bool
+    given: int = 0  # steps of replay that the run did not take, and so could not try its policy on
     curiosity: float = 0.0
 
     saved = ("model",)
@@ -46,9 +50,10 @@ class Appraisal:
             )
         elif only_survival_pays(self.replay):
             # All safe states are worth the same, and a policy would drift among them until it fell.
-            self.model.worth, self.model.wariness = 0.0, WARINESS
+            self.model.worth, self.model.wariness, self.model.fading = 0.0, WARINESS, 1.0
         else:
             self.model.worth, self.model.wariness = float(values.quantile(POOR)), 0.0
+            self.model.fading = 1 / (1 + ((self.replay.added - self.given) / HALVED_AT) ** 2)
         return {"policy/gamma": gamma} if self.finds_gamma else {}
 
 

@@ -19,15 +19,16 @@ class WithUnknown(Model):
     """`worth` is the value of the unknown. Whoever has the values of other states sets it.
 
     `patience` is a factor on the discount, for a run that learns only later how long its episodes are.
-    `wariness` adds a chance of the unknown that is linear in the uncertainty, and so is felt inside the data.
+    `fading` is a factor on its chance. `wariness` adds one that is linear in the uncertainty, and so is felt
+    inside the data.
     """
 
-    saved = ("worth", "patience", "wariness")
+    saved = ("worth", "patience", "fading", "wariness")
     calls = 0
 
     def __init__(self, world: WorldModel, gamma: float, weight: float, curious: bool) -> None:
         self.world, self.gamma, self.weight, self.curious, self.worth = world, gamma, weight, curious, 0.0
-        self.differentiable, self.patience, self.wariness = world.differentiable, 1.0, 0.0
+        self.differentiable, self.patience, self.fading, self.wariness = world.differentiable, 1.0, 1.0, 0.0
 
     @property
     def deterministic(self) -> bool:  # type: ignore[override]
@@ -63,9 +64,9 @@ class WithUnknown(Model):
             if not self.weight:
                 return rewards, going_on * self.patience
             uncertainty = self.world.uncertainty(forecast)
-            unknown = (self.weight * (uncertainty**power).add(uncertainty, alpha=self.wariness)).clamp(max=1)
+            unknown = (self.fading * uncertainty**power).add(uncertainty, alpha=self.wariness)
+            unknown = (self.weight * unknown).clamp(max=1)
         # Curiosity doubts a predicted end too. Caution must not hope to escape one.
         entered = unknown if self.curious else unknown * going_on
-        return rewards.add(entered, alpha=self.discount * self.worth), going_on * (
-            1 - unknown
-        ) * self.patience
+        rewards = rewards.add(entered, alpha=self.discount * self.worth)
+        return rewards, going_on * (1 - unknown) * self.patience
