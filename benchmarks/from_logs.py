@@ -28,6 +28,7 @@ from scipy.stats import spearmanr
 import deep_hpmd
 
 RESULTS = Path(__file__).parent / "results" / "from_logs.json"
+CHEETAH = Path("runs/from_logs/half_cheetah").absolute()
 PENDULUM, CARTPOLE, INVERTED = "Pendulum-v1", "CartPole-v1", "InvertedPendulum-v5"
 LOGS = {  # the task, the controller and its noise
     "Pendulum, random": (PENDULUM, None, 0.0),
@@ -103,8 +104,11 @@ def peer(env, controller, noise, seed):
 
 
 def half_cheetah(seed):
-    source = train("half_cheetah", seed, steps=50_000)
-    return {"source": source.summary["eval_return"]} | learned("HalfCheetah-v5", source.transitions(), seed)
+    """Every seed learns from the same run, which is kept because it takes far longer."""
+    if not CHEETAH.exists():
+        train("half_cheetah", 0, steps=50_000, run_dir=CHEETAH)
+    env, source = "HalfCheetah-v5", deep_hpmd.load(CHEETAH)
+    return {"source": play(env, greedy(source.policy))} | learned(env, source.transitions(), seed)
 
 
 def controlled(controller, seed):

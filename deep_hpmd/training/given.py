@@ -1,5 +1,6 @@
 """What a run is given to start from: logs, another run, or a controller."""
 
+import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -20,7 +21,7 @@ from deep_hpmd.policies.cloning import Teacher
 from deep_hpmd.runs.folder import RunFolder
 from deep_hpmd.training.results import Run, open_run, stored_steps, transitions_of
 
-STEPS_PER_ITERATION, FEWEST_ITERATIONS, MOST_ITERATIONS = 64, 40, 1000
+FEWEST_ITERATIONS, MOST_ITERATIONS = 40, 1000  # and between those, the root of the number of steps
 
 
 @dataclass
@@ -85,7 +86,7 @@ class Given:
             if task.reward:
                 steps = steps._replace(rewards=task.reward(steps.rows, steps.actions, steps.next_rows))
             self.steps, task.given_steps = steps, len(steps.rewards)
-            usual = min(max(task.given_steps // STEPS_PER_ITERATION, FEWEST_ITERATIONS), MOST_ITERATIONS)
+            usual = min(max(math.isqrt(task.given_steps), FEWEST_ITERATIONS), MOST_ITERATIONS)
             config.iterations = (
                 round(usual * config.effort) if config.iterations is None else config.iterations
             )
