@@ -46,7 +46,7 @@ def assert_plays(mdp, P, R, draws=4000):
 def test_a_table_plays_what_it_was_given(seed, S, A, form):
     P, R = random_tables(seed, S, A)
     forms = {"array": P, "tensor": torch.tensor(P), "csc": sparse.csc_matrix(P.reshape(-1, S))}
-    assert_plays(TabularMDP(forms[form], R), P, R)
+    assert_plays(TabularMDP(forms[form], R, layout="SAS"), P, R)
 
 
 @pytest.mark.parametrize("jump", [2, 3000])
@@ -110,8 +110,8 @@ def test_a_bad_row_is_named(row, form):
     ("change", "message"),
     [
         ({"rewards": [[0, 0], [np.nan, 0]]}, "state 1, action 0, the reward is nan"),
-        ({"rewards": np.zeros((2, 3))}, "2 states and 3 actions"),
-        ({"rewards": np.zeros(2)}, "rewards has shape"),
+        ({"rewards": np.zeros((2, 3))}, "2 states and 2 actions"),
+        ({"rewards": np.zeros(3)}, "rewards has shape"),
         ({"transitions": [[1], [0, 1]]}, "not an array"),
         ({"transitions": np.broadcast_to(0.0, (10**5, 2, 10**5))}, "20,000,000,000 numbers"),
         ({"initial": [0.5, 0.6]}, "initial sums to 1.1"),
@@ -127,9 +127,9 @@ def test_bad_arguments_are_refused(change, message):
 
 def test_an_illegal_action_needs_no_row():
     P, R = random_tables(0, S=2, A=2)
-    assert TabularMDP(P, R).legal(torch.tensor([0])) is None
+    assert TabularMDP(P, R, layout="SAS").legal(torch.tensor([0])) is None
     P[0, 1] = 0
-    mdp = TabularMDP(P, R, legal=[[True, False], [True, True]])
+    mdp = TabularMDP(P, R, legal=[[True, False], [True, True]], layout="SAS")
     assert mdp.legal(torch.tensor([1, 0])).tolist() == [[True, True], [True, False]]
 
 

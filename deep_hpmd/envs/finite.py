@@ -131,8 +131,8 @@ def _toy_text(env: Any) -> TabularMDP | None:
     )
 
 
-def load_npz(path: str | Path) -> TabularMDP:
-    """The MDP of the arrays `transitions` [S, A, S], `rewards` [S, A] and, if there, `initial`, `legal`."""
+def load_npz(path: str | Path, layout: str | None = None) -> TabularMDP:
+    """The MDP of the arrays `transitions`, `rewards` and, if there, `initial`, `legal`."""
     remedy = "Write it with numpy.savez(path, transitions=P, rewards=R), where both are arrays of numbers."
     try:
         with zipfile.ZipFile(path) as archive:
@@ -148,7 +148,7 @@ def load_npz(path: str | Path) -> TabularMDP:
                 check_size(name, member.file_size // 8, "Use fewer states, or a sparse TabularMDP in Python.")
                 with archive.open(member) as file:
                     arrays[name] = np.lib.format.read_array(file, allow_pickle=False)
-        return TabularMDP(**arrays)
+        return TabularMDP(**arrays, layout=layout)
     except UserError as error:
         raise UserError(f"{path}: {error}") from None
     except OSError as error:

@@ -7,44 +7,48 @@ from typing import Any
 import numpy as np
 import torch
 from scipy import sparse
-from scipy.sparse.linalg import bicgstab, splu, spsolve
 from torch import Tensor
 
-from deep_hpmd.errors import UserError, check_size
+from deep_hpmd.errors import UserError
 from deep_hpmd.models.base import FiniteMDP, Outcomes, Transition
+from deep_hpmd.models.tabular.arrays import numbers, read_rewards, read_transitions
 from deep_hpmd.models.tabular.chain import BITS, Chain, numpy_generator, random_bits
+from deep_hpmd.models.tabular.solve import solve
 
 ROUNDING = 1e-5  # how far from 1 probabilities may sum: enough for float32
 BLOCK = 32_768  # samples drawn together on a CPU: larger temporaries cost more in page faults than in work
 NARROW = 8  # outcomes of a pair up to which draws are quicker to count than to list
-SMALLER = "Use fewer states, or sparse transitions of shape [S*A, S]."
 
 
 class TabularMDP(FiniteMDP):
     """A finite MDP in float64. Its observations are state numbers.
 
-    transitions: P(s'|s,a), dense [S, A, S], or SciPy sparse [S*A, S] with (s, a) in row s*A + a.
-    rewards: r(s,a) [S, A].
+    transitions: P(s'|s,a), as [S, A, S], [A, S, S], a list of one dense or sparse [S, S] for each action, or
+        SciPy sparse [S*A, S] with (s, a) in row s*A + a.
+    rewards: [S, A], or [S], or one for each transition, laid out as those are. -inf forbids an action.
     initial: the distribution of the first state [S]; uniform by default.
     legal: the actions that each state allows [S, A]; all by default. The others' rows may be empty.
+    layout: "SAS" or "ASS", the order of the axes, where the shape does not show it.
     """
 
-    def __init__(self, transitions: Any, rewards: Any, *, initial: Any = None, legal: Any = None) -> None:
-        rewards = _numbers("rewards", rewards)
-        if rewards.ndim != 2 or not rewards.size:
-            raise UserError(f"rewards has shape {rewards.shape}. Give one for each state and action: [S, A].")
-        S, A = rewards.shape
-        table = transitions if sparse.issparse(transitions) else _numbers("transitions", transitions)
-        if table.shape != ((S * A, S) if sparse.issparse(table) else (S, A, S)):
-            raise UserError(
-                f"transitions has shape {table.shape}, but rewards has {S} states and {A} actions. "
-                f"Give a dense array of shape {(S, A, S)} or a sparse one of shape {(S * A, S)}."
-            )
-        check_size("transitions", table.size, SMALLER)
-        table = sparse.coo_array(table.reshape(S * A, S).astype(np.float64, copy=False), copy=True)
-        table.sum_duplicates()
+    def __init__(
+        self,
+        transitions: Any,
+        rewards: Any,
+        *,
+        initial: Any = None,
+        legal: Any = None,
+        layout: str | None = None,
+    ) -> None:
+        table, layout = read_transitions(transitions, layout)
+        rewards = read_rewards(rewards, table, layout)
+        if not (allowed := rewards != -np.inf).all():
+            legal = allowed if legal is None else allowed & _legal(legal, rewards.shape)
         pairs = table.row
-        self._fill((S, A), [pairs, table.data, table.col, rewards.ravel()[pairs], False, 0.0], initial, legal)
+        chances = np.where(allowed.ravel()[pairs], table.data, 0)
+        self._fill(
+            rewards.shape, [pairs, chances, table.col, rewards.ravel()[pairs], False, 0.0], initial, legal
+        )
 
     @classmethod
     def _from_outcomes(
@@ -181,7 +185,7 @@ class TabularMDP(FiniteMDP):
         weights = policy.numpy(force=True).ravel()
         average = sparse.csr_array((weights, np.arange(S * A), np.arange(S + 1) * A), shape=(S, S * A))
         system = sparse.eye_array(S, format="csr") - gamma * (average @ self._P)
-        values = _solve(system, average @ self._r, self._reach, self._onward)
+        values = solve(system, average @ self._r, self._reach, self._onward)
         return torch.from_numpy(values).to(policy.device)
 
     def to(self, device: torch.device) -> "TabularMDP":
@@ -264,40 +268,8 @@ def _alias_tables(chances: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np
     return own * full + mass, np.stack([own, alias], axis=1).ravel()
 
 
-def _solve(system: sparse.csr_array, rewards: np.ndarray, reach: int, onward: bool) -> np.ndarray:
-    """The solution of system V = rewards, where no transition jumps more than `reach` state numbers.
-
-    If none goes to a lower number, the chain runs `onward` and the system is triangular.
-    """
-    S, scale = len(rewards), np.abs(rewards).max()
-    if onward:
-        factors = splu(system.T, "NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1)
-        return factors.solve(rewards, "T")
-    if system.nnz > S * S / 20 or (S <= 1000 and reach > S / 4):
-        return np.linalg.solve(system.toarray(), rewards)
-    if scale > 0 and S * reach**2 > 1e9:
-        # Long jumps fill a sparse factorisation in, but they also mix fast, which suits a Krylov method.
-        values = scale * bicgstab(system, rewards / scale, rtol=1e-14, maxiter=300)[0]
-        if np.abs(system @ values - rewards).max() <= 1e-13 * np.abs(values).max():
-            return values
-    return spsolve(system, rewards)
-
-
-def _numbers(name: str, given: Any) -> np.ndarray:
-    try:
-        array = np.asarray(given.numpy(force=True) if isinstance(given, Tensor) else given)
-    except (TypeError, ValueError):
-        array = np.asarray(None)
-    if array.dtype.kind not in "biuf":
-        raise UserError(
-            f"{name} is not an array of real numbers. Give a NumPy array, or lists of equal length."
-        )
-    check_size(name, array.size, SMALLER)
-    return array
-
-
 def _initial(given: Any, n_states: int) -> np.ndarray:
-    initial = np.full(n_states, 1 / n_states) if given is None else _numbers("initial", given).astype(float)
+    initial = np.full(n_states, 1 / n_states) if given is None else numbers("initial", given).astype(float)
     if initial.shape != (n_states,):
         raise UserError(
             f"initial has shape {initial.shape}. Give one probability for each of {n_states} states."
@@ -311,7 +283,7 @@ def _initial(given: Any, n_states: int) -> np.ndarray:
 
 
 def _legal(given: Any, shape: tuple[int, int]) -> np.ndarray:
-    legal = _numbers("legal", given)
+    legal = numbers("legal", given)
     if legal.shape != shape or not np.isin(legal, (0, 1)).all():
         raise UserError(
             f"legal is not a table of booleans of shape {shape}. Give one for each state and action."
