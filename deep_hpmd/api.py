@@ -12,9 +12,11 @@ from deep_hpmd.assembly.compatibility import exemption
 from deep_hpmd.assembly.learner import build_parts
 from deep_hpmd.assembly.own import find_function
 from deep_hpmd.assembly.task import Description, Task, logged_task, open_task
+from deep_hpmd.assembly.unused import warn_of_unused
 from deep_hpmd.config.resolve import ONLINE_METHODS, budget_key, resolve, user_layer
 from deep_hpmd.config.schema import Config, is_given_steps
 from deep_hpmd.envs.copies import Copies, OneCopy, Workers
+from deep_hpmd.envs.identity import warn_if_other
 from deep_hpmd.envs.make import Env, env_factory, plain_id
 from deep_hpmd.envs.snapshots import global_generators_kept
 from deep_hpmd.errors import Interrupted, UserError
@@ -36,7 +38,8 @@ def train(env: Any = None, *, callback: Callable[[Row], Any] | None = None, **se
 
     Settings are the command line's; a dict picks a part by `name` and sets its fields. `features` also takes
     an array [S, A, d] or a function, and `mirror`, `stepsize`, `critic`, `lookahead` and `model` a class or
-    an object of your own. With `resume=folder`, such objects are passed again.
+    an object of your own. With `resume=folder`, such objects are passed again, and `trust=True` lets somebody
+    else's run import the modules that it names.
 
     `data`, `start` and `controller` are what the run starts from. With `data` or `start`, `env` may be None.
     `callback` gets each row of metrics.jsonl. If it returns true, the run finishes there.
@@ -50,18 +53,21 @@ def train(env: Any = None, *, callback: Callable[[Row], Any] | None = None, **se
     with ExitStack() as stack:
         stack.enter_context(global_generators_kept())
         config, folder = _settle(source, settings, stack)
-        environment, make_env = _environment(source, config, objects, stack)
+        stored: Row = folder.task() if folder else {"unnormalised": True}
+        environment, make_env = _environment(source, config, objects, "unnormalised" in stored, stack)
         if source is not None and folder is None and (known := plain_id(environment)):
             config = resolve(settings | {"env": {"id": known}})  # it gets the preset that its id would
             config.env.id = None  # the id alone may not make the same environment
         stack.enter_context(opening.computing(config.threads, ThreadpoolController()))
         given = Given(config, objects, folder)
         if environment is not None:
-            task = open_task(config, environment, make_env, objects, stack)
+            task = open_task(config, environment, make_env, objects, stack, stored.get("spaces"))
         else:
             task = logged_task(config, given.codec(), given.time_limit(), objects)
         if folder is not None:
             _check_same_task(folder, task.description)
+        else:
+            warn_of_unused(config, settings, task.description.codec.spec)
         given.take(task.description)
         try:
             driver = _driver(config, task, given, environment, make_env, source is not None, stack)
@@ -99,12 +105,12 @@ def _settle(source: Any, settings: dict[str, Any], stack: ExitStack) -> tuple[Co
 
 
 def _environment(
-    source: Any, config: Config, objects: dict[str, Any], stack: ExitStack
+    source: Any, config: Config, objects: dict[str, Any], unnormalised: bool, stack: ExitStack
 ) -> tuple[Env | None, Callable[[], Env]]:
     """The environment, unless the run has only logs, and what makes more of it."""
     named, reward = config.env, find_function(config, "reward", objects)
     source = named.id if source is None else source
-    make_env = env_factory(source, named.kwargs, named.wrappers, named.repeat, reward)
+    make_env = env_factory(source, named.kwargs, named.wrappers, named.repeat, reward, unnormalised)
     if source is None:
         return None, make_env
     environment = make_env()
@@ -118,6 +124,7 @@ def _check_same_task(folder: RunFolder, task: Description) -> None:
         raise UserError(
             "This environment's spaces differ from the run's. Resume with the one that it trained on."
         )
+    warn_if_other(task.identity, folder.task().get("environment"))
     task.arrays, task.finds_gamma = folder.arrays(), folder.task().get("finds_gamma", False)
 
 
@@ -144,11 +151,14 @@ def _driver(
         envs = evaluation_envs(config, env, make_env, evaluation.episodes, stack)
         evaluator = Evaluator(envs, codec, evaluation.episodes, evaluation.max_steps)
     folder, retraces, teacher = given.folder, config.env.retrace, given.teacher(codec)
+    repeats = retraces if retraces is not None else env is not None and is_known_simulator(config, env)
     if retraces is None:  # a finished run that is extended has no fault to recover from, and stays exact
-        retraces = (env is not None and is_known_simulator(config, env)) or bool(folder and folder.summary())
+        retraces = repeats or bool(folder and folder.summary())
+    # Format 1 and an agent leave episodes whose seeds are not known.
+    repeats &= bool(folder and folder.task().get("environment"))
     folder = folder or opening.create_folder(config, task.description, given, given_as_object, stack)
     training = stack.enter_context(closing(Training(config, codec, parts, folder, monitor, teacher)))
     collector = Collector(training, copies, parts.simulator) if copies else None
     one_instance = evaluator is not None and evaluator.envs[0] is env and config.env.copies == 1
     conclude = partial(conclusions, config, task.description, parts, tried=bool(evaluator or collector))
-    return Driver(training, collector, evaluator, one_instance, retraces, conclude)
+    return Driver(training, collector, evaluator, one_instance, retraces, repeats, conclude)

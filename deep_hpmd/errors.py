@@ -4,6 +4,7 @@ import errno
 import os
 import shlex
 import shutil
+import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +13,7 @@ from pathlib import Path
 from safetensors import SafetensorError
 
 MAX_TABLE_ENTRIES = 200_000_000  # numbers in one table, feature matrix or level of a search tree
+MAX_OBSERVED = 2**23  # numbers in one array of a space
 MAX_JOINT_ACTIONS = 4096
 MAX_FEATURES = 5000  # of a linear critic, whose fit is cubic in them
 MAX_CONFIG_DEPTH = 20
@@ -34,7 +36,8 @@ class Interrupted(KeyboardInterrupt):
     def command(self) -> str:
         """The shell command that resumes the run."""
         program = ["deep-hpmd"] if shutil.which("deep-hpmd") else [sys.executable, "-m", "deep_hpmd"]
-        return shlex.join([*program, "train", f"resume={self.folder or 'RUN'}"])
+        join = subprocess.list2cmdline if sys.platform == "win32" else shlex.join
+        return join([*program, "train", f"resume={self.folder or 'RUN'}"])
 
     def __str__(self) -> str:
         if self.objects:

@@ -18,3 +18,11 @@ torch.set_num_threads(1)
 def scratch_folder(tmp_path, monkeypatch):
     """Runs that choose their own folder land in the test's, not in the checkout."""
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def own_key(tmp_path_factory):
+    """Runs are signed with a key of the tests', and the user's home is left alone."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
+        yield

@@ -1,3 +1,4 @@
+import pickle
 import random
 
 import gymnasium
@@ -132,7 +133,7 @@ def test_mujoco_is_restored_exactly(task):
 
 
 @pytest.mark.parametrize(
-    "wrapper", ["NormalizeObservation", {"name": "FrameStackObservation", "stack_size": 3}]
+    "wrapper", [{"name": "DelayObservation", "delay": 2}, {"name": "FrameStackObservation", "stack_size": 3}]
 )
 def test_stateful_wrappers_are_restored(wrapper):
     assert_repeats_real_steps(*build("CartPole-v1", [wrapper]))
@@ -225,3 +226,11 @@ def test_a_pool_outlives_release_and_scratch_states_do_not():
     with pytest.raises(KeyError):
         simulator.step(scratch, actions, seeded())
     assert torch.equal(simulator.step(pool, actions, seeded()).states, scratch)
+
+
+@pytest.mark.parametrize("task", ["reacher-easy", "cheetah-run"])  # the first moves its target in the model
+def test_the_control_suite_is_restored_from_a_few_numbers(task):
+    pytest.importorskip("shimmy")
+    env, codec, simulator = build(f"dm_control/{task}-v0")
+    assert_repeats_real_steps(env, codec, simulator)
+    assert len(pickle.dumps(simulator._sandbox.capture(env))) < 10_000

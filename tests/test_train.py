@@ -120,7 +120,7 @@ def test_a_nan_stops_the_run_and_its_checkpoint_loads(field):
 @pytest.mark.parametrize(
     ("env", "settings", "words"),
     [
-        ("CartPole-v1", {"method": "linear", "h": 30}, "search tree would hold.*Lower h"),
+        ("CartPole-v1", {"method": "linear", "h": 30}, "search tree would hold.*fits with .*h="),
         ("CartPole-v1", {"lookahead": {"name": "mcts", "simulations": 10**9}}, "lookahead.simulations"),
         ("CartPole-v1", {"model": {"width": 10**6}}, "model.width"),
         ("CartPole-v1", {"sampler": {"states": 10**9}}, "sampler.states"),

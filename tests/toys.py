@@ -1,5 +1,7 @@
 """Tiny environments whose right answers are known, and settings that make a run quick."""
 
+import warnings
+
 import gymnasium
 import numpy as np
 from gymnasium.spaces import Box, Discrete
@@ -54,11 +56,17 @@ SMALL = QUIET | {
 
 
 def tiny(env, **settings):
-    return deep_hpmd.train(env, **TINY | settings)
+    return _shrunk(env, TINY | settings)
 
 
 def small(env, **settings):
-    return deep_hpmd.train(env, **SMALL | settings)
+    return _shrunk(env, SMALL | settings)
+
+
+def _shrunk(env, settings):
+    with warnings.catch_warnings():  # they shrink every part, chosen or not
+        warnings.filterwarnings("ignore", "These settings have no effect")
+        return deep_hpmd.train(env, **settings)
 
 
 def timeless(history):

@@ -197,7 +197,7 @@ class OwnModel(_Saved, SelfFitting):
         self.reward = reward
         self.own, self.spec, self.draws_ends, self.calls = own, spec, draws_ends, 0
         self.deterministic = bool(getattr(own, "deterministic", False))
-        if spec.masked and not hasattr(own, "legal"):
+        if spec.masked and not (spec.mask_columns or hasattr(own, "legal")):
             raise UserError("This environment has action masks. Give your model `legal(observations)`.")
 
     def observe(self, states: Tensor) -> Tensor:
@@ -206,6 +206,8 @@ class OwnModel(_Saved, SelfFitting):
     def legal(self, states: Tensor) -> Tensor | None:
         if not self.spec.masked:
             return None
+        if not hasattr(self.own, "legal"):
+            return self.spec.legal_in(states)
         return _checked("model's `legal`", self.own.legal(states), len(states), self.spec.actions).bool()
 
     def step(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> Transition:

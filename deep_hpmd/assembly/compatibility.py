@@ -3,12 +3,14 @@
 import math
 from collections.abc import Iterator
 
+from deep_hpmd.assembly.auto import plays_on_a_board
+from deep_hpmd.assembly.memory import check_fits
 from deep_hpmd.assembly.own import is_own
 from deep_hpmd.assembly.task import Task
 from deep_hpmd.config.resolve import ADAPTIVE_RULES, ONLINE_METHODS
 from deep_hpmd.config.schema import Config, imitates, is_given_steps
 from deep_hpmd.core.spec import Spec
-from deep_hpmd.errors import UserError, check_size
+from deep_hpmd.errors import MAX_TABLE_ENTRIES, UserError
 from deep_hpmd.lookahead.depth import DEEPEST
 from deep_hpmd.models.base import FiniteMDP
 
@@ -19,6 +21,7 @@ def check_parts(config: Config, spec: Spec, mdp: FiniteMDP | None) -> None:
     for check in (_planning, _acting, _fitting, _continuous):
         for cause, remedy in check(config, spec, mdp):
             raise UserError(f"{cause}. Use {remedy}.")
+    _check_fitting(config)
 
 
 def _planning(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:
@@ -95,9 +98,14 @@ def _continuous(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:
 
 
 def check_network(spec: Spec, part: str, width: int, batch: int) -> None:
-    inputs = spec.inputs
-    remedy = f"Lower {part}.width or {part}.batch. For very many numbered states, use method=linear."
-    check_size(f"The {part}'s layers on {inputs:,} inputs", (inputs + width) * (width + batch), remedy)
+    """`batch` counts the model's unrolled steps too."""
+    rows = {"leaf": "leaf.states", "model": "model.unroll=1 model.batch"}.get(part, f"{part}.batch")
+    otherwise = "Wrap the environment to give smaller observations."
+    if spec.countable and not spec.image:
+        otherwise = "Use method=mcts, or method=linear features=rbf, which have no input for each state."
+    sizes = {f"{part}.width": width, rows: batch}
+    what = f"The {part}'s layers on {spec.inputs:,} inputs"
+    check_fits(what, lambda w, b: (spec.inputs + w) * (w + b), sizes, otherwise, least=8)
 
 
 def check_sizes(config: Config, task: Task, state: int, outcomes: int) -> None:
@@ -109,25 +117,44 @@ def check_sizes(config: Config, task: Task, state: int, outcomes: int) -> None:
     spec, mdp, features = task.description.codec.spec, task.mdp, task.description.arrays.get("features")
     support = sampler.pool if features is None else min(sampler.pool, math.comb(features.shape[-1] + 1, 2))
     roots = {"all": mdp.n_states if mdp else 0, "design": support, "replay": sampler.states}[sampler.name]
-    pairs = roots * (sampler.actions if spec.continuous else spec.actions)
-    children = (search.actions if spec.continuous else spec.actions) * outcomes * state
-    check_size("The pairs", pairs * state, "Lower sampler.states, sampler.pool or sampler.actions.")
-    if leaf.name == "network":
-        size = leaf.states * (leaf.horizon or 1) * state
-        check_size("The rollouts", size, "Lower leaf.states or leaf.horizon.")
-    if search.name == "beam":
-        check_size(
-            "A search tree", search.width * (config.h or DEEPEST) * children, "Lower lookahead.width or h."
-        )
-    if search.name == "mcts":
-        check_size("A search tree", search.simulations * children, "Lower lookahead.simulations.")
-    if search.name == "monte_carlo":
-        size, nodes = 0, roots
-        for _ in range(config.h):
-            size, nodes = size + nodes * children, nodes * children // state
-            check_size("The search tree", size, "Lower h or lookahead.samples, or use lookahead=beam.")
+    states = {{"all": "states", "design": "sampler.pool", "replay": "sampler.states"}[sampler.name]: roots}
+    tried = {"sampler.actions": sampler.actions} if spec.continuous else {"actions": spec.actions}
+    branches = {"lookahead.actions": search.actions} if spec.continuous else {"actions": spec.actions}
+    world = config.model.name == "learned" and not plays_on_a_board(config, spec)
+    drawn = {"model.outcomes" if world else "lookahead.samples": outcomes}
+    depth = {"h": config.h or DEEPEST}
+
+    def product(*factors: int) -> int:
+        return math.prod(factors) * state
+
+    def full_tree(nodes: int, actions: int, outcomes: int, h: int) -> int:
+        size = 0
+        while h and size <= MAX_TABLE_ENTRIES:
+            h, nodes = h - 1, nodes * actions * outcomes
+            size += nodes * state
             if mdp and config.model.name == "simulator":  # equal states are shared
                 nodes = min(nodes, mdp.n_states)
+        return size
+
+    check_fits("The pairs", product, states | tried)
+    if leaf.name == "network":
+        check_fits("The rollouts", product, {"leaf.states": leaf.states, "leaf.horizon": leaf.horizon or 1})
+    if search.name == "beam":
+        check_fits("A search tree", product, {"lookahead.width": search.width} | depth | branches | drawn)
+    if search.name == "mcts":
+        check_fits("A search tree", product, {"lookahead.simulations": search.simulations} | branches | drawn)
+    if search.name == "monte_carlo":
+        check_fits("The search tree", full_tree, states | branches | drawn | depth, "Use lookahead=beam.")
+
+
+def _check_fitting(config: Config) -> None:
+    """What a learner allocates before `check_sizes` can know a state's size."""
+    model = config.model
+    if model.name == "learned":
+        sizes = {"model.latents": model.latents or 1, "model.width": model.width, "model.batch": model.batch}
+        check_fits("The model's features", lambda n, width, batch: n * (width + batch), sizes)
+        sizes = {"model.updates": model.updates, "model.batch": model.batch, "model.unroll": model.unroll}
+        check_fits("The model's batches", lambda *factors: math.prod(factors), sizes)
 
 
 def sizes_each_state(config: Config) -> bool:

@@ -3,6 +3,7 @@
 import inspect
 import os
 from collections.abc import Mapping
+from operator import attrgetter
 from typing import Any
 
 from deep_hpmd.config.schema import OBJECT, Config
@@ -20,8 +21,12 @@ METHODS = {
 POLICY_PARTS = ("mirror", "critic")  # those that a stored policy needs
 
 
+def key_of(part: str) -> str:
+    return "model.encoder" if part == "encoder" else f"{part}.name"
+
+
 def named(config: Config, part: str) -> str:
-    return config.model.encoder if part == "encoder" else getattr(config, part).name
+    return attrgetter(key_of(part))(config)
 
 
 def is_own(config: Config, part: str) -> bool:

@@ -15,6 +15,7 @@ from deep_hpmd.assembly.own import METHODS, find, find_function, is_own
 from deep_hpmd.config.schema import Config
 from deep_hpmd.critics.features import Features, check_count
 from deep_hpmd.envs.finite import coordinates_of, finite_mdp
+from deep_hpmd.envs.identity import identity
 from deep_hpmd.envs.make import Env, probe, time_limit
 from deep_hpmd.envs.reward import Reward
 from deep_hpmd.envs.simulator import GymSimulator
@@ -36,6 +37,7 @@ class Description:
     finds_gamma: bool = False  # from the real episodes, because no time limit was known
     reward: Reward | None = None
     given_steps: int = 0  # from logs or another run
+    identity: list[str] | None = None  # of the environment
 
     def take_own(self, config: Config, objects: dict[str, Any]) -> None:
         """Take the user's features and parts: their `objects`, or else the classes that `config` names."""
@@ -59,11 +61,19 @@ class Task:
 
 
 def open_task(
-    config: Config, env: Env, make_env: Callable[[], Env], objects: dict[str, Any], stack: ExitStack
+    config: Config,
+    env: Env,
+    make_env: Callable[[], Env],
+    objects: dict[str, Any],
+    stack: ExitStack,
+    stored: dict[str, Any] | None = None,
 ) -> Task:
-    """Settles the `auto` values of `config` too. `stack` closes a simulator, if the parts open one."""
-    wanted = _wanted_features(config)
-    codec, mdp, arrays = probe(env), finite_mdp(env), {}
+    """Settles the `auto` values of `config` too. `stack` closes a simulator, if the parts open one.
+
+    A run that resumes gives its `stored` spaces.
+    """
+    wanted, known_as = _wanted_features(config), identity(env)  # before a reset changes anything
+    codec, mdp, arrays = probe(env, stored), finite_mdp(env), {}
     if mdp is not None:
         states = torch.arange(mdp.n_states)
         if (legal := mdp.legal(states)) is not None:
@@ -78,7 +88,7 @@ def open_task(
             check_size("The stored copy of the environment's features", size, "Use fewer states.")
             arrays["features"] = torch.cat([mdp.features(part) for part in states.split(2**16)])
     guessed = settle(config, codec.spec, time_limit(env))
-    description = Description(codec, arrays, finds_gamma=guessed and mdp is None)
+    description = Description(codec, arrays, finds_gamma=guessed and mdp is None, identity=known_as)
     description.take_own(config, objects)
     return Task(
         description, mdp, lambda device: stack.enter_context(closing(GymSimulator(make_env, codec, device)))

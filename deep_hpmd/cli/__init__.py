@@ -43,6 +43,7 @@ usage: deep-hpmd train [-m] [key=value ...]     (or: python train.py ...)
   start=RUN env=pendulum                  a new run that begins with RUN's steps and policy
   config=FILE                             settings from YAML; a run's config.yaml repeats that run
   resume=RUN                              go on where it stopped, optionally with a larger budget
+  resume=RUN trust=true                   the same for somebody else's run, importing the modules it names
   -m h=1,3,5 seed=0,1,2                   a sweep, under hydra.sweep.dir=FOLDER if that is given
 """
 

@@ -22,16 +22,29 @@ def policy_parser(command: str, description: str | None) -> Parser:
     parser = Parser(f"deep-hpmd {command}", description=description)
     parser.add_argument("run", metavar="RUN", help="a run's folder, finished or not")
     parser.add_argument("--iteration", type=int, metavar="K", help="take pi_K (default: the last policy)")
+    add_trust(parser)
     return parser
 
 
-def stored_run(folder: str, *more: str) -> "Run":
-    """With the policy's own parts, and `more`, imported by the names that its config has."""
+def add_trust(parser: Parser) -> None:
+    parser.add_argument(
+        "--trust", action="store_true", help="import the modules that somebody else's run names"
+    )
+
+
+def stored_run(folder: str, trusted: bool, more: tuple[str, ...] = (), keys: tuple[str, ...] = ()) -> "Run":
+    """With the policy's own parts, and `more`, imported by the names that its config has.
+
+    The caller is going to import what the settings `keys` name.
+    """
     from deep_hpmd.api import load
-    from deep_hpmd.assembly.own import POLICY_PARTS, named
+    from deep_hpmd.assembly.own import POLICY_PARTS, key_of, named
+    from deep_hpmd.runs import trust
     from deep_hpmd.runs.folder import RunFolder
 
-    config = RunFolder.open(folder).config()
+    config = (opened := RunFolder.open(folder)).config()
+    if not trusted:
+        trust.check(opened, config, (*map(key_of, (*POLICY_PARTS, *more)), *keys), "add --trust")
     names = {part: named(config, part) for part in (*POLICY_PARTS, "features", *more)}
     for part, name in names.items():
         if name in ("function", OBJECT):
@@ -39,8 +52,8 @@ def stored_run(folder: str, *more: str) -> "Run":
     return load(folder, **names)
 
 
-def stored_policy(options: argparse.Namespace) -> "TrainedPolicy":
-    policy = stored_run(options.run).policy
+def stored_policy(options: argparse.Namespace, *keys: str) -> "TrainedPolicy":
+    policy = stored_run(options.run, options.trust, keys=keys).policy
     return policy if options.iteration is None else policy.at(options.iteration)
 
 

@@ -2,9 +2,11 @@
 
 import statistics
 from contextlib import ExitStack
+from pathlib import Path
 
 from deep_hpmd.cli.arguments import output_file, policy_parser, stored_policy
 from deep_hpmd.errors import UserError
+from deep_hpmd.runs.reading import TASK, read_task
 
 
 def evaluate(arguments: list[str]) -> None:
@@ -23,7 +25,7 @@ def evaluate(arguments: list[str]) -> None:
     from deep_hpmd.envs.video import Recorder, prepare_rendering
     from deep_hpmd.training.evaluation import Evaluator, evaluation_envs
 
-    policy = stored_policy(options)
+    policy = stored_policy(options, "env.id", "env.wrappers", "reward")
     config, codec = policy.config, policy.task.codec
     task, max_steps = config.env, config.evaluation.max_steps
     if task.id is None:
@@ -32,11 +34,12 @@ def evaluate(arguments: list[str]) -> None:
             "Play it from Python, with deep_hpmd.load(RUN).policy.predict."
         )
     torch.set_num_threads(config.threads)
-    wrapping = task.wrappers, task.repeat, find_function(config, "reward", {})
+    stored = read_task(Path(options.run).expanduser() / TASK)
+    wrapping = task.wrappers, task.repeat, find_function(config, "reward", {}), "unnormalised" in stored
     make_env = env_factory(task.id, task.kwargs, *wrapping)
     episodes = options.episodes or config.evaluation.episodes or 10
     with make_env() as env, ExitStack() as stack:
-        if probe(env).to_json() != codec.to_json():
+        if probe(env, stored["spaces"]).to_json() != codec.to_json():
             raise UserError(f"The spaces of {task.id} have changed since the run. Restore that version.")
         if video:
             prepare_rendering(env, task.id)

@@ -7,7 +7,7 @@ import argparse
 from importlib.util import find_spec
 from typing import Any
 
-from deep_hpmd.cli.arguments import Parser, output_file, stored_run
+from deep_hpmd.cli.arguments import Parser, add_trust, output_file, stored_run
 from deep_hpmd.errors import UserError
 from deep_hpmd.runs.curves import AXES, BANDS, draw, group, read_runs
 
@@ -30,6 +30,7 @@ def plot(arguments: list[str]) -> None:
         "--episode", type=int, metavar="N", help="--what-if: from 0 (default: a late, long one)"
     )
     parser.add_argument("--horizon", type=int, default=50, metavar="N", help="--what-if: steps (default: 50)")
+    add_trust(parser)
     options = parser.parse_args(arguments)
     path = output_file(options.out, ".png", ".pdf", ".svg")
     if not find_spec("matplotlib"):
@@ -53,6 +54,6 @@ def _what_if(options: argparse.Namespace) -> Any:
 
     if len(options.folders) > 1 or options.horizon < 1:
         raise UserError("--what-if draws one run's model. Give one folder, and a --horizon of 1 or more.")
-    run = stored_run(options.folders[0], "model", "encoder")
+    run = stored_run(options.folders[0], options.trust, ("model", "encoder"))
     steps = read_logs(options.data).transitions if options.data else run.transitions()
     return what_if.draw(run, steps, options.episode, options.horizon)

@@ -81,9 +81,12 @@ def resume_config(saved: Config, settings: Tree, done: int | None = None) -> Con
     return config
 
 
-def user_layer(settings: Tree) -> Tree:
-    """The user's `config` file under their other settings, checked. `resume` is the caller's concern."""
-    given = _with_task(expand({k: v for k, v in settings.items() if k not in ("config", "resume")}))
+def user_layer(settings: Tree, repeats: bool = True) -> Tree:
+    """The user's `config` file under their other settings, checked. `resume` and `trust` are the caller's.
+
+    Without `repeats`, a run's own config.yaml is left out: it lists every setting, chosen or not.
+    """
+    given = _with_task(expand({k: v for k, v in settings.items() if k not in ("config", "resume", "trust")}))
     path = settings.get("config")
     if path is None:
         return given
@@ -96,7 +99,7 @@ def user_layer(settings: Tree) -> Tree:
         if text.startswith(RUN_HEADER.rstrip()):
             _check_whole(text)
             filed.pop("run_dir", None)  # a repeat gets its own folder
-            filed = merge(expand(ADDED), filed)
+            filed = merge(expand(ADDED), filed) if repeats else {}
     if "name" in given.get("env", {}):  # `env=` replaces the file's task, and its id with it
         filed.get("env", {}).pop("id", None)
     return merge(filed, given)

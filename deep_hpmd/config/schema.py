@@ -241,7 +241,7 @@ class Config:
         None, "g(observations, actions, next_observations), in the place of the rewards.", function=True
     )
     run_dir: str | None = setting(None, "Where the run is written; null is a new folder under runs/.")
-    device: str = setting("auto", "`auto`, `cpu`, `cuda`, ...")
+    device: str = setting("auto", "`auto` is `cpu`. Others, such as `cuda`, are untested.")
     threads: int = setting(1, "Torch threads.", least=1, most=1024)
     progress: bool = setting(True, "Show a progress bar.")
     env: Env = section(Env, "The task.")

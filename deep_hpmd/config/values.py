@@ -85,6 +85,13 @@ def expand(layer: Mapping[Any, Any], prefix: str = "") -> Tree:
     return tree
 
 
+def given_keys(tree: Tree, prefix: str = "") -> Iterator[str]:
+    """The dotted keys of the settings in an expanded layer."""
+    for name, value in tree.items():
+        key = prefix + name
+        yield from given_keys(value, f"{key}.") if is_dataclass(FIELDS[key].type) else [key]
+
+
 def assign(config: Config, key: str, value: Any) -> None:
     """Set a setting by its dotted key."""
     section, _, name = key.rpartition(".")

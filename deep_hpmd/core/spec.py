@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,13 @@ class Spec:
     countable: bool = False  # whether every column holds whole numbers, so that observations recur
     fits_bytes: bool = False  # whether every column holds whole numbers from 0 to 255
     binary: bool = False  # whether every column holds 0 or 1
+    # If the observation holds the mask: for each action, the columns that must all be nonzero.
+    mask_columns: tuple[tuple[int, ...], ...] = ()
+
+    def legal_in(self, rows: Tensor) -> Tensor:
+        """The legal actions [B, A] that rows [B, D] show. Where none is, as at an episode's end, all are."""
+        legal = (rows[:, torch.tensor(self.mask_columns, device=rows.device)] != 0).all(-1)
+        return legal | ~legal.any(-1, keepdim=True)
 
     @property
     def pixels(self) -> int:

@@ -27,15 +27,19 @@ class Replay:
         size = capacity * (
             2 * spec.width * stored.itemsize + 4 * spec.actions * (spec.continuous or spec.masked)
         )
-        too_large = f"Replay would take {size / 2**30:,.1f} GiB, above {{}}. Lower replay.capacity."
+        too_large = f"Replay would take {size / 2**30:,.1f} GiB, above {{}}."
         if size + 18 * capacity > MAX_REPLAY_BYTES:
-            raise UserError(too_large.format(f"the limit of {MAX_REPLAY_BYTES // 2**30} GiB"))
+            most = MAX_REPLAY_BYTES // (size // capacity + 18)
+            limit = too_large.format(f"the limit of {MAX_REPLAY_BYTES // 2**30} GiB")
+            raise UserError(f"{limit} It fits with replay.capacity={most}, less any given steps.")
 
         def column(dtype: torch.dtype, *shape: int) -> Tensor:
             try:  # the pages of an empty tensor take no memory until they are written
                 return torch.empty(capacity, *shape, dtype=dtype, device=device)
             except RuntimeError as error:
-                raise UserError(too_large.format(f"what {device} can hold")) from error
+                raise UserError(
+                    too_large.format(f"what {device} can hold") + " Lower replay.capacity."
+                ) from error
 
         self.observations = column(stored, spec.width)
         self.legal = column(torch.bool, spec.actions) if spec.masked else None

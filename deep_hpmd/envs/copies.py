@@ -1,26 +1,33 @@
 """The environments that training steps: one in this process, or `env.copies` in processes of their own."""
 
+import ctypes
 import multiprocessing
 import os
 import pickle
 import signal
+import sys
 import threading
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from multiprocessing.connection import Connection, wait
 from typing import Any, Protocol
 
 import torch
 from gymnasium import Env
-from gymnasium.vector.utils import CloudpickleWrapper
 
+from deep_hpmd.envs.portable import Portable
 from deep_hpmd.envs.spaces import Codec
 from deep_hpmd.envs.stepping import Arrival
 from deep_hpmd.errors import UserError
 
 CLOSING_SECONDS = 5.0  # that a copy gets to close its environment
+DIED = (
+    "A copy of the environment died. Run with env.copies=1 to see why.\n"
+    'On macOS and Windows, a script must call train under `if __name__ == "__main__":`.'
+)
+PR_SET_PDEATHSIG = 1
 
 Move = Callable[[Env, Codec, Any], Arrival]  # a reset with a seed, or a step with an action
 
@@ -49,14 +56,19 @@ class Workers:
     def __init__(self, make_env: Callable[[], Env], codec: Codec, count: int) -> None:
         self.count, self._pipes, self._processes = count, list[Any](), list[multiprocessing.Process]()
         self._busy: dict[Any, int] = {}  # the copies that owe an answer, by their pipe
-        for _ in range(count):
-            ours, theirs = multiprocessing.Pipe()
-            arguments = (theirs, CloudpickleWrapper(make_env), codec)
-            process = multiprocessing.Process(target=_serve, args=arguments, daemon=True)
-            process.start()
-            theirs.close()
-            self._pipes.append(ours)
-            self._processes.append(process)
+        if multiprocessing.current_process().daemon:
+            raise UserError("A worker of a process pool cannot start copies. Use env.copies=1 there.")
+        with ExitStack() as on_failure:
+            on_failure.callback(self.close)
+            for _ in range(count):
+                ours, theirs = multiprocessing.Pipe()
+                # No daemon, because the environment may start processes of its own.
+                process = multiprocessing.Process(target=_serve, args=(theirs, Portable(make_env), codec))
+                process.start()
+                theirs.close()
+                self._pipes.append(ours)
+                self._processes.append(process)
+            on_failure.pop_all()
 
     def __call__(self, move: Move, arguments: dict[int, Any]) -> Iterator[tuple[int, Arrival]]:
         for copy, argument in arguments.items():
@@ -70,7 +82,7 @@ class Workers:
                 try:
                     answer = self._pipes[copy].recv()
                 except (EOFError, OSError):
-                    answer = UserError("A copy of the environment died. Run with env.copies=1 to see why.")
+                    answer = UserError(DIED)
                 if isinstance(answer, Exception):
                     fault = fault or answer
                 else:
@@ -90,11 +102,11 @@ class Workers:
 
 
 def _serve(pipe: Connection, make_env: Callable[[], Env], codec: Codec) -> None:
-    for number in (
-        signal.SIGINT,
-        signal.SIGTERM,
-    ):  # it outlives a signal to the whole job, for the run to save
-        signal.signal(number, signal.SIG_IGN)
+    _on_signals(lambda *_: None)  # it outlives a signal to the whole job, for the run to save
+    if sys.platform != "win32":  # the environment's own processes do not
+        os.register_at_fork(after_in_child=lambda: _on_signals(signal.SIG_DFL))
+    if sys.platform == "linux":  # the thread below cannot run while native code hangs with Python's lock
+        ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
     threading.Thread(target=_end_with_parent, daemon=True).start()
     torch.set_num_threads(1)
     env = None
@@ -109,6 +121,11 @@ def _serve(pipe: Connection, make_env: Callable[[], Env], codec: Codec) -> None:
             pipe.send(answer)
     if env is not None:
         env.close()
+
+
+def _on_signals(handler: Any) -> None:
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, handler)
 
 
 def _end_with_parent() -> None:

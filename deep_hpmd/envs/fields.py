@@ -10,7 +10,7 @@ import numpy as np
 from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete, Tuple
 from torch import Tensor
 
-from deep_hpmd.errors import UserError
+from deep_hpmd.errors import MAX_OBSERVED, UserError
 
 MIN_IMAGE_SIDE = 5  # a smaller grid gains nothing from convolutions
 
@@ -21,6 +21,11 @@ class Field:
     def __init__(self, space: Any, role: str, path: tuple[Any, ...]) -> None:
         self.space, self.path, self.shape, self.size = space, path, space.shape, math.prod(space.shape)
         self.name = role + "".join(f"[{key!r}]" for key in path)
+        if self.size > MAX_OBSERVED:
+            raise UserError(
+                f"{self.name} has {self.size:,} numbers, above the limit of {MAX_OBSERVED:,}. "
+                "Wrap the environment to make it smaller."
+            )
         self.whole = space.dtype.kind != "f"
         self.indexed = isinstance(space, Discrete | MultiDiscrete)
         self.axes = None if self.indexed or role == "action" else _image_axes(space)

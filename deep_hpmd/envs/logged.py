@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import torch
 from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete, Space, Tuple
 
 from deep_hpmd.data.journal import Steps
@@ -30,7 +31,7 @@ def as_space(implied: Any) -> Space:
 
 
 def encoded(logged: Transitions, codec: Codec) -> Steps:
-    """The steps as the journal holds them, without masks."""
+    """The steps as the journal holds them, with only the masks that the observations show."""
     try:
         before, after = (
             codec.encode(_shaped(x, codec.observation_space))[0].numpy()
@@ -41,7 +42,13 @@ def encoded(logged: Transitions, codec: Codec) -> Steps:
             raise UserError("They have other shapes.")
     except UserError as error:
         raise UserError(f"The given steps do not fit the environment's spaces.\n{error}") from None
-    return Steps(before, None, actions, logged.rewards, after, None, logged.terminated, logged.truncated)
+    legal, next_legal = (
+        codec.spec.legal_in(torch.from_numpy(x)).numpy() if codec.spec.mask_columns else None
+        for x in (before, after)
+    )
+    return Steps(
+        before, legal, actions, logged.rewards, after, next_legal, logged.terminated, logged.truncated
+    )
 
 
 def _shaped(values: Any, space: Space) -> Any:

@@ -18,20 +18,19 @@ from gymnasium.utils import EzPickle
 
 from deep_hpmd.envs.finite import FiniteEnv, load_npz
 from deep_hpmd.envs.imports import import_module, importable
+from deep_hpmd.envs.layers import layers, without
+from deep_hpmd.envs.normalisers import KNOWN, normalisers, warn_of
+from deep_hpmd.envs.records import recorded, sparing
 from deep_hpmd.envs.repeat import ActionRepeat
 from deep_hpmd.envs.reward import OwnReward
-from deep_hpmd.envs.spaces import Codec
+from deep_hpmd.envs.spaces import SHOWN, Codec
 from deep_hpmd.errors import UserError, one_line
 from deep_hpmd.models.base import FiniteMDP
 
 OLD_GYM = "Port it to Gymnasium (https://gymnasium.farama.org/introduction/migration_guide/)."
 
 # Wrappers whose effect outlasts an episode: running statistics, and files.
-LASTING = (
-    gymnasium.wrappers.NormalizeObservation,
-    gymnasium.wrappers.NormalizeReward,
-    gymnasium.wrappers.RecordVideo,
-)
+LASTING = (*KNOWN, gymnasium.wrappers.RecordVideo)
 
 
 class CannotCopy(UserError):
@@ -51,42 +50,58 @@ def env_factory(
     wrappers: Sequence[Any] = (),
     repeat: int = 1,
     reward: Callable[..., Any] | None = None,
+    unnormalised: bool = True,
 ) -> Callable[[], Env]:
     """A function that gives an independent environment at each call.
 
-    `source` is an id, an .npz path, an environment, a function that makes one, or a tabular MDP.
+    `source` is an id, an .npz path, an environment, a function that makes one, or a tabular MDP. Only the
+    first environment writes files. `unnormalised` leaves out the wrappers that keep running statistics.
     """
     folder = os.getcwd()
     create = _creator(source, dict(kwargs or {}), folder)
     wraps = [_wrapper(entry, folder) for entry in wrappers]
-    if repeat > 1:
-        wraps.append(partial(ActionRepeat, repeat=repeat))
-    if reward:
-        wraps.append(partial(OwnReward, function=reward))
-    given = _Given()
+    given, files, made = _Given(), set[str](), False
 
     def make() -> Env:
-        env = _require_env(create())
-        if any(env.unwrapped is other for other in given):
-            env = _copy(env)
-        given.append(env.unwrapped)
-        for wrap in wraps:
-            env = wrap(env)
-        return env
+        nonlocal made
+        with sparing(files):
+            env = _require_env(create())
+            if any(env.unwrapped is other for other in given):
+                env = _copy(env)
+            given.append(env.unwrapped)
+            for wrap in wraps:
+                env = wrap(env)
+        unwanted = normalisers(env) if unnormalised else []
+        if made:
+            unwanted += [layer for layer in layers(env) if isinstance(layer, gymnasium.wrappers.RecordVideo)]
+        else:
+            files.update(recorded(env))
+            if unwanted:
+                warn_of(unwanted)
+        made, env = True, without(env, unwanted)
+        env = ActionRepeat(env, repeat) if repeat > 1 else env
+        return OwnReward(env, reward) if reward else env
 
     return make
 
 
-def probe(env: Env) -> Codec:
-    """The codec for `env`. It resets the environment, and takes no step."""
+def probe(env: Env, stored: Mapping[str, Any] | None = None) -> Codec:
+    """The codec for `env`. It resets the environment, and takes no step.
+
+    A run that goes on gives its `stored` codec, which says whether the observation's mask counts.
+    """
     for name in ("observation_space", "action_space"):
         if not isinstance(getattr(env, name, None), gymnasium.Space):
             raise UserError(f"The environment has no Gymnasium `{name}`. Set it in `__init__`.")
-    codec = Codec(env.observation_space, env.action_space, masked=False)
-    _, info = reset(env, seed=0)
-    if read_mask(env, info) is None:
+    spaces = env.observation_space, env.action_space
+    codec = Codec(*spaces, shown=stored is None or SHOWN in stored)
+    observation, info = reset(env, seed=0)
+    if (mask := read_mask(env, info)) is None:
         return codec
-    return Codec(env.observation_space, env.action_space, masked=True)
+    shown = codec.mask_in(observation)
+    if shown is None or not np.array_equal(shown, codec.mask(mask).ravel()):  # then it is of something else
+        return Codec(*spaces, masked=True, shown=False)
+    return codec
 
 
 def reset(env: Env, seed: int) -> tuple[Any, dict[str, Any]]:
@@ -138,17 +153,12 @@ def is_simulation(env: Env) -> bool:
     )
 
 
-def layers(env: Env) -> list[Env]:
-    """The wrappers, outermost first, and then the environment itself."""
-    return [env, *layers(env.env)] if isinstance(env, Wrapper) else [env]
-
-
 def _creator(source: Any, kwargs: dict[str, Any], folder: str) -> Callable[[], Any]:
     if isinstance(source, str | os.PathLike):
         name = os.fspath(source)
         if not name.lower().endswith(".npz"):
             return partial(_make, name, kwargs, folder)
-        source = load_npz(name)
+        source = load_npz(name, kwargs.pop("layout", None))
     if callable(source) and not isinstance(source, Env):
         return partial(_call, getattr(source, "__name__", "The environment's function"), source, kwargs)
     if kwargs:

@@ -138,7 +138,7 @@ class GymSimulator(Simulator):
             observations.append(observation if sandbox.native else deepcopy(observation))
             rewards.append(read_reward(reward))
             if spec.masked:
-                masks.append(read_legal(env, self.codec, info, terminated or truncated))
+                masks.append(read_legal(env, self.codec, observation, info, terminated or truncated))
             results.append(ENDED if terminated else self._store(sandbox.take()))
         columns = [results, self.codec.encode(observations)[0].numpy(), *([masks] if masks else [])]
         return np.column_stack(columns), np.array(rewards)  # type: ignore[arg-type]

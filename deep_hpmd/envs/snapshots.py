@@ -5,7 +5,7 @@ import random
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from copy import copy, deepcopy
-from functools import reduce
+from functools import partial, reduce
 from itertools import pairwise
 from operator import attrgetter, itemgetter
 from types import ModuleType
@@ -19,12 +19,24 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.envs.toy_text.blackjack import draw_card
 
 from deep_hpmd.envs.finite import PASSIVE_WRAPPERS
-from deep_hpmd.envs.make import layers
+from deep_hpmd.envs.layers import layers
+from deep_hpmd.envs.records import files_in
 
 # These change no observation, reward or termination, so simulation leaves them out.
 BYPASSED = (*PASSIVE_WRAPPERS, wrappers.RecordVideo, wrappers.RenderCollection, wrappers.HumanRendering)
 GENERATORS = (np.random.Generator, np.random.RandomState, random.Random, torch.Generator)
 MAX_DEPTH = 5  # attributes and items followed in search of generators
+# The parts of a model that DeepMind Control's tasks change, to place a target for instance.
+DRAWN_AT_RESET = (
+    "body_pos",
+    "body_quat",
+    "dof_damping",
+    "geom_pos",
+    "geom_size",
+    "site_pos",
+    "site_size",
+    "wrap_prm",
+)
 
 Path = tuple[Callable[[Any], Any], ...]
 
@@ -171,11 +183,14 @@ def _strategy(layer: Any, fast: bool) -> Strategy:
     if _has_hooks(layer):
         return HOOKS
     if isinstance(layer, Wrapper):
-        return VARIABLES
+        files = tuple(name for name, value in vars(layer).items() if files_in(value))
+        return Strategy(partial(_variables, skip=files), lambda own, state: vars(own).update(deepcopy(state)))
     if fast and type(layer) in NATIVE:  # the exact class, because a subclass may hold more state
         return NATIVE[type(layer)]
     if type(getattr(layer, "data", None)).__name__ == "MjData":
         return _mujoco(fast and type(layer).__module__.startswith("gymnasium.envs.mujoco."))
+    if fast and type(getattr(layer, "_env", None)).__module__ == "dm_control.rl.control":
+        return _control_suite()
     return COPY
 
 
@@ -246,9 +261,31 @@ def _mujoco(stock: bool) -> Strategy:
     return Strategy(get_inputs, set_inputs, native=True) if stock else Strategy(get_all, set_all)
 
 
+def _control_suite() -> Strategy:
+    """Shimmy's DeepMind Control. A copy of its model, with the textures, would take megabytes."""
+    import mujoco
+
+    inputs = mujoco.mjtState.mjSTATE_INTEGRATION
+
+    def get(env: Any) -> Any:
+        model, data = env._env.physics.model.ptr, env._env.physics.data.ptr
+        vector = np.empty(mujoco.mj_stateSize(model, inputs))
+        mujoco.mj_getState(model, data, vector, inputs)
+        return vector, *(getattr(model, name).copy() for name in DRAWN_AT_RESET)
+
+    def set_(env: Any, state: Any) -> None:
+        model, data = env._env.physics.model.ptr, env._env.physics.data.ptr
+        for name, array in zip(DRAWN_AT_RESET, state[1:], strict=True):
+            getattr(model, name)[:] = array
+        mujoco.mj_setState(model, data, state[0], inputs)
+        mujoco.mj_step1(model, data)  # its step begins with the second half of MuJoCo's
+        env._env._step_count, env._env._reset_next_step = 0, False  # a time limit does not end lookahead
+
+    return Strategy(get, set_, native=True)
+
+
 HOOKS = Strategy(lambda env: deepcopy(env.get_state()), _set_by_hook)
 COPY = Strategy(_copy, lambda _, state: _copy(state))
-VARIABLES = Strategy(_variables, lambda layer, state: vars(layer).update(deepcopy(state)))
 NATIVE = {
     classic_control.AcrobotEnv: _attributes("state"),
     classic_control.CartPoleEnv: _attributes("state", "steps_beyond_terminated"),

@@ -15,14 +15,22 @@ from torch import Tensor
 
 from deep_hpmd.core.spec import Spec
 from deep_hpmd.envs.fields import Field, fields_of, nest, to_numpy
+from deep_hpmd.envs.masks import mask_columns
 from deep_hpmd.envs.stored import space_from_json, space_to_json
 from deep_hpmd.errors import MAX_JOINT_ACTIONS, UserError
 
+SHOWN = "mask_in_observation"  # its key in JSON
+
 
 class Codec:
-    """Turns an environment's observations into rows, and a policy's actions into the environment's."""
+    """Turns an environment's observations into rows, and a policy's actions into the environment's.
 
-    def __init__(self, observation_space: Space, action_space: Space, masked: bool = False) -> None:
+    `masked` says that masks come beside the observations, and `shown` that one inside them counts.
+    """
+
+    def __init__(
+        self, observation_space: Space, action_space: Space, masked: bool = False, shown: bool = True
+    ) -> None:
         for name, space in (("observation_space", observation_space), ("action_space", action_space)):
             if not isinstance(space, Space):
                 raise UserError(f"`{name}` is a {type(space).__name__}. Give a space from gymnasium.spaces.")
@@ -36,17 +44,19 @@ class Codec:
         continuous = not self._sizes
         # [A, dimensions]: what each joint action chooses in each dimension
         self._choices = np.array(list(np.ndindex(*self._sizes)))
+        self._mask_columns = mask_columns(self._fields, self._sizes) if shown and self._sizes else []
         self.spec = Spec(
             categories=tuple(n for field in columns for n in field.categories.tolist()),
             low=tuple(x for field in columns for x in field.low.tolist()),
             high=tuple(x for field in columns for x in field.high.tolist()),
             actions=sum(field.size for field in self._controls) if continuous else len(self._choices),
             continuous=continuous,
-            masked=masked and not continuous,
+            masked=(masked or bool(self._mask_columns)) and not continuous,
             image=image,
             countable=all(field.whole for field in fields),
             fits_bytes=all(f.whole and f.low.min() >= 0 and f.high.max() <= 255 for f in fields),
             binary=all(f.whole and f.low.min() >= 0 and f.high.max() <= 1 for f in fields),
+            mask_columns=tuple(map(tuple, self._mask_columns)),
         )
         self._dtype = np.float32 if image else np.float64
         low, high = np.concatenate([[field.low, field.high] for field in self._controls], axis=1)
@@ -55,14 +65,19 @@ class Codec:
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> "Codec":
-        return cls(space_from_json(data["observations"]), space_from_json(data["actions"]), data["masked"])
+        return cls(
+            space_from_json(data["observations"]),
+            space_from_json(data["actions"]),
+            data["masked"],
+            SHOWN in data,
+        )
 
     def to_json(self) -> dict[str, Any]:
         spaces = {
             "observations": space_to_json(self.observation_space),
             "actions": space_to_json(self.action_space),
         }
-        return {**spaces, "masked": self.spec.masked}
+        return {**spaces, "masked": self.spec.masked} | ({SHOWN: True} if self._mask_columns else {})
 
     def row(self, observation: Any) -> np.ndarray:
         """A new row [D] from exactly one observation."""
@@ -177,6 +192,10 @@ class Codec:
                 f"{self.spec.actions} actions of {self.action_space}."
             )
         return mask
+
+    def mask_in(self, observation: Any) -> np.ndarray | None:
+        """The mask [A] that one observation holds, if this task's do."""
+        return np.asarray(self.row(observation)[self._mask_columns].all(-1)) if self._mask_columns else None
 
     def traceable(self) -> tuple[Callable[[Any], Tensor], Callable[[Tensor], Any]]:
         """`encode` and `actions` in torch, unchecked, for batches nested as a vector environment's are."""

@@ -37,7 +37,7 @@ def episode_seed(seed: int, episode: int) -> int:
 
 def start(env: Env, codec: Codec, seed: int) -> Arrival:
     observation, info = reset(env, seed)
-    return Arrival(codec.row(observation), read_legal(env, codec, info, last=False))
+    return Arrival(codec.row(observation), read_legal(env, codec, observation, info, last=False))
 
 
 def start_episode(env: Env, codec: Codec, seed: int) -> Arrival:
@@ -55,7 +55,7 @@ def advance(env: Env, codec: Codec, action: Any) -> Arrival:
         if "expected 5, got 4" not in str(error):  # raised here or by a wrapper
             raise
         raise UserError(f"The environment's `step` returns 4 values, as in the old gym. {OLD_GYM}") from error
-    legal = read_legal(env, codec, info, bool(terminated or truncated))
+    legal = read_legal(env, codec, observation, info, bool(terminated or truncated))
     return Arrival(codec.row(observation), legal, read_reward(reward), bool(terminated), bool(truncated))
 
 
@@ -69,17 +69,19 @@ def read_reward(reward: Any) -> float:
     return number
 
 
-def read_legal(env: Env, codec: Codec, info: dict[str, Any], last: bool) -> np.ndarray | None:
+def read_legal(
+    env: Env, codec: Codec, observation: Any, info: dict[str, Any], last: bool
+) -> np.ndarray | None:
     if not codec.spec.masked:
         if not codec.spec.continuous and isinstance(info, dict) and info.get("action_mask") is not None:
             raise UserError("action_mask was missing at the first reset. Give it there and at every step.")
         return None
-    return checked_mask(codec, read_mask(env, info), last, "action_mask")
+    return checked_mask(codec, read_mask(env, info), observation, last, "action_mask")
 
 
-def checked_mask(codec: Codec, mask: Any, last: bool, name: str) -> np.ndarray:
+def checked_mask(codec: Codec, mask: Any, observation: Any, last: bool, name: str) -> np.ndarray:
     """The legal actions [A]. Where an episode ends with none, all are, so that a softmax stays finite."""
-    legal = None if mask is None else codec.mask(mask).ravel()
+    legal = codec.mask_in(observation) if mask is None else codec.mask(mask).ravel()
     if legal is not None and len(legal) != codec.spec.actions:
         raise UserError(f"{name} has {len(legal)} entries. Give one for each action.")
     if legal is not None and legal.any():

@@ -8,6 +8,7 @@ import platform
 import re
 import time
 import zlib
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from importlib import metadata
 from pathlib import Path
@@ -21,7 +22,7 @@ from deep_hpmd.config.resolve import from_yaml, to_yaml
 from deep_hpmd.config.schema import Config
 from deep_hpmd.errors import Interrupted, UserError, damaged, reading, writing
 from deep_hpmd.runs.checkpoint import pack_tensors, pack_tree, read_format_1, unpack_tensors, unpack_tree
-from deep_hpmd.runs.events import EVENT_FILES, EventFile
+from deep_hpmd.runs.events import EventFile
 from deep_hpmd.runs.reading import (
     CONFIG,
     FORMAT_VERSION,
@@ -40,6 +41,7 @@ JOURNAL, COUNTS, INITIAL = "journal.bin", "counts.bin", "initial.safetensors"
 _SEAL = "# crc32: "
 _ROW_END = b"}\n"
 PARTIAL = ".deep-hpmd-partial"  # where a file is written before it takes its name
+PAUSES = [0.01 * 2**i for i in range(9)]  # seconds between tries at a file that is in use, five in all
 
 
 class Checkpoint(NamedTuple):
@@ -185,22 +187,23 @@ class RunFolder:
     def log(self, row: Row) -> None:
         line = _strict_json(row) + b"\n"
         with writing(self.path):
+            events = self._event_file()
             with (self.path / METRICS).open("ab") as file:
                 file.write(line)
-            self._event_file(row).write(row)
+            events.write(row)
 
     def amend(self, row: Row, more: Row) -> None:
         """Add keys to `row`, the last, by writing over its end."""
         tail = b", " + _strict_json(more)[1:] + b"\n"
         with writing(self.path), (self.path / METRICS).open("rb+", buffering=0) as file:
-            end = file.seek(-len(_ROW_END), os.SEEK_END)
+            events, end = self._event_file(), file.seek(-len(_ROW_END), os.SEEK_END)
             try:
                 while tail:
                     tail = tail[file.write(tail) :]
             except OSError:  # put back what needs no more room
                 file.truncate(file.seek(end) + file.write(_ROW_END))
                 raise
-            self._event_file(row).write(row, only=more)
+            events.write(row, only=more)
 
     def history(self) -> list[Row]:
         return [row for row, _ in read_rows(self.path / METRICS)]
@@ -241,11 +244,11 @@ class RunFolder:
     def rewind(self, iteration: int | None) -> None:
         """Forget all that came after `iteration`, or everything if it is None, so that training can go on."""
         last = -1 if iteration is None else iteration
-        stale = [self.path / SUMMARY, self.path / PARTIAL, *self.path.glob(EVENT_FILES)]
+        stale = [self.path / SUMMARY, self.path / PARTIAL]
         self._events, self._oldest, kept_bytes = None, None, 0
         with writing(self.path):
             for path in stale + [self.path / CHECKPOINT] * (iteration is None):
-                path.unlink(missing_ok=True)
+                _once_free(path.unlink, True)
             for k in self._stored_critics():
                 if k >= last:
                     self._drop_critic(k)
@@ -253,9 +256,9 @@ class RunFolder:
                 if row["iteration"] > last:
                     break
                 kept_bytes += size
-                self._event_file(row).write(row)
             with (self.path / METRICS).open("ab") as file:
                 file.truncate(kept_bytes)
+            self._event_file()
 
     def _acquire(self) -> None:
         # The operating system releases this lock when its holder dies.
@@ -281,10 +284,9 @@ class RunFolder:
         if not whole or checkpoint.metrics_crc32 not in (None, zlib.crc32(covered)):
             raise damaged(metrics)
 
-    def _event_file(self, row: Row) -> EventFile:
+    def _event_file(self) -> EventFile:
         if self._events is None:
-            started = time.time() - (row.get("seconds") or 0)
-            self._events = EventFile(self.path, self._config or self.config(), started)
+            self._events = EventFile(self.path, self._config or self.config(), self.history())
         return self._events
 
     def _critic_path(self, k: int) -> Path:
@@ -294,7 +296,7 @@ class RunFolder:
         return [int(path.stem) for path in (self.path / CRITICS).glob("*.safetensors") if path.stem.isdigit()]
 
     def _drop_critic(self, k: int) -> None:
-        self._critic_path(k).unlink(missing_ok=True)
+        _once_free(self._critic_path(k).unlink, True)
         self._unsynced.discard(k)
 
     def _write_json(self, name: str, content: Row) -> None:
@@ -309,7 +311,7 @@ class RunFolder:
                 if sync:
                     _sync_file(partial)
                 path.parent.mkdir(exist_ok=True)
-                partial.replace(path)
+                _once_free(partial.replace, path)
             finally:
                 partial.unlink(missing_ok=True)
             if sync:
@@ -355,6 +357,16 @@ def _versions() -> dict[str, str]:
 def _read_tensors(path: Path) -> dict[str, Tensor]:
     with reading(path):
         return unpack_tensors(path.read_bytes())
+
+
+def _once_free(change: Callable[[Any], object], argument: object) -> None:
+    """Windows refuses to replace or delete a file that a reader or a virus scanner has open."""
+    for pause in PAUSES:
+        with suppress(PermissionError):
+            change(argument)
+            return
+        time.sleep(pause)
+    change(argument)
 
 
 def _sync_file(path: Path) -> None:

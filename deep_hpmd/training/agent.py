@@ -17,6 +17,7 @@ from threadpoolctl import ThreadpoolController
 from deep_hpmd.assembly.auto import settle
 from deep_hpmd.assembly.learner import build_parts
 from deep_hpmd.assembly.task import Description, Task
+from deep_hpmd.assembly.unused import warn_of_unused
 from deep_hpmd.config.resolve import ONLINE_METHODS, resolve
 from deep_hpmd.config.schema import Config
 from deep_hpmd.data.journal import Step
@@ -50,6 +51,7 @@ class Agent:
         config.env.id = None
         with ExitStack() as stack:
             self._open(config, Description(Codec(observation_space, action_space)), objects, None, stack)
+        warn_of_unused(config, settings, self._task.codec.spec)
 
     @classmethod
     def open(cls, folder: str | os.PathLike[str], **settings: Any) -> Self:
@@ -76,7 +78,7 @@ class Agent:
         training, codec = self._training, self._task.codec
         rows, legal = codec.row(observation)[None], None
         if action_masks is not None or codec.spec.masked:
-            legal = checked_mask(codec, action_masks, False, "action_masks")[None]
+            legal = checked_mask(codec, action_masks, observation, False, "action_masks")[None]
         # A search reads the model, so it waits for the iteration under way.
         turn = self._iterating if training.behaviour.search and not deterministic else self._way.in_front()
         # With the caller's own count, a second thread of torch would wait for the core that the learner has.
@@ -108,7 +110,7 @@ class Agent:
         if (
             given and not codec.spec.masked and not self._journal.steps
         ):  # the first step says if there are masks
-            codec = Codec(codec.observation_space, codec.action_space, masked=True)
+            codec = Codec(codec.observation_space, codec.action_space, masked=True, shown=False)
         ends = read_flag(terminated, "terminated"), read_flag(truncated, "truncated")
         row, taken, reward = codec.row(observation), codec.taken(action), read_reward(reward)
         try:
@@ -117,8 +119,8 @@ class Agent:
             raise UserError(f"next_observation: {error}") from None
         if self._task.reward:
             reward = self._task.reward.of_step(row, taken, next_row)
-        legal = _mask(codec, action_masks, False, "action_masks", taken)
-        next_legal = _mask(codec, next_action_masks, any(ends), "next_action_masks")
+        legal = _mask(codec, action_masks, observation, False, "action_masks", taken)
+        next_legal = _mask(codec, next_action_masks, next_observation, any(ends), "next_action_masks")
         if codec.spec != self._task.codec.spec:
             self._start_masked(codec)
         episode = _episode(self._journal.latest.get(0), row, legal)
@@ -181,7 +183,7 @@ class Agent:
         guessed = settle(config, task.codec.spec, None)
         task.finds_gamma = folder.task().get("finds_gamma", False) if folder else guessed
         self._given = Given(config, objects, folder)
-        if self._given.masked:
+        if self._given.masked and not task.codec.spec.masked:
             task.codec = Codec(task.codec.observation_space, task.codec.action_space, masked=True)
         self._given.take(task)
         self._config, self._task, self._pools = config, task, ThreadpoolController()
@@ -280,11 +282,13 @@ def _check_learns_online(config: Config) -> None:
         )
 
 
-def _mask(codec: Codec, given: Any, last: bool, name: str, taken: Any = None) -> np.ndarray | None:
+def _mask(
+    codec: Codec, given: Any, observation: Any, last: bool, name: str, taken: Any = None
+) -> np.ndarray | None:
     """The legal actions [A] as the journal holds them. `taken` must be among them."""
     if given is None and not codec.spec.masked:
         return None
-    legal = checked_mask(codec, given, last, name)
+    legal = checked_mask(codec, given, observation, last, name)
     if taken is not None and not legal[taken]:
         raise UserError(
             f"The action is illegal under its {name}. Give the action that was taken, and its mask."

@@ -9,6 +9,7 @@ import numpy as np
 
 from deep_hpmd.data.journal import FOREIGN, Step
 from deep_hpmd.envs.copies import Copies, Move, OneCopy
+from deep_hpmd.envs.identity import OTHER_TASK
 from deep_hpmd.envs.simulator import GymSimulator
 from deep_hpmd.envs.stepping import Arrival, advance, episode_seed, start_episode
 from deep_hpmd.errors import UserError
@@ -64,8 +65,12 @@ class Collector:
         return [copy for copy in latest if copy not in (FOREIGN, *self.playing) and not latest[copy].last]
 
     def retrace_episodes(self) -> None:
-        """Bring the copies back into their episodes, by playing those again from their seeds."""
-        episodes: dict[int, list[Step]] = {copy: [] for copy in self.interrupted()}
+        """Bring the copies back into their episodes, by playing those again from their seeds.
+
+        If none is in one, the first copy's last is played, which shows whether the environment has changed.
+        """
+        copies = self.interrupted() or [0] * (0 in self.journal.latest)
+        episodes: dict[int, list[Step]] = {copy: [] for copy in copies}
         for step in self.journal if episodes else ():
             if step.copy in episodes and step.episode == self._episodes[step.copy]:
                 episodes[step.copy].append(step)
@@ -149,6 +154,6 @@ class Collector:
 def _warn(outcome: str) -> None:
     warnings.warn(
         f"The environment did not repeat its steps from the same seed and actions, so {outcome}. "
-        "If it is not the one that the run trained on, begin a new run from this one with start=RUN.",
+        + OTHER_TASK,
         stacklevel=3,
     )

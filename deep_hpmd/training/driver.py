@@ -30,6 +30,7 @@ class Driver:
     evaluator: Evaluator | None
     one_instance: bool  # whether the evaluator plays in the environment that the collector steps
     retraces: bool  # whether the episode in progress may be played again, to resume it
+    repeats: bool  # whether a finished one may be too, to see that the environment is the same
     conclude: Callable[[], Row] = dict  # what else the summary is to hold
 
     def __post_init__(self) -> None:
@@ -76,6 +77,8 @@ class Driver:
                 collector.retrace_episodes()
             else:
                 self._notes.append(RESTARTED)
+        elif collector and self.repeats and self.training.steps < self.budget:
+            collector.retrace_episodes()
 
     def _complete(self) -> bool:
         """Whether the newest row has the whole budget. An agent may have left more iterations due."""

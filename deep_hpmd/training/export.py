@@ -67,7 +67,7 @@ def _quiet() -> Iterator[None]:
 
 
 def trace(greedy: Greedy, task: Description) -> torch.export.ExportedProgram:
-    """From a batch of the environment's observations, and masks unless they are stored, to its actions."""
+    """From a batch of the environment's observations, and masks that come apart from them, to its actions."""
     if task.function:
         raise UserError("A feature function cannot be exported. Train with an array or built-in features.")
     codec, stored = task.codec, task.arrays.get("legal")
@@ -76,11 +76,13 @@ def trace(greedy: Greedy, task: Description) -> torch.export.ExportedProgram:
     class Program(torch.nn.Module):
         def forward(self, observations: Any, action_masks: Tensor | None = None) -> Any:
             rows = encode(observations)
+            if codec.spec.mask_columns:
+                action_masks = codec.spec.legal_in(rows)
             return decode(greedy(rows, action_masks if stored is None else stored[rows[:, 0].long()]))
 
     size = 7  # any but 0 and 1, which tracing takes for constants
     example = [tree_map(torch.from_numpy, codec.blank_observations(size))]
-    if codec.spec.masked and stored is None:
+    if codec.spec.masked and stored is None and not codec.spec.mask_columns:
         example.append(torch.ones(size, codec.spec.actions, dtype=torch.bool))
     shapes = tree_map(lambda _: {0: torch.export.Dim.DYNAMIC}, tuple(example))
     torch.compiler.assume_constant_result(keys._multipliers.__wrapped__)  # its draws have a fixed seed

@@ -13,8 +13,10 @@ from deep_hpmd.assembly.own import METHODS
 from deep_hpmd.assembly.task import Description
 from deep_hpmd.config.resolve import resume_config, spent_key, user_layer
 from deep_hpmd.config.schema import OBJECT, Config
+from deep_hpmd.config.values import given_keys
 from deep_hpmd.data.journal import begin_journal
 from deep_hpmd.errors import UserError
+from deep_hpmd.runs import trust
 from deep_hpmd.runs.folder import JOURNAL, RunFolder
 from deep_hpmd.training.given import Given
 from deep_hpmd.training.results import Run
@@ -60,6 +62,8 @@ def create_folder(
         "finds_gamma": task.finds_gamma,
         "given_steps": task.given_steps,
         "logs": given.report,
+        "environment": task.identity,
+        "unnormalised": True,
     }
     folder.write_task({"spaces": task.codec.to_json()} | facts)
     if task.arrays:
@@ -67,6 +71,7 @@ def create_folder(
     if given.steps:
         begin_journal(folder.path / JOURNAL, task.codec.spec, given.steps)
         given.steps = None  # the journal has them now
+    trust.sign(folder, config)
     folder.write_config(_located(config, folder))  # last, because it marks the folder as a run
     return folder
 
@@ -79,12 +84,19 @@ def resumed_config(folder: RunFolder, settings: dict[str, Any]) -> Config:
     given = user_layer(settings).get("env", {}).get("id")
     if _is_file(saved.env.id) and _is_file(given):  # it may have moved; Training checks that it is the same
         saved.env.id = given
-    return _located(resume_config(saved, settings | {"run_dir": saved.run_dir}, done), folder)
+    config = resume_config(saved, settings | {"run_dir": saved.run_dir}, done)
+    if not isinstance(trusted := settings.get("trust", False), bool):
+        raise UserError(f"`trust` cannot be {trusted!r}. It must be true or false.")
+    if not trusted:  # a setting that is given again has the stored value, so the user has named that
+        unnamed = set(trust.KEYS) - set(given_keys(user_layer(settings)))
+        trust.check(folder, config, unnamed, "add trust=true (in Python, trust=True)")
+    trust.sign(folder, config)
+    return _located(config, folder)
 
 
 def find_device(name: str) -> torch.device:
-    if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    if name == "auto":  # no other device has been tested
+        return torch.device("cpu")
     try:
         torch.Generator(name), torch.zeros(1, dtype=torch.float64, device=name).item()
     except (RuntimeError, AssertionError, TypeError, ImportError):

@@ -81,17 +81,18 @@ class TrainedPolicy:
         return probabilities if batched else probabilities[0]
 
     @torch.no_grad()
-    def q_values(self, observation: Any, action: Any = None) -> np.ndarray:
+    def q_values(self, observation: Any, action: Any = None, action_masks: Any = None) -> np.ndarray:
         """The estimate of Q_h that the step to pi_k used, in the reward's own units.
 
         It is [] or [B] for the given actions, and without them [A] or [B, A] for every discrete one.
+        An illegal action is worth minus infinity.
         """
         codec = self.task.codec
         if action is None and codec.spec.continuous:
             raise UserError("These actions are continuous, not discrete. Ask q_values(observation, action).")
         if not self._records:
             raise UserError("pi_0 has taken no step, so it has no Q values. Ask at(1) or a later policy.")
-        at, batched = self._states(observation, None)
+        at, batched = self._states(observation, action_masks)
         if action is not None:
             at, actions, batched = paired(codec, at, batched, action)
         if codec.spec.continuous:
@@ -100,6 +101,7 @@ class TrainedPolicy:
             )[:, 0]
         else:
             q = self._critic.predict(self._records[-1], every_action(at, codec.spec.actions))
+            q = q if at.legal is None else q.masked_fill(~at.legal, -torch.inf)
             q = q if action is None else q.gather(1, actions[:, None])[:, 0]
         return q.numpy() if batched else q.numpy()[0]
 
@@ -125,6 +127,8 @@ class TrainedPolicy:
                     "The masks do not fit. Give one for each observation, with a legal action in it."
                 )
             legal = legal.expand(len(rows), -1)
+        elif codec.spec.mask_columns:
+            legal = codec.spec.legal_in(rows)
         elif "legal" in self.task.arrays:
             legal = self.task.arrays["legal"][rows[:, 0].long()]
         return States(rows, rows, legal), batched

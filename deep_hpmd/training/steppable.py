@@ -249,6 +249,7 @@ class Training:
             if logged is not None and not math.isclose(gap, logged, rel_tol=1e-3, abs_tol=tolerance):
                 raise UserError(
                     "The policy has another gap on this MDP. Resume with the one that it trained on."
+                    + " Or begin a new run from this one with start=RUN." * bool(self.learner.replay)
                 )
 
     def _restore(self, state: Row) -> None:
