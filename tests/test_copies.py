@@ -1,11 +1,14 @@
 """Several copies of an environment, each in its own process."""
 
+import ctypes
 import multiprocessing
 import os
 import select
 import signal
+import sys
 import threading
 import time
+from contextlib import closing
 from pathlib import Path
 
 import cloudpickle
@@ -13,13 +16,15 @@ import gymnasium
 import numpy as np
 import pytest
 import torch
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.spaces import Box, Discrete
 from gymnasium.wrappers import TimeLimit
-from toys import Corridor, small, timeless, tiny
+from toys import Corridor, Script, small, timeless, tiny
 
 import deep_hpmd
-from deep_hpmd.envs.make import env_factory
-from deep_hpmd.envs.stepping import episode_seed
+from deep_hpmd.envs.copies import Workers
+from deep_hpmd.envs.make import env_factory, probe
+from deep_hpmd.envs.stepping import advance, episode_seed, start
 from deep_hpmd.errors import UserError
 from deep_hpmd.loop import Learner
 
@@ -140,14 +145,16 @@ def test_a_dead_copy_costs_no_step_of_the_others(retrace):
 
 
 @pytest.mark.skipif(multiprocessing.get_start_method() != "fork", reason="the copies must inherit a pipe")
-def test_a_copy_that_hangs_holds_up_no_step_and_ends_with_its_parent():
+@pytest.mark.parametrize("native", [False, True][: 1 + (sys.platform == "linux")])
+def test_a_copy_that_hangs_holds_up_no_step_and_ends_with_its_parent(native):
     alive, held = os.pipe()
 
     def hang():
         while len(deep_hpmd.load("run").transitions()) < 3:
             time.sleep(0.01)
-        os.kill(os.getppid(), signal.SIGKILL)
-        time.sleep(120)
+        library = (ctypes.PyDLL if native else ctypes.CDLL)(None)  # the first keeps Python's lock in a call
+        library.kill(os.getppid(), signal.SIGKILL)
+        library.sleep(120)
 
     settings = {"steps": 20, "run_dir": "run", "env.copies": 2}
     parent = multiprocessing.Process(target=tiny, args=(lambda: Uneven(hang),), kwargs=settings)
@@ -193,3 +200,37 @@ def test_a_fault_in_a_copy_stops_the_run_and_every_process(fault, error, message
 def test_copies_that_cannot_help_are_refused(settings):
     with pytest.raises(UserError, match=r"env\.copies"):
         tiny("CartPole-v1", **settings, **{"env.copies": 2})
+
+
+@pytest.fixture
+def spawning(monkeypatch):
+    """As on macOS and Windows."""
+    monkeypatch.setattr(multiprocessing, "Process", multiprocessing.get_context("spawn").Process)
+
+
+def test_a_spawned_copy_has_the_users_registrations_and_modules(spawning, monkeypatch):
+    Path("nearby.py").write_text(
+        "import gymnasium\nclass Twice(gymnasium.RewardWrapper):\n reward = (2.0).__mul__"
+    )
+    monkeypatch.setitem(gymnasium.registry, "Local-v0", EnvSpec("Local-v0", lambda: Script([1.5], True)))
+    make = env_factory(lambda: gymnasium.make("Local-v0"), wrappers=["nearby:Twice"])
+    with closing(Workers(make, probe(make()), 1)) as workers:
+        dict(workers(start, {0: 0}))
+        assert dict(workers(advance, {0: 0}))[0].reward == 3
+
+
+def test_an_environment_that_cannot_be_sent_is_refused(spawning):
+    (env := Corridor()).lock = threading.Lock()
+    with pytest.raises(UserError, match="pass a function"):
+        tiny(env, **{"env.copies": 2})
+
+
+def test_a_copy_can_start_and_end_processes_of_its_own():
+    def status(_):
+        ours, theirs = multiprocessing.Pipe()
+        child = multiprocessing.Process(target=lambda: (theirs.send(None), time.sleep(20)))
+        child.start(), ours.recv(), child.terminate(), child.join()
+        return child.exitcode
+
+    rewards = tiny(lambda: Clock(status), steps=6, **{"env.copies": 2}).transitions().rewards
+    assert rewards.tolist() == [1, 2, -signal.SIGTERM] * 2

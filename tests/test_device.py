@@ -3,6 +3,7 @@
 import pytest
 import torch
 from test_learning import CUES
+from test_masks import Shown
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
@@ -76,6 +77,11 @@ def test_the_pretence_catches_what_a_gpu_would(pretending):
     assert (far + torch.ones(2).to(far.device)).cpu().numpy().tolist() == [1, 1]
 
 
+def test_auto_takes_no_untested_device(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    assert opening.find_device("auto") == torch.device("cpu")
+
+
 SMALL_SEA = {"env.kwargs.size": 3}
 
 
@@ -91,6 +97,7 @@ SMALL_SEA = {"env.kwargs.size": 3}
         ("FrozenLake-v1", {"model.outcomes": 2}),
         ("Blackjack-v1", {"method": "mcts"}),
         (lambda: Corridor(masked=True), {}),
+        (Shown, {}),
         (lambda: Cue(*CUES["channels last"]), {}),
         (Fall, {"model.encoder": "identity"}),
         ("deep_sea", {"method": "exact"} | SMALL_SEA),

@@ -289,3 +289,34 @@ def test_other_threads_leave_signals_alone():
 
     with ThreadPoolExecutor(1) as pool:
         assert pool.submit(handler_inside).result() is signal.getsignal(signal.SIGINT)
+
+
+@pytest.mark.parametrize("damage", [0, 7])
+def test_a_running_tensorboard_reads_on_after_resuming(damage):
+    with start() as folder:
+        advance(folder, range(3))
+    (path,) = Path("run").glob("events.*")
+    path.write_bytes(path.read_bytes()[: -damage or None])  # a kill tore the last event
+    watching = EventAccumulator("run").Reload()
+    with path.open("rb") as held, RunFolder.open("run", write=True) as folder:
+        folder.rewind(2)
+        advance(folder, range(3, 5))
+        assert held.read() == path.read_bytes()
+    steps = [0, 10, 20, 30, 40]
+    assert [step for step, _ in scalars("run")["loss/a"]] == steps
+    assert [event.step for event in watching.Reload().Scalars("loss/a")] == steps
+
+
+def test_a_file_that_a_reader_has_open_is_waited_for(monkeypatch):
+    replace, refusals = Path.replace, [PermissionError(13, "in use")] * 3  # as on Windows
+
+    def reluctant(source, target):
+        if refusals:
+            raise refusals.pop()
+        return replace(source, target)
+
+    with start() as folder:
+        advance(folder, range(2))
+        monkeypatch.setattr(Path, "replace", reluctant)
+        folder.save_checkpoint("newer", 1)
+        assert folder.checkpoint().state == "newer" and not refusals

@@ -11,18 +11,26 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from torch import Tensor
+from torch.utils._pytree import tree_map_only
 from toys import Corridor, Fall, Glow, timeless, tiny
 
 import deep_hpmd
 from deep_hpmd.config.resolve import from_yaml
 from deep_hpmd.errors import Interrupted, UserError
 from deep_hpmd.loop import Learner
+from deep_hpmd.runs.folder import RunFolder
 
 ROOT = Path(__file__).parents[1]
 
 
 def critics(run):
     return {path.name: path.read_bytes() for path in (run.dir / "critics").iterdir()}
+
+
+def learned(run):
+    """Every weight and optimiser's moment, for a lost one may take long to show in a critic."""
+    return tree_map_only(Tensor, Tensor.tolist, RunFolder.open(run.dir).checkpoint().state["learner"])
 
 
 def stop_in(iteration, monkeypatch, how):
@@ -66,7 +74,7 @@ def test_a_resumed_run_is_the_same_bit_for_bit(env, settings, monkeypatch):
     assert deep_hpmd.load("cut").policy.iteration == 3
     resumed = deep_hpmd.train(env if callable(env) else None, resume=shutil.move("cut", "déplacé ici"))
     assert timeless(resumed.history) == timeless(whole.history)
-    assert critics(resumed) == critics(whole)
+    assert critics(resumed) == critics(whole) and learned(resumed) == learned(whole)
     spent = {"seconds": 0, "retraced_steps": 0}
     assert resumed.summary | spent == whole.summary | spent
 
@@ -165,6 +173,29 @@ def test_a_larger_budget_extends_a_finished_run(method, budget, step):
     short, long = (tiny("FrozenLake-v1", method=method, **{budget: n * step}) for n in (2, 5))
     assert timeless(deep_hpmd.train(resume=short.dir).history) == timeless(short.history)
     assert timeless(deep_hpmd.train(resume=short.dir, **{budget: 5 * step}).history) == timeless(long.history)
+
+
+@pytest.mark.parametrize(
+    ("other", "words"),
+    [
+        (lambda: Corridor(prize=-1.0), r"prize=-1.0\) where the run had Corridor\(masked=False, prize=1.0"),
+        (lambda: gymnasium.wrappers.TransformReward(Corridor(), abs), "TransformReward.*had no wrapper"),
+    ],
+)
+def test_another_environment_is_noticed_without_a_step(other, words):
+    folder = tiny(Corridor, steps=10, **{"env.retrace": False}).dir
+    with pytest.warns(UserWarning, match=f"{words}.*start=RUN"):
+        assert deep_hpmd.train(other, resume=folder, steps=20).summary["retraced_steps"] == 0
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_another_simulator_is_noticed_between_episodes_too():
+    env = gymnasium.make("Pendulum-v1", max_episode_steps=5)
+    folder = tiny(env, steps=10).dir
+    assert deep_hpmd.train(env, resume=folder, steps=20).summary["retraced_steps"] == 5
+    env.unwrapped.m = 2.0
+    with pytest.warns(UserWarning, match="did not repeat.*start=RUN"):
+        deep_hpmd.train(env, resume=folder, steps=30)
 
 
 def test_objects_are_passed_again_and_a_missing_one_is_named():

@@ -3,6 +3,7 @@
 import logging
 import os
 import random
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -17,8 +18,12 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from toys import TINY, Corridor, Cue, timeless, tiny
 
 import deep_hpmd
+from deep_hpmd import errors
+from deep_hpmd.assembly import compatibility, memory
 from deep_hpmd.config.resolve import from_yaml, resolve
+from deep_hpmd.data import replay
 from deep_hpmd.errors import UserError
+from deep_hpmd.training import opening
 
 ROOT = Path(__file__).parents[1]
 
@@ -137,6 +142,44 @@ def test_refusals_are_short_and_leave_no_folder(env, settings, words):
         deep_hpmd.train(env, **settings)
     assert len(str(refusal.value).splitlines()) <= 2
     assert not Path("runs").exists()
+
+
+class Numbered(Corridor):
+    observation_space = Discrete(10**9)
+
+
+@pytest.mark.parametrize(
+    ("env", "settings"),
+    [
+        ("CartPole-v1", {"model.outcomes": 10**8}),
+        ("CartPole-v1", {"model.latents": 10**9, "model.updates": 10**9, "model.unroll": 10**4}),
+        ("CartPole-v1", {"leaf.states": 10**9, "leaf.horizon": 10**6, "critic.batch": 10**10}),
+        ("CartPole-v1", {"lookahead.width": 10**7, "h": 1000, "sampler.states": 10**9}),
+        ("Pendulum-v1", {"lookahead.actions": 10**9, "sampler.actions": 10**9}),
+        ("CartPole-v1", {"replay.capacity": 10**12, "steps": 10**12}),
+        ("CartPole-v1", {"method": "linear", "h": 40}),
+        (Numbered, {}),
+    ],
+    ids=str,
+)
+def test_following_a_size_refusal_leads_to_a_run(env, settings, monkeypatch):
+    monkeypatch.setattr(opening, "create_folder", lambda *_: sys.exit())  # all that can be refused has passed
+    for module in (errors, memory, compatibility):  # so that what fits is small
+        monkeypatch.setattr(module, "MAX_TABLE_ENTRIES", 10**6)
+    monkeypatch.setattr(replay, "MAX_REPLAY_BYTES", 10**7)
+    with pytest.raises(UserError):
+        deep_hpmd.train(env, **settings)
+    with pytest.raises(SystemExit):
+        for _ in range(8):
+            try:
+                deep_hpmd.train(env, **settings)
+            except UserError as refusal:
+                settings = settings | dict(re.findall(r"([\w.]+)=(\w+)", str(refusal)))
+
+
+def test_a_huge_space_is_refused_before_its_columns_are_listed():
+    with pytest.raises(UserError, match="100,000,000,000 numbers"):
+        deep_hpmd.Agent(gymnasium.spaces.MultiBinary(10**11), Discrete(2))
 
 
 def test_a_subclass_with_its_own_step_is_not_planned_on_its_parents_table():

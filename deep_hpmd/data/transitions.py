@@ -2,8 +2,6 @@
 
 import json
 import os
-import zipfile
-import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -68,8 +66,8 @@ class Transitions:
         try:
             with Path(file).expanduser().open("rb") as opened, np.load(opened) as arrays:
                 structure = json.loads(arrays[_STRUCTURE].item()) if _STRUCTURE in arrays else names
-                columns = [_nested(part, arrays) for part in structure]
-        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+                columns = [_nested(part, arrays) for part, _ in zip(structure, names, strict=True)]
+        except Exception as error:  # zipfile and NumPy raise a dozen kinds on a damaged file
             raise UserError(
                 f"{file} cannot be read as steps: {one_line(error)}\n"
                 f"Give an .npz file with the arrays {', '.join(names)}."

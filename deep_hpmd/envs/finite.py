@@ -2,7 +2,6 @@
 
 import inspect
 import zipfile
-import zlib
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -16,7 +15,7 @@ from gymnasium.spaces import Discrete
 from torch import Tensor
 
 from deep_hpmd.envs import grids
-from deep_hpmd.errors import UserError, check_size
+from deep_hpmd.errors import UserError, check_size, one_line
 from deep_hpmd.models.base import FiniteMDP
 from deep_hpmd.models.tabular.mdp import TabularMDP
 
@@ -152,9 +151,11 @@ def load_npz(path: str | Path, layout: str | None = None) -> TabularMDP:
     except UserError as error:
         raise UserError(f"{path}: {error}") from None
     except OSError as error:
-        raise UserError(f"{path} cannot be read: {error.strerror}. Give the path of an .npz file.") from None
-    except (ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
-        raise UserError(f"{path} is not a usable .npz file ({error}).\n{remedy}") from None
+        raise UserError(
+            f"{path} cannot be read: {error.strerror or error}. Give the path of an .npz file."
+        ) from None
+    except Exception as error:  # zipfile and NumPy raise a dozen kinds on a damaged file
+        raise UserError(f"{path} is not a usable .npz file ({one_line(error)}).\n{remedy}") from None
 
 
 def built_in(task: str, render_mode: str | None = None, **kwargs: Any) -> FiniteEnv:

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import zipfile
-import zlib
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +16,7 @@ def read_npz(path: Path) -> Transitions:
     try:
         with zipfile.ZipFile(path) as archive:
             entries = sum(_entries(archive, name) for name in archive.namelist() if name.endswith(".npy"))
-    except (zipfile.BadZipFile, zlib.error, ValueError) as error:
+    except Exception as error:  # zipfile and NumPy raise a dozen kinds on a damaged file
         raise UserError(f"Cannot read {path}: {one_line(error)}\nSave it again with numpy.savez.") from error
     check_size(f"The arrays of {path}", entries, "Use fewer steps.")
     return Transitions.load(path)
