@@ -228,7 +228,9 @@ def test_an_environment_that_cannot_be_sent_is_refused(spawning):
 def test_a_copy_can_start_and_end_processes_of_its_own():
     def status(_):
         ours, theirs = multiprocessing.Pipe()
-        child = multiprocessing.Process(target=lambda: (theirs.send(None), time.sleep(20)))
+        child = multiprocessing.get_context("fork").Process(
+            target=lambda: (theirs.send(None), time.sleep(20))
+        )
         child.start(), ours.recv(), child.terminate(), child.join()
         return child.exitcode
 

@@ -63,6 +63,8 @@ def test_the_callers_process_is_left_alone():
         return generators, os.getcwd(), torch.get_num_threads(), list(logging.root.handlers), list(sys.path)
 
     tiny("CartPole-v1", steps=10)  # imports may register things once
+    # Or the generators would stand where a run leaves them, and a run that kept none would pass.
+    random.random(), np.random.random(), torch.rand(1)
     before = state()
     run = tiny("CartPole-v1", steps=20, threads=2)
     run.policy.predict(np.zeros(4))
