@@ -1,6 +1,8 @@
 # Each target makes .venv when it is missing, and installs what it needs.
 #   make train ARGS="env=pendulum h=5"     make test ARGS="-k mirror"     make lint
-PYTHON ?= python3
+# The python3 of macOS is too old, so the first that fits is taken.
+FITS := 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))'
+PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11; do $$p -c $(FITS) 2>/dev/null && echo $$p && break; done)
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --disable-pip-version-check -c constraints.txt -e
 
@@ -20,7 +22,7 @@ lint: .venv/.installed-test
 
 # pip comes last when an environment is made, so a half-made one is made again.
 $(BIN)/pip:
-	$(PYTHON) -m venv .venv
+	$(or $(PYTHON),$(error Install Python 3.11 to 3.13, or give its path as PYTHON=)) -m venv .venv
 
 .venv/.installed: pyproject.toml constraints.txt | $(BIN)/pip
 	$(INSTALL) .

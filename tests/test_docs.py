@@ -26,6 +26,11 @@ def test_examples_run(page):
     assert examples(page)["run"].policy.iteration > 0
 
 
+def test_the_example_of_a_study_finds_that_depth_lowers_the_gap():
+    study = examples("docs/sweeps.md")["study"]
+    assert study.best_params["h"] == max(trial.params["h"] for trial in study.trials)
+
+
 def test_the_loop_of_an_agent_runs_and_goes_on():
     (loop,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/agent.md").read_text(), re.DOTALL)
     for steps in (50, 100):

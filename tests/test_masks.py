@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 import torch
 from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete, Tuple
-from toys import TINY, Corridor, tiny
+from toys import TINY, Corridor, logged, tiny
 
 import deep_hpmd
+from deep_hpmd.envs.logged import encoded
 from deep_hpmd.envs.make import probe
 from deep_hpmd.envs.spaces import Codec
 from deep_hpmd.errors import UserError
@@ -97,3 +98,9 @@ def test_an_illegal_action_is_worth_minus_infinity():
     policy = tiny(Corridor(masked=True, prize=-1), steps=20).policy
     assert np.isneginf(policy.q_values(3, action_masks=[1, 0, 1])).tolist() == [False, True, False]
     assert policy.q_values(3, 0, action_masks=[1, 0, 1]) == -np.inf < policy.q_values(3, 0)
+
+
+def test_logs_have_their_masks_in_their_observations():
+    env = Shown()
+    steps = logged(env, 9, lambda seen: (seen["at"] + 1) % 3)
+    assert encoded(steps, probe(env)).legal.tolist() == steps.observations["mask"].tolist()
