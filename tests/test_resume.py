@@ -9,6 +9,7 @@ from pathlib import Path
 import gymnasium
 import numpy as np
 import pytest
+import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import Tensor
@@ -77,6 +78,23 @@ def test_a_resumed_run_is_the_same_bit_for_bit(env, settings, monkeypatch):
     assert critics(resumed) == critics(whole) and learned(resumed) == learned(whole)
     spent = {"seconds": 0, "retraced_steps": 0}
     assert resumed.summary | spent == whole.summary | spent
+
+
+@pytest.mark.parametrize("env", ["Pendulum-v1", "FrozenLake-v1"])
+def test_a_restored_learner_imagines_what_the_live_one_does(env, monkeypatch):
+    """The next iteration would fit much of this again, and so hide its loss."""
+    learners, iterate = [], Learner.iterate
+    monkeypatch.setattr(Learner, "iterate", lambda self: learners.append(self) or iterate(self))
+    parts = tiny(env, steps=40, **{"model.outcomes": 1 + (env == "FrozenLake-v1")})._restored(1)
+    live, seen = learners[0], learners[0].replay
+    states = parts.planned.encode(seen.observations[:40], None)
+
+    def imagined(learner):
+        generator = torch.Generator().manual_seed(0)
+        outcomes = learner.model.outcomes(states, seen.actions[:40], 2, generator)
+        return [x.tolist() for x in (*outcomes, learner.leaf(states, generator))], learner.model.deterministic
+
+    assert imagined(parts.learner) == imagined(live)
 
 
 CRASHES = [
