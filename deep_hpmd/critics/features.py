@@ -36,7 +36,7 @@ def one_hot(spec: Spec) -> Features:
     if spec.image or not all(spec.categories):
         raise UserError("features=one_hot needs discrete observations. Use polynomial, fourier or rbf.")
     count = math.prod(spec.categories)
-    check_count("One-hot features", count, "Use critic=table or other features.")
+    check_count("One-hot features", count, "Use features=rbf, or method=mcts.")
     strides = [math.prod(spec.categories[:column]) for column in range(spec.width)]
 
     def psi(observations: Tensor, frame: Tensor) -> Tensor:

@@ -2,7 +2,6 @@
 
 import inspect
 import zipfile
-import zlib
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -16,7 +15,7 @@ from gymnasium.spaces import Discrete
 from torch import Tensor
 
 from deep_hpmd.envs import grids, operations
-from deep_hpmd.errors import UserError, check_size
+from deep_hpmd.errors import UserError, check_size, one_line
 from deep_hpmd.models.base import FiniteMDP
 from deep_hpmd.models.tabular.mdp import TabularMDP
 
@@ -131,8 +130,8 @@ def _toy_text(env: Any) -> TabularMDP | None:
     )
 
 
-def load_npz(path: str | Path) -> TabularMDP:
-    """The MDP of the arrays `transitions` [S, A, S], `rewards` [S, A] and, if there, `initial`, `legal`."""
+def load_npz(path: str | Path, layout: str | None = None) -> TabularMDP:
+    """The MDP of the arrays `transitions`, `rewards` and, if there, `initial`, `legal`."""
     remedy = "Write it with numpy.savez(path, transitions=P, rewards=R), where both are arrays of numbers."
     try:
         with zipfile.ZipFile(path) as archive:
@@ -148,13 +147,15 @@ def load_npz(path: str | Path) -> TabularMDP:
                 check_size(name, member.file_size // 8, "Use fewer states, or a sparse TabularMDP in Python.")
                 with archive.open(member) as file:
                     arrays[name] = np.lib.format.read_array(file, allow_pickle=False)
-        return TabularMDP(**arrays)
+        return TabularMDP(**arrays, layout=layout)
     except UserError as error:
         raise UserError(f"{path}: {error}") from None
     except OSError as error:
-        raise UserError(f"{path} cannot be read: {error.strerror}. Give the path of an .npz file.") from None
-    except (ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
-        raise UserError(f"{path} is not a usable .npz file ({error}).\n{remedy}") from None
+        raise UserError(
+            f"{path} cannot be read: {error.strerror or error}. Give the path of an .npz file."
+        ) from None
+    except Exception as error:  # zipfile and NumPy raise a dozen kinds on a damaged file
+        raise UserError(f"{path} is not a usable .npz file ({one_line(error)}).\n{remedy}") from None
 
 
 def built_in(task: str, render_mode: str | None = None, **kwargs: Any) -> FiniteEnv:

@@ -143,6 +143,8 @@ def _fitted(logged: Transitions, masks: list[np.ndarray] | None, task: Descripti
     steps = encoded(logged, task.codec)
     if not task.codec.spec.masked:
         return steps
+    if masks is None and steps.legal is not None and steps.next_legal is not None:  # from the observations
+        masks = [steps.legal, steps.next_legal]
     if masks is None and "legal" in task.arrays:
         masks = [
             task.arrays["legal"].numpy()[rows[:, 0].astype(int)] for rows in (steps.rows, steps.next_rows)
