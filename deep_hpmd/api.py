@@ -10,11 +10,13 @@ from threadpoolctl import ThreadpoolController
 
 from deep_hpmd.assembly.learner import build_parts
 from deep_hpmd.assembly.own import find_function
+from deep_hpmd.assembly.sharing import share_search
 from deep_hpmd.assembly.task import Description, Task, logged_task, open_task
 from deep_hpmd.assembly.unused import warn_of_unused
 from deep_hpmd.config.resolve import ONLINE_METHODS, budget_key, resolve, user_layer
 from deep_hpmd.config.schema import Config, is_given_steps
-from deep_hpmd.envs.copies import Copies, OneCopy, Workers
+from deep_hpmd.core.ranks import join
+from deep_hpmd.envs.copies import Copies, OneCopy, Spread, Workers
 from deep_hpmd.envs.identity import warn_if_other
 from deep_hpmd.envs.make import Env, env_factory, plain_id
 from deep_hpmd.envs.snapshots import global_generators_kept
@@ -42,7 +44,10 @@ def train(env: Any = None, *, callback: Callable[[Row], Any] | None = None, **se
 
     `data`, `start` and `controller` are what the run starts from. With `data` or `start`, `env` may be None.
     `callback` gets each row of metrics.jsonl. If it returns true, the run finishes there.
+
+    Under torchrun, only rank 0 returns. The other ranks work for it until its process ends.
     """
+    ranks = join()
     if callback is not None and not callable(callback):
         raise UserError(f"`callback` cannot be a {type(callback).__name__}. Give a function of one row.")
     source = None if isinstance(env, str | os.PathLike | Mapping) else env
@@ -52,6 +57,8 @@ def train(env: Any = None, *, callback: Callable[[Row], Any] | None = None, **se
     with ExitStack() as stack:
         stack.enter_context(global_generators_kept())
         config, folder = _settle(source, settings, stack)
+        ranks.timeout = config.rank_timeout
+        stack.callback(ranks.dismiss)
         stored: Row = folder.task() if folder else {"unnormalised": True}
         environment, make_env = _environment(source, config, objects, "unnormalised" in stored, stack)
         if source is not None and folder is None and (known := plain_id(environment)):
@@ -137,14 +144,16 @@ def _driver(
     stack: ExitStack,
 ) -> Driver:
     """Whatever can be refused is made before the folder is."""
-    codec, device = task.description.codec, opening.find_device(config.device)
+    codec, device, ranks = task.description.codec, opening.find_device(config.device), join()
     parts, monitor, evaluator, evaluation = build_parts(config, task, device), None, None, config.evaluation
+    share_search(ranks, config, task.description, parts.learner)
     if task.mdp and evaluation.theory:
         monitor = Monitor(config, task.description, parts, task.mdp.to(device))
     steps = config.method in ONLINE_METHODS and budget_key(config) == "steps"
     copies: Copies | None = OneCopy(env, codec) if env is not None and steps else None
     if copies and config.env.copies > 1:
-        copies = stack.enter_context(closing(Workers(make_env, codec, config.env.copies)))
+        kind = Workers if ranks.size == 1 else partial(Spread, ranks=ranks)
+        copies = stack.enter_context(closing(kind(make_env, codec, config.env.copies)))
     if env is not None and evaluation.episodes:
         envs = evaluation_envs(config, env, make_env, evaluation.episodes, stack)
         evaluator = Evaluator(envs, codec, evaluation.episodes, evaluation.max_steps)

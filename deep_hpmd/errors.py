@@ -2,10 +2,12 @@
 
 import errno
 import os
+import pickle
 import shlex
 import shutil
 import subprocess
 import sys
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -51,6 +53,18 @@ class Interrupted(KeyboardInterrupt):
 
 def one_line(error: Exception) -> str:
     return " ".join(str(error).split()) or type(error).__name__
+
+
+def sendable(error: Exception, place: str) -> Exception:
+    """`error`, fit to be raised in another process. Its traceback goes along as a note."""
+    where = f"In {place}:\n" + "".join(traceback.format_exception(error))
+    try:
+        error = pickle.loads(pickle.dumps(error))
+    except Exception:  # an exception's own class may refuse that in any way
+        error = RuntimeError(repr(error))
+    if not isinstance(error, UserError):
+        error.add_note(where)
+    return error
 
 
 def check_size(what: str, entries: int, remedy: str) -> None:

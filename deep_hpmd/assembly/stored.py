@@ -12,10 +12,32 @@ from deep_hpmd.config.resolve import resolve
 from deep_hpmd.config.schema import OBJECT, Config
 from deep_hpmd.core.state import restore
 from deep_hpmd.errors import UserError
+from deep_hpmd.loop import Learner
+
+SEARCHED = ("refit", "appraise", "leaf")  # the parts of a learner whose state a search reads
 
 
 def restored_parts(config: Config, task: Description, state: dict[str, Any], h: int) -> Parts:
-    """From the learner's `state` in a checkpoint, on the CPU, with a search of depth h.
+    """From the learner's `state` in a checkpoint."""
+    parts = searching_parts(config, task, h)
+    try:
+        restore_search(parts.learner, state)
+    except (RuntimeError, LookupError):
+        if not (own := [part for part in ("model", "encoder") if is_own(config, part)]):
+            raise
+        raise UserError(
+            f"The stored weights do not fit this {' or '.join(own)}. Pass the run's own."
+        ) from None
+    return parts
+
+
+def restore_search(learner: Learner, state: dict[str, Any]) -> None:
+    for name in SEARCHED:
+        restore(getattr(learner, name), state[name], learner.streams.device)
+
+
+def searching_parts(config: Config, task: Description, h: int) -> Parts:
+    """On the CPU, with a search of depth h.
 
     The critic and the policy play no part in a search, so plain ones stand in for the run's.
     """
@@ -40,14 +62,4 @@ def restored_parts(config: Config, task: Description, state: dict[str, Any], h: 
         if is_own(config, part)
     }
     described = Description(task.codec, own=own, finds_gamma=task.finds_gamma, reward=task.reward)
-    parts = build_parts(searching, Task(described), device)
-    try:
-        for name in ("refit", "appraise", "leaf"):
-            restore(getattr(parts.learner, name), state[name], device)
-    except (RuntimeError, LookupError):
-        if not own:
-            raise
-        raise UserError(
-            f"The stored weights do not fit this {' or '.join(own)}. Pass the run's own."
-        ) from None
-    return parts
+    return build_parts(searching, Task(described), device)

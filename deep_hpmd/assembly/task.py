@@ -13,6 +13,7 @@ from torch import Tensor
 from deep_hpmd.assembly.auto import settle
 from deep_hpmd.assembly.own import METHODS, find, find_function, is_own
 from deep_hpmd.config.schema import Config
+from deep_hpmd.core.ranks import join
 from deep_hpmd.critics.features import Features, check_count
 from deep_hpmd.envs.finite import coordinates_of, finite_mdp
 from deep_hpmd.envs.identity import identity
@@ -91,7 +92,9 @@ def open_task(
     description = Description(codec, arrays, finds_gamma=guessed and mdp is None, identity=known_as)
     description.take_own(config, objects)
     return Task(
-        description, mdp, lambda device: stack.enter_context(closing(GymSimulator(make_env, codec, device)))
+        description,
+        mdp,
+        lambda device: stack.enter_context(closing(GymSimulator(make_env, codec, device, join()))),
     )
 
 

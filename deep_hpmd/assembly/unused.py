@@ -71,6 +71,6 @@ def _uses(config: Config, spec: Spec) -> Iterator[tuple[bool, str, str, str]]:
     yield *unless("critic", "neural", also=networks), "updates batch rate curvature"
     yield spec.continuous, actions, "critic", "curvature"
     yield critic == "linear", f"critic={critic}", "features", whole("features")
-    yield *unless("features", "auto", "polynomial", "fourier", "rbf"), "order"
+    yield *unless("features", "auto", "polynomial", "fourier", "rbf", "tiles"), "order"
     yield *unless("policy", "on_demand"), "window"
     yield spec.continuous, actions, "policy", "min_std"

@@ -33,7 +33,7 @@ def run_job(settings: Tree, restarted: bool = False) -> dict[str, Any]:
         user_layer(settings)  # they are complete only with the folder's, so just those given are checked
     else:
         config = resolve(settings)
-        if config.run_dir is None and "SLURM_JOB_ID" in os.environ:
+        if config.run_dir is None and _job():
             config.run_dir = settings["run_dir"] = default_folder(config.method, settings)
         if (restarted or _requeued()) and config.run_dir:
             folder = Path(config.run_dir).expanduser()
@@ -52,16 +52,25 @@ def run_job(settings: Tree, restarted: bool = False) -> dict[str, Any]:
 
 
 def default_folder(label: str, command: object) -> str:
-    """A new folder, or the one that this command of this Slurm job took before it was requeued."""
-    if job := os.environ.get("SLURM_JOB_ID"):  # one job may run many commands, each as many tasks
-        label += f"_slurm-{job}-{zlib.crc32(ascii([command, os.environ.get('SLURM_PROCID')]).encode()):08x}"
+    """A new folder, or the one that this command of this job took before it was restarted."""
+    if job := _job():  # one job may run many commands, each as many tasks
+        label += f"_{job}-{zlib.crc32(ascii([command, os.environ.get('SLURM_PROCID')]).encode()):08x}"
         if _requeued() and (earlier := list(Path("runs").glob(f"*_{label}_*"))):
             return str(max(earlier))
     return f"runs/{time.strftime('%Y-%m-%d_%H-%M-%S')}_{label}_{secrets.token_hex(4)}"
 
 
+def _job() -> str | None:
+    """What stays the same when Slurm or torchrun starts this process again."""
+    if job := os.environ.get("SLURM_JOB_ID"):
+        return f"slurm-{job}"
+    return f"torchrun-{os.getppid()}" if "TORCHELASTIC_RESTART_COUNT" in os.environ else None
+
+
 def _requeued() -> bool:
-    return os.environ.get("SLURM_RESTART_COUNT", "0") not in ("", "0")
+    return any(
+        os.environ.get(f"{by}_RESTART_COUNT", "0") not in ("", "0") for by in ("SLURM", "TORCHELASTIC")
+    )
 
 
 def run_hydra(job: Callable[[DictConfig], Any], overrides: list[Override], *flags: str) -> None:

@@ -1,5 +1,7 @@
 """`deep-hpmd train`: a run or a sweep, through Hydra."""
 
+import os
+
 from hydra.core.config_store import ConfigStore
 from omegaconf import DictConfig, OmegaConf
 
@@ -11,6 +13,10 @@ from deep_hpmd.errors import UserError
 
 
 def train(arguments: list[str]) -> None:
+    if os.environ.keys() & {"WORLD_SIZE", "SLURM_PROCID"}:  # or a misspelt setting would wait for torch
+        from deep_hpmd.core.ranks import join
+
+        join()  # at once, so that only rank 0 prints
     # Stored, not searched for: on Hydra's search path, configs/env and configs/method would be its groups.
     ConfigStore.instance().store(HYDRA_CONFIG, OmegaConf.load(configs_dir() / "config.yaml"))
     settings = [argument for argument in arguments if argument not in ("-m", "--multirun")]

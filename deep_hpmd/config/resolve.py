@@ -21,6 +21,7 @@ FREE_ON_RESUME = (
     "iterations",
     "progress",
     "threads",
+    "rank_timeout",
     "device",
     "checkpoint",
     "target_return",

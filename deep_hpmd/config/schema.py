@@ -243,6 +243,7 @@ class Config:
     run_dir: str | None = setting(None, "Where the run is written; null is a new folder under runs/.")
     device: str = setting("auto", "`auto` is `cpu`. Others, such as `cuda`, are untested.")
     threads: int = setting(1, "Torch threads.", least=1, most=1024)
+    rank_timeout: float = setting(600.0, "Seconds that one rank waits for another.", above=0, most=10**6)
     progress: bool = setting(True, "Show a progress bar.")
     env: Env = section(Env, "The task.")
     data: Data = section(Data, "Logs to learn from.")

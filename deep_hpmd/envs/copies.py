@@ -3,24 +3,24 @@
 import ctypes
 import multiprocessing
 import os
-import pickle
 import signal
 import sys
 import threading
-import traceback
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
+from functools import partial
 from multiprocessing.connection import Connection, wait
 from typing import Any, Protocol
 
 import torch
 from gymnasium import Env
 
+from deep_hpmd.core.ranks import Ranks
 from deep_hpmd.envs.portable import Portable
 from deep_hpmd.envs.spaces import Codec
 from deep_hpmd.envs.stepping import Arrival
-from deep_hpmd.errors import UserError
+from deep_hpmd.errors import UserError, sendable
 
 CLOSING_SECONDS = 5.0  # that a copy gets to close its environment
 DIED = (
@@ -101,6 +101,51 @@ class Workers:
             pipe.close()
 
 
+class Spread:
+    """Copy c is on rank c % size. A rank's steps are stored once all ranks have answered."""
+
+    def __init__(self, make_env: Callable[[], Env], codec: Codec, count: int, ranks: Ranks) -> None:
+        self.count, self._ranks = count, ranks
+        make = partial(_Held, Portable(make_env), codec, count, ranks.size)
+        self._others, self._own = ranks.hire(make), make()
+        self.close = self._own.close
+
+    def __call__(self, move: Move, arguments: dict[int, Any]) -> Iterator[tuple[int, Arrival]]:
+        size = self._ranks.size
+        requests = [(move, {c: x for c, x in arguments.items() if c % size == rank}) for rank in range(size)]
+        answers = self._ranks.share(self._others, self._own, requests)
+        for arrivals, _ in answers:
+            yield from arrivals
+        for _, fault in answers:
+            if fault:
+                raise fault
+
+
+class _Held:
+    """One rank's copies. They start when they are first asked to move."""
+
+    def __init__(self, make_env: Callable[[], Env], codec: Codec, count: int, size: int) -> None:
+        self._make, self._count, self._size = partial(Workers, make_env, codec), count, size
+        self._workers: Workers | None = None
+
+    def __call__(self, request: tuple[Move, dict[int, Any]]) -> tuple[list[Any], Exception | None]:
+        (move, arguments), arrivals, size = request, [], self._size
+        if not arguments:
+            return [], None
+        rank = min(arguments) % size
+        self._workers = self._workers or self._make(len(range(rank, self._count, size)))
+        try:
+            for place, arrival in self._workers(move, {c // size: x for c, x in arguments.items()}):
+                arrivals.append((place * size + rank, arrival))
+        except Exception as fault:  # it must not cost the steps of the other copies
+            return arrivals, fault
+        return arrivals, None
+
+    def close(self) -> None:
+        if self._workers:
+            self._workers.close()
+
+
 def _serve(pipe: Connection, make_env: Callable[[], Env], codec: Codec) -> None:
     _on_signals(lambda *_: None)  # it outlives a signal to the whole job, for the run to save
     if sys.platform != "win32":  # the environment's own processes do not
@@ -117,7 +162,7 @@ def _serve(pipe: Connection, make_env: Callable[[], Env], codec: Codec) -> None:
                 env = make_env() if env is None else env
                 answer: Any = move(env, codec, argument)
             except Exception as error:
-                answer = _sendable(error)
+                answer = sendable(error, "a copy of the environment")
             pipe.send(answer)
     if env is not None:
         env.close()
@@ -134,14 +179,3 @@ def _end_with_parent() -> None:
     assert parent is not None
     parent.join()
     os._exit(1)
-
-
-def _sendable(error: Exception) -> Exception:
-    where = "In a copy of the environment:\n" + "".join(traceback.format_exception(error))
-    try:
-        error = pickle.loads(pickle.dumps(error))
-    except Exception:  # an exception's own class may refuse that in any way
-        error = RuntimeError(repr(error))
-    if not isinstance(error, UserError):
-        error.add_note(where)
-    return error

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from copy import deepcopy
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -11,16 +11,20 @@ import torch
 from gymnasium import Env
 from torch import Tensor
 
+from deep_hpmd.core.ranks import Ranks
 from deep_hpmd.envs.make import reset
-from deep_hpmd.envs.snapshots import Sandbox
+from deep_hpmd.envs.portable import Portable
+from deep_hpmd.envs.sampling import Batch, Stepper
+from deep_hpmd.envs.snapshots import Packed, Sandbox
 from deep_hpmd.envs.spaces import Codec
-from deep_hpmd.envs.stepping import Arrival, advance, episode_seed, read_legal, read_reward, start
+from deep_hpmd.envs.stepping import Arrival, advance, episode_seed, start
 from deep_hpmd.errors import UserError
 from deep_hpmd.models.base import Simulator, Transition
 
 CHECKED_STEPS = 60  # of random play, which a restored environment must repeat
 CHECKED_EPISODE = 25  # they are cut into episodes, because resets set state too
 POOL_EPISODE = 1000  # where random play is cut if the environment has no time limit
+BLOCKS, LEAST_BLOCK = 128, 4  # a batch of steps is shared in blocks: the most of them, and their least size
 
 # Handles: the journal's steps count up from 0, other lasting states from FIRST_FREE, the rest down from -2.
 ENDED, FIRST_FREE = -1, 2**40
@@ -40,14 +44,19 @@ class _Trial(NamedTuple):
 class GymSimulator(Simulator):
     """Steps a private environment. A state is a float64 row [W]: snapshot handle, observation, mask."""
 
-    def __init__(self, make_env: Callable[[], Env], codec: Codec, device: torch.device | str) -> None:
-        self.codec, self.device = codec, torch.device(device)
+    def __init__(
+        self,
+        make_env: Callable[[], Env],
+        codec: Codec,
+        device: torch.device | str,
+        ranks: Ranks | None = None,
+    ) -> None:
+        self.codec, self.device, self._ranks = codec, torch.device(device), ranks or Ranks(0, 1)
         self.calls = 0
         self._lasting: dict[int, Any] = {}
         self._scratch: dict[int, Any] = {}
         self._equal: dict[Any, int] = {}  # equal snapshots get one handle, so that a search can share them
         self._free = FIRST_FREE
-        self._truncates = False
         self._envs = [make_env(), make_env()]
         self._limit = getattr(self._envs[0].spec, "max_episode_steps", None) or POOL_EPISODE
         for fast in (True, False):
@@ -55,6 +64,8 @@ class GymSimulator(Simulator):
                 reset(env, seed)
             self._player, self._sandbox = (Sandbox(env, fast) for env in self._envs)
             if not (fault := self._verify()):
+                self._stepper = Stepper(self._sandbox, codec)
+                self._others = self._ranks.hire(partial(Stepper.remote, Portable(make_env), codec, fast))
                 return
         raise UserError(
             f"model=simulator cannot restore a {type(self._envs[0].unwrapped).__name__}: {fault}.\n"
@@ -69,13 +80,13 @@ class GymSimulator(Simulator):
             live &= rows[np.arange(len(rows)), 1 + self.codec.spec.width + actions.numpy()] > 0
         rewards, handles = np.zeros(len(rows)), rows[live, 0].astype(np.int64).tolist()
         rows[:, 0] = ENDED
-        with self._sandbox.seeded(_seed(generator)):
-            try:
-                if handles:
-                    chosen = self.codec.decode_each(actions.numpy(force=True)[live])
-                    rows[live], rewards[live] = self._sample(handles, chosen)
-            except UserError as error:
-                raise UserError(f"In the simulator: {error}") from error
+        try:
+            if handles:
+                rows[live], rewards[live] = self._sample(
+                    handles, actions.numpy(force=True)[live], _seed(generator)
+                )
+        except UserError as error:
+            raise UserError(f"In the simulator: {error}") from error
         self.calls += len(handles)
         discounts = (rows[:, 0] != ENDED).astype(float)
         return Transition(*(torch.from_numpy(array).to(self.device) for array in (rows, rewards, discounts)))
@@ -118,34 +129,25 @@ class GymSimulator(Simulator):
         for env in self._envs:
             env.close()
 
-    def _sample(self, handles: list[int], actions: list[Any]) -> tuple[np.ndarray, np.ndarray]:
-        """Next states [B, W] and rewards [B]. This loop is the cost of planning, so it checks in bulk."""
-        sandbox, scratch, lasting, spec = self._sandbox, self._scratch, self._lasting, self.codec.spec
-        results, observations, rewards, masks = [], [], [], []
-        for handle, action in zip(handles, actions, strict=True):
-            env = sandbox.restore(scratch[handle] if handle < 0 else lasting[handle])
-            try:
-                observation, reward, terminated, truncated, info = env.step(action)
-            except Exception as error:
-                if not self._truncates:
-                    raise
-                raise UserError(
-                    f"the environment truncates episodes itself, and lookahead past that raised {error!r}.\n"
-                    "Leave time limits to the TimeLimit wrapper, or use model=learned."
-                ) from error
-            if truncated:
-                self._truncates = True
-            observations.append(observation if sandbox.native else deepcopy(observation))
-            rewards.append(read_reward(reward))
-            if spec.masked:
-                masks.append(read_legal(env, self.codec, observation, info, terminated or truncated))
-            results.append(ENDED if terminated else self._store(sandbox.take()))
-        columns = [results, self.codec.encode(observations)[0].numpy(), *([masks] if masks else [])]
-        return np.column_stack(columns), np.array(rewards)  # type: ignore[arg-type]
+    def _sample(self, handles: list[int], actions: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        """Next states [B, W] and rewards [B]. The ranks take equal runs of blocks."""
+        block = max(-(-len(handles) // BLOCKS), LEAST_BLOCK)
+        blocks, size, batches = -(-len(handles) // block), self._ranks.size, []
+        for rank in range(size):
+            first, last = (-(-blocks * i // size) for i in (rank, rank + 1))
+            part = slice(first * block, last * block)
+            held = {x: self._scratch[x] if x < 0 else self._lasting[x] for x in handles[part]}
+            held = {x: self._sandbox.pack(state) for x, state in held.items()} if rank else held
+            seeds = range(seed + first, seed + last)
+            batches.append(Batch([held[x] for x in handles[part]], actions[part], block, seeds))
+        parts = filter(None, self._ranks.share(self._others, self._stepper, batches))
+        states, rows, rewards = zip(*parts, strict=True)
+        results = [ENDED if saved is None else self._store(saved) for part in states for saved in part]
+        return np.column_stack([results, np.concatenate(rows)]), np.concatenate(rewards)
 
     def _store(self, saved: Any) -> int:
         handle = -2 - len(self._scratch)
-        if self.codec.spec.countable:
+        if self.codec.spec.countable and not isinstance(saved, Packed):  # a copy equals no other either
             with suppress(TypeError):  # unhashable
                 handle = self._equal.setdefault(saved, handle)
         self._scratch[handle] = saved

@@ -1,9 +1,10 @@
 """Getting and setting the state of a Gymnasium environment, and giving it fresh randomness."""
 
 import inspect
+import pickle
 import random
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from copy import copy, deepcopy
 from functools import partial, reduce
 from itertools import pairwise
@@ -11,6 +12,7 @@ from operator import attrgetter, itemgetter
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import cloudpickle
 import numpy as np
 import torch
 from gymnasium import Env, Space, Wrapper, wrappers
@@ -47,6 +49,10 @@ class Strategy(NamedTuple):
     get: Callable[[Any], Any]
     set: Callable[[Any, Any], Any]  # returns the layer to use from now on, if that is a new object
     native: bool = False  # the class is known: it draws only from np_random, and its observations are new
+
+
+class Packed(bytes):
+    """A pickled state. It passes between ranks as it is, and loading it makes the copy that a step needs."""
 
 
 @contextmanager
@@ -89,13 +95,28 @@ class Sandbox:
         pairs = zip(self.strategies, self.layers, strict=True)
         return tuple(layer if way is COPY else way.get(layer) for way, layer in pairs)
 
+    def pack(self, state: Any) -> Any:
+        """`state` for another process. Only whole environments are pickled ahead, as they are slow to."""
+        if isinstance(state, Packed) or COPY not in self.strategies:
+            return state
+        try:
+            return Packed(pickle.dumps(state))
+        except (pickle.PicklingError, AttributeError, TypeError):
+            with suppress(pickle.PicklingError, TypeError):  # sending it will say why not
+                return Packed(cloudpickle.dumps(state))
+        return state
+
+    def take_packed(self) -> Any:
+        return self.pack(self.take())
+
     def restore(self, state: Any) -> Env:
         """The environment in `state`, with a future of its own."""
         if self.native:
             self.strategies[0].set(self.layers[0], state)
         else:
-            triples = zip(self.strategies, self.layers, state, strict=True)
-            self.layers = [way.set(layer, part) or layer for way, layer, part in triples]
+            new = isinstance(state, Packed)
+            triples = zip(self.strategies, self.layers, pickle.loads(state) if new else state, strict=True)
+            self.layers = [x if new and way is COPY else way.set(own, x) or own for way, own, x in triples]
             self._link()
         return self.shuffle()
 
@@ -111,16 +132,19 @@ class Sandbox:
     @contextmanager
     def seeded(self, seed: int) -> Iterator[None]:
         """Inside, all chance derives from `seed`. Global generators are put back as they were."""
+        with nullcontext() if self.native else global_generators_kept():
+            self.seed(seed)
+            yield
+
+    def seed(self, seed: int) -> None:
+        """Only inside `seeded`."""
         self._stream.seed(seed)
         if self.native:
             self._reseed()
-            yield
-            return
-        with global_generators_kept():
+        else:
             random.seed(self._stream.getrandbits(63))
             np.random.seed(self._stream.getrandbits(32))
             torch.default_generator.manual_seed(self._stream.getrandbits(63))
-            yield
 
     def peek(self) -> list[float]:
         """The next number of each generator in reach, which changes whenever a step draws from it."""

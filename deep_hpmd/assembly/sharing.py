@@ -1,0 +1,78 @@
+"""The search in a learned model, with its pairs shared among the ranks."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from deep_hpmd.assembly.own import is_own
+from deep_hpmd.assembly.stored import SEARCHED, restore_search, searching_parts
+from deep_hpmd.assembly.task import Description
+from deep_hpmd.config.schema import Config
+from deep_hpmd.core.ranks import Ranks
+from deep_hpmd.core.state import snapshot, to_device
+from deep_hpmd.lookahead.base import Estimate, Lookahead
+from deep_hpmd.lookahead.depth import AutoDepth
+from deep_hpmd.loop import Learner
+from deep_hpmd.nn.kernels import quick_products
+
+CPU = torch.device("cpu")
+
+
+def share_search(ranks: Ranks, config: Config, task: Description, learner: Learner) -> None:
+    """A simulator shares its steps itself, and a user's own model or lookahead stays on rank 0."""
+    if ranks.size == 1 or config.model.name != "learned" or is_own(config, "lookahead"):
+        return
+    own = {part: task.own[part] for part in task.own.keys() & {"encoder"}}
+    name = ranks.hire(functools.partial(_Searcher, config, replace(task, own=own, function=None)))
+    lookahead = learner.lookahead
+    if isinstance(lookahead, AutoDepth):
+        learner.lookahead = replace(
+            lookahead, search=lambda h: _Shared(lookahead.search(h), h, learner, ranks, name)
+        )
+    else:
+        learner.lookahead = _Shared(lookahead, config.h, learner, ranks, name)
+
+
+@dataclass
+class _Shared:
+    lookahead: Lookahead
+    h: int
+    learner: Learner
+    ranks: Ranks
+    name: int
+
+    saved = ()
+
+    def __call__(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> Estimate:
+        if len(states) < self.ranks.size:
+            return self.lookahead(states, actions, generator)
+        state = {name: snapshot(getattr(self.learner, name)) for name in SEARCHED}
+        # One seed for all, as a search shares its draws among pairs so that they cancel in advantages.
+        seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
+        own, *others = zip(*(x.tensor_split(self.ranks.size) for x in (states, actions)), strict=True)
+        requests = [own, *(to_device((state, self.h, seed, *pairs), CPU) for pairs in others)]
+        parts = self.ranks.share(
+            self.name, lambda x: self.lookahead(*x, generator.manual_seed(seed)), requests
+        )
+        deep, shallow, slopes = (
+            None if column[0] is None else torch.cat([x.to(states.device) for x in column])
+            for column in list(zip(*parts, strict=True))[:3]
+        )
+        assert deep is not None
+        return Estimate(deep, shallow, slopes)
+
+
+class _Searcher:
+    def __init__(self, config: Config, task: Description) -> None:
+        self.parts = functools.cache(functools.partial(searching_parts, config, task))
+        self.width = max(config.model.width, task.codec.spec.pixels)
+
+    @torch.no_grad()
+    def __call__(self, request: tuple[dict[str, Any], int, int, Tensor, Tensor]) -> Estimate:
+        state, h, seed, states, actions = request
+        restore_search(learner := self.parts(h).learner, state)
+        with quick_products(self.width):
+            return learner.lookahead(states, actions, torch.Generator().manual_seed(seed))
