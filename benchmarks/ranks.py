@@ -1,7 +1,7 @@
 """How one run scales over ranks, on a simulator whose step computes or sleeps. It needs idle cores.
 
 python benchmarks/ranks.py computes 1 2
-python benchmarks/ranks.py sleeps 1 2 8 --milliseconds 5
+python benchmarks/ranks.py sleeps 1 8 --milliseconds 4
 """
 
 import argparse
@@ -20,8 +20,8 @@ from gymnasium.spaces import Discrete
 import deep_hpmd
 from deep_hpmd.core.ranks import join
 
-SETTINGS = {"method": "mcts", "h": 2, "steps": 100, "lookahead.simulations": 2, "lookahead.samples": 2}
-SETTINGS |= {"leaf.rollouts": 2, "leaf.horizon": 5, "evaluation.episodes": 0, "progress": False}
+SETTINGS = {"method": "mcts", "h": 2, "steps": 50, "lookahead.simulations": 2, "lookahead.samples": 2}
+SETTINGS |= {"leaf.horizon": 3, "evaluation.episodes": 0, "progress": False}
 
 
 class Slow(gymnasium.Env):

@@ -99,7 +99,10 @@ def contraction(seeds: range, out: Path) -> None:
 
 
 def deep(seeds: range, out: Path) -> None:
-    rows = [[task, *ends([run(task, {}, steps=1000, seed=seed) for seed in seeds[:3]])] for task in TASKS]
+    rows = [
+        [task, *ends([run(task, {}, gamma=GAMMA, steps=1000, seed=seed) for seed in seeds[:3]])]
+        for task in TASKS
+    ]
     table("Deep h-PMD after 1,000 steps", ["task", *ENDS], rows)
 
 

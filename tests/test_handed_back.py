@@ -22,7 +22,7 @@ BEST = (4 - 0.8 * (LEVELS - 1000)).clip(2, 4)
 @pytest.fixture(scope="module")
 def tank(tmp_path_factory):
     run = small(
-        Tank, data=logged(Tank(), 600), steps=0, iterations=12, run_dir=tmp_path_factory.mktemp("tank")
+        Tank, data=logged(Tank(), 600), steps=0, iterations=20, run_dir=tmp_path_factory.mktemp("tank")
     )
     return deep_hpmd.load(run.dir)
 

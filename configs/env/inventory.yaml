@@ -1,5 +1,6 @@
 env: {id: deep_hpmd/Inventory-v0}
-gamma: 0.9
 methods:
+  exact: {gamma: 0.9}
+  monte_carlo: {gamma: 0.9}
   # The tight bound can be 1 / ((1 - gamma)(1 - gamma^h)) times the gap. This h brings that near its least.
-  linear: {h: 32, iterations: 10, features: {name: polynomial}}
+  linear: {gamma: 0.9, h: 32, iterations: 10, features: {name: polynomial}}
