@@ -9,7 +9,7 @@ import torch
 
 WIDE = 100  # units in a layer from which the other library's overhead is repaid
 # oneDNN keeps a kernel for each shape that it has met. Batches here have many, which would take 700 MB.
-_CACHES = {"ONEDNN_PRIMITIVE_CACHE_CAPACITY": "128", "LRU_CACHE_CAPACITY": "128"}
+_CACHES = {"ONEDNN_PRIMITIVE_CACHE_CAPACITY": "400", "LRU_CACHE_CAPACITY": "400"}
 
 
 @contextmanager
