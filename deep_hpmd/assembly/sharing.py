@@ -53,10 +53,9 @@ class _Shared:
         # One seed for all, as a search shares its draws among pairs so that they cancel in advantages.
         seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
         own, *others = zip(*(x.tensor_split(self.ranks.size) for x in (states, actions)), strict=True)
-        requests = [own, *(to_device((state, self.h, seed, *pairs), CPU) for pairs in others)]
-        parts = self.ranks.share(
-            self.name, lambda x: self.lookahead(*x, generator.manual_seed(seed)), requests
-        )
+        requests = [None, *(to_device((state, self.h, seed, *pairs), CPU) for pairs in others)]
+        generator.manual_seed(seed)
+        parts = self.ranks.share(self.name, lambda _: self.lookahead(own[0], own[1], generator), requests)
         deep, shallow, slopes = (
             None if column[0] is None else torch.cat([x.to(states.device) for x in column])
             for column in list(zip(*parts, strict=True))[:3]
