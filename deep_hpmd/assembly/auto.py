@@ -10,6 +10,7 @@ from deep_hpmd.core.discount import discount
 from deep_hpmd.core.spec import Spec
 
 FIXED_DEPTH = 3  # where no uncertainty can choose one
+MOST_TRIED = 18
 SMALL = 12  # numbers in an observation and an action, up to which small networks do
 
 
@@ -51,6 +52,17 @@ def settle(config: Config, spec: Spec, time_limit: int | None) -> bool:
         if attrgetter(key)(config) == AUTO:
             assign(config, key, value)
     return guessed
+
+
+def tried_actions(config: Config, spec: Spec) -> int:
+    """The discrete actions that get a target at a state, and that a search tries at a node.
+
+    Networks generalise to the others. A table, a design and the theorems need them all.
+    """
+    learns = (
+        config.model.name == "learned" and config.critic.name == "neural" and config.sampler.name == "replay"
+    )
+    return min(spec.actions, MOST_TRIED) if learns else spec.actions
 
 
 def plays_on_a_board(config: Config, spec: Spec) -> bool:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from deep_hpmd.assembly.auto import plays_on_a_board
+from deep_hpmd.assembly.auto import plays_on_a_board, tried_actions
 from deep_hpmd.assembly.memory import check_fits
 from deep_hpmd.assembly.own import is_own
 from deep_hpmd.assembly.task import Task
@@ -118,7 +118,9 @@ def check_sizes(config: Config, task: Task, state: int, outcomes: int) -> None:
     support = sampler.pool if features is None else min(sampler.pool, math.comb(features.shape[-1] + 1, 2))
     roots = {"all": mdp.n_states if mdp else 0, "design": support, "replay": sampler.states}[sampler.name]
     states = {{"all": "states", "design": "sampler.pool", "replay": "sampler.states"}[sampler.name]: roots}
-    tried = {"sampler.actions": sampler.actions} if spec.continuous else {"actions": spec.actions}
+    tried = (
+        {"sampler.actions": sampler.actions} if spec.continuous else {"actions": tried_actions(config, spec)}
+    )
     branches = {"lookahead.actions": search.actions} if spec.continuous else {"actions": spec.actions}
     world = config.model.name == "learned" and not plays_on_a_board(config, spec)
     drawn = {"model.outcomes" if world else "lookahead.samples": outcomes}

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from deep_hpmd.assembly.auto import tried_actions
 from deep_hpmd.assembly.compatibility import check_network, check_parts, check_sizes
 from deep_hpmd.assembly.lookahead import build_lookahead
 from deep_hpmd.assembly.model import Planned, build_model, build_replay
@@ -18,6 +19,7 @@ from deep_hpmd.core.discount import discount
 from deep_hpmd.core.streams import Streams, derived_seed
 from deep_hpmd.critics.neural import NeuralCritic
 from deep_hpmd.data.replay import Replay
+from deep_hpmd.envs.goals import Goals
 from deep_hpmd.envs.simulator import GymSimulator
 from deep_hpmd.leaves.base import Leaf
 from deep_hpmd.leaves.fitted import FittedLeaf
@@ -49,6 +51,7 @@ class Parts(NamedTuple):
     behaviour: Behaviour
     simulator: GymSimulator | None  # a model that needs the real environment's state before each step
     planned: Planned
+    goals: Goals | None
 
 
 def build_parts(config: Config, task: Task, device: torch.device) -> Parts:
@@ -62,7 +65,7 @@ def build_parts(config: Config, task: Task, device: torch.device) -> Parts:
     if task.mdp and (config.sampler.name == "all" or config.policy.name == "table"):
         listed = observed(task.mdp.to(device), torch.arange(task.mdp.n_states, device=device))
     if config.method in ONLINE_METHODS:
-        replay, source = build_replay(config, spec, planned, device, task.description.given_steps)
+        replay, source = build_replay(config, planned, device, task.description)
     elif listed and config.sampler.name == "all":
         source = from_pool(listed)
     else:
@@ -76,7 +79,7 @@ def build_parts(config: Config, task: Task, device: torch.device) -> Parts:
     if replay and isinstance(learner.policy, Anchored):
         learner.policy.needed = assembly.pull(replay)
     simulator = model if isinstance(model, GymSimulator) else None
-    return Parts(learner, assembly.behaviour(learner), simulator, planned)
+    return Parts(learner, assembly.behaviour(learner), simulator, planned, task.description.goals)
 
 
 @dataclass
@@ -167,7 +170,8 @@ class _Assembly:
             source = imagined(
                 source, planned.model, lambda x, g: family.sample(leaf.prior(x), g), planned.decode
             )
-        return ReplaySampler(source, spec, family, policy, sampler.states, sampler.actions)
+        tried = sampler.actions if spec.continuous else tried_actions(config, spec)
+        return ReplaySampler(source, spec, family, policy, sampler.states, tried)
 
     def _leaf(self, critic: Any, policy: Policy) -> Leaf:
         leaf, gamma, spec, planned = self.config.leaf, self.config.gamma, self.task.codec.spec, self.planned

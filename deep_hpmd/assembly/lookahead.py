@@ -3,6 +3,7 @@
 import torch
 
 from deep_hpmd.assembly.adapters import OwnLookahead
+from deep_hpmd.assembly.auto import tried_actions
 from deep_hpmd.assembly.model import Planned
 from deep_hpmd.assembly.policy import own_part
 from deep_hpmd.assembly.task import Description
@@ -40,7 +41,7 @@ def build_lookahead(
             return MonteCarloLookahead(model, leaf, gamma, h, spec.actions, search.samples)
         if search.name == "beam" and isinstance(family, Gaussian):
             return GradientLookahead(model, leaf, family, gamma, h, search.actions)
-        branches = search.actions if spec.continuous else spec.actions
+        branches = search.actions if spec.continuous else tried_actions(config, spec)
         batch = NETWORK_BATCH if config.leaf.name == "network" else ROLLOUT_BATCH
         if search.name == "mcts":
             batch = min(4 * batch, 2**25 // (search.simulations * planned.state_size))

@@ -11,9 +11,8 @@ from deep_hpmd.assembly.adapters import OwnModel, own_encoder
 from deep_hpmd.assembly.auto import plays_on_a_board
 from deep_hpmd.assembly.compatibility import check_network
 from deep_hpmd.assembly.policy import own_part
-from deep_hpmd.assembly.task import Task
+from deep_hpmd.assembly.task import Description, Task
 from deep_hpmd.config.schema import Config
-from deep_hpmd.core.spec import Spec
 from deep_hpmd.data.replay import Replay
 from deep_hpmd.models.learned.board import BoardModel
 from deep_hpmd.models.learned.encoder import Encoder
@@ -80,14 +79,14 @@ def build_model(config: Config, task: Task, generator: torch.Generator) -> Plann
 
 
 def build_replay(
-    config: Config, spec: Spec, planned: Planned, device: torch.device, given: int = 0
+    config: Config, planned: Planned, device: torch.device, task: Description
 ) -> tuple[Replay, Source]:
-    """Replay, with more room for the steps that were `given`, and what draws the model's states from it."""
-    capacity = config.replay.capacity
+    """Replay, with more room for given and relabelled steps, and what draws the model's states from it."""
+    spec, given, capacity = task.codec.spec, task.given_steps, config.replay.capacity
     if config.steps is not None:
         capacity = min(capacity, config.steps or int(not given))
     recency = 1.0 if config.steps == 0 else config.replay.recency  # in logs, no step is the policy's own
-    replay = Replay(spec, capacity + given, device, recency)
+    replay = Replay(spec, capacity * (2 if task.goals else 1) + given, device, recency)
 
     def states(at: States) -> Tensor:
         if planned.encode:

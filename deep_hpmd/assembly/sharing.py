@@ -26,7 +26,7 @@ def share_search(ranks: Ranks, config: Config, task: Description, learner: Learn
     if ranks.size == 1 or config.model.name != "learned" or is_own(config, "lookahead"):
         return
     own = {part: task.own[part] for part in task.own.keys() & {"encoder"}}
-    name = ranks.hire(functools.partial(_Searcher, config, replace(task, own=own, function=None)))
+    name = ranks.hire(functools.partial(_Searcher, config, replace(task, own=own, function=None, goals=None)))
     lookahead = learner.lookahead
     if isinstance(lookahead, AutoDepth):
         learner.lookahead = replace(

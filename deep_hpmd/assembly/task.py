@@ -16,6 +16,7 @@ from deep_hpmd.config.schema import Config
 from deep_hpmd.core.ranks import join
 from deep_hpmd.critics.features import Features, check_count
 from deep_hpmd.envs.finite import coordinates_of, finite_mdp
+from deep_hpmd.envs.goals import Goals
 from deep_hpmd.envs.identity import identity
 from deep_hpmd.envs.make import Env, probe, time_limit
 from deep_hpmd.envs.reward import Reward
@@ -39,6 +40,7 @@ class Description:
     reward: Reward | None = None
     given_steps: int = 0  # from logs or another run
     identity: list[str] | None = None  # of the environment
+    goals: Goals | None = None  # if steps are to be relabelled
 
     def take_own(self, config: Config, objects: dict[str, Any]) -> None:
         """Take the user's features and parts: their `objects`, or else the classes that `config` names."""
@@ -91,6 +93,8 @@ def open_task(
     guessed = settle(config, codec.spec, time_limit(env))
     description = Description(codec, arrays, finds_gamma=guessed and mdp is None, identity=known_as)
     description.take_own(config, objects)
+    if config.model.name == "learned" and not config.reward:
+        description.goals = Goals.of(env, codec)
     return Task(
         description,
         mdp,

@@ -105,6 +105,12 @@ class Gaussian:
 Family = Categorical | Gaussian
 
 
+def pick_several(log_weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """`count` different indices [B, count] for rows [B, n] (Gumbel top-k). Those of weight 0 come last."""
+    draws = torch.rand(log_weights.shape, generator=generator, device=log_weights.device)
+    return (log_weights - draws.clamp_(min=1e-20).log_().neg_().log_()).topk(count).indices
+
+
 def pick(cumulative: Tensor, generator: torch.Generator) -> Tensor:
     """One index [B] for each row of cumulative probabilities [B, n]; never one of probability 0."""
     draws = torch.rand(len(cumulative), 1, generator=generator, device=cumulative.device)

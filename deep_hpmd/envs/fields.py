@@ -13,6 +13,7 @@ from torch import Tensor
 from deep_hpmd.errors import MAX_OBSERVED, UserError
 
 MIN_IMAGE_SIDE = 5  # a smaller grid gains nothing from convolutions
+ARRAYS = Box | Discrete | MultiDiscrete | MultiBinary
 
 
 class Field:
@@ -105,10 +106,12 @@ def to_numpy(value: Any) -> np.ndarray:
 
 
 def fields_of(space: Any, role: str, path: tuple[Any, ...] = ()) -> Iterator[Field]:
+    if isinstance(space, Dict) and role == "observation" and not path:
+        _check_parts(space)
     if isinstance(space, Tuple | Dict) and len(space):
         for key, part in space.spaces.items() if isinstance(space, Dict) else enumerate(space.spaces):
             yield from fields_of(part, role, (*path, key))
-    elif isinstance(space, Box | Discrete | MultiDiscrete | MultiBinary):
+    elif isinstance(space, ARRAYS):
         if 0 not in (space.shape or ()):
             yield Field(space, role, path)
         elif not path:
@@ -117,6 +120,17 @@ def fields_of(space: Any, role: str, path: tuple[Any, ...] = ()) -> Iterator[Fie
         raise UserError(
             f"The {role} space holds a {type(space).__name__}, which has no fixed size. "
             "Wrap it to use Box, Discrete, MultiDiscrete, MultiBinary, or a Tuple or Dict of them."
+        )
+
+
+def _check_parts(space: Dict) -> None:
+    """Name the setting that leaves out a part, such as a text, where the others would do."""
+    usable = [key for key, part in space.spaces.items() if isinstance(part, ARRAYS | Tuple | Dict)]
+    if usable and (others := [key for key in space.spaces if key not in usable]):
+        wrapper = f"{{name: FilterObservation, filter_keys: [{', '.join(map(str, usable))}]}}"
+        raise UserError(
+            f"observation[{others[0]!r}] is a {type(space[others[0]]).__name__}, which has no fixed size.\n"
+            f'Leave it out with "env.wrappers=[{wrapper}]".'
         )
 
 

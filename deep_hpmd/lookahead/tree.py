@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from deep_hpmd.core.distributions import Family, Gaussian
+from deep_hpmd.core.distributions import Family, Gaussian, pick_several
 from deep_hpmd.leaves.base import Leaf
 from deep_hpmd.lookahead.base import Estimate
 from deep_hpmd.models.base import Model
@@ -38,7 +38,7 @@ class Tree:
     gamma: float
     h: int
     samples: int  # outcomes drawn from a simulator
-    branches: int  # actions tried at a node
+    branches: int  # actions tried at a node: if there are more, they are drawn from the prior
     batch: int  # children made at once
     bfloat16: bool = False  # for the networks' products; states, rewards and values stay in float32
 
@@ -75,6 +75,9 @@ class Tree:
         everywhere = bool(alive.all())
         if isinstance(self.family, Gaussian):
             actions, legal = self.family.around(self.leaf.prior(states), noise[depth]), None
+        elif self.branches < self.family.actions:
+            actions = pick_several(self.leaf.prior(states), self.branches, generator)
+            legal = None if (legal := self.model.legal(states)) is None else legal.gather(1, actions)
         else:
             actions = torch.arange(self.branches, device=alive.device).expand(len(states), -1)
             legal = self.model.legal(states)

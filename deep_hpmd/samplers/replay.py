@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from deep_hpmd.core.distributions import Family, Gaussian
+from deep_hpmd.core.distributions import Family, Gaussian, pick_several
 from deep_hpmd.core.keys import key
 from deep_hpmd.core.spec import Spec
 from deep_hpmd.samplers.base import Pairs, Source, States, every_action
@@ -19,7 +19,7 @@ class ReplaySampler:
     family: Family
     policy: Callable[[Tensor, Tensor | None], Tensor]  # the parameters of pi_k at observations
     states: int
-    actions: int
+    actions: int  # tried at each state
     metrics: dict[str, float] = field(default_factory=dict)
 
     def __call__(self, generator: torch.Generator) -> Pairs:
@@ -27,6 +27,16 @@ class ReplaySampler:
         if isinstance(self.family, Gaussian):
             pi = self.policy(at.observations, None)
             return with_continuous_actions(at, self.family, pi, self.actions, generator)
+        pairs = self._every_action(at)
+        if self.actions >= self.spec.actions:
+            return pairs
+        # Half by the policy, whose favourites must be ranked well, and half alike, to find better ones.
+        chances = self.policy(pairs.at.observations, pairs.at.legal).exp() + 1 / self.spec.actions
+        tried = pick_several((chances * (pairs.weights > 0)).log(), self.actions, generator)
+        kept = torch.zeros_like(pairs.weights).scatter_(1, tried, 1)
+        return pairs._replace(weights=pairs.weights * kept)
+
+    def _every_action(self, at: States) -> Pairs:
         if not self.spec.countable:
             return every_action(at, self.spec.actions)
         # A state that was drawn many times is searched once, and weighs as many.

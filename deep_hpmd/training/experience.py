@@ -6,6 +6,7 @@ from operator import attrgetter
 
 from deep_hpmd.data.journal import FOREIGN, JournalWriter, Step
 from deep_hpmd.data.replay import Replay
+from deep_hpmd.envs.goals import Goals
 from deep_hpmd.envs.spaces import Codec
 
 RECENT_EPISODES = 10
@@ -18,10 +19,17 @@ class Experience:
     """
 
     def __init__(
-        self, journal: JournalWriter, replay: Replay, codec: Codec, copies: int, forgotten: int
+        self,
+        journal: JournalWriter,
+        replay: Replay,
+        codec: Codec,
+        copies: int,
+        forgotten: int,
+        goals: Goals | None = None,
     ) -> None:
         self.journal, self.replay, self.codec = journal, replay, codec
-        self.copies, self.forgotten = copies, forgotten
+        self.copies, self.forgotten, self.goals = copies, forgotten, goals
+        self.relabelled = 0  # steps that replay has had once more, with other goals
         self.recent: deque[float] = deque(maxlen=RECENT_EPISODES)  # returns
         self._reader, self._read, self._fed = iter(journal), 0, forgotten
         self._next: Step | None = None  # read, and not yet fed
@@ -45,8 +53,10 @@ class Experience:
         """Bring replay to where the run had taken `steps` steps. Gives the returns of episodes that ended."""
         new, returns = self._until(steps), []
         # Rows that follow each other must be of one episode, so each copy's steps go in together.
+        own: list[Step] = []
         for step in sorted(new, key=attrgetter("copy")) if self.copies > 1 else new:
             self._add(step)
+            own += [step] if self.goals and step.copy != FOREIGN else []
             episode, total, length = self._returns.get(step.copy, (None, 0.0, 0))
             total, length = (total + step.reward, length + 1) if episode == step.episode else (step.reward, 1)
             self._returns[step.copy] = step.episode, total, length
@@ -54,6 +64,11 @@ class Experience:
                 self.replay.time_limit = max(self.replay.time_limit or 0, length)
             if step.last and step.copy != FOREIGN:
                 returns.append(total)
+        if self.goals and own:
+            self.replay.end_episode()
+            for step in self.goals.relabelled(own, self._fed):
+                self._add(step)
+                self.relabelled += 1
         self.recent.extend(returns)
         return returns
 

@@ -85,7 +85,9 @@ class Training:
                 )
                 stack.enter_context(closing(journal))
                 forgotten = folder.task().get("forgotten_steps", 0)
-                self.experience = Experience(journal, replay, codec, config.env.copies, forgotten)
+                self.experience = Experience(
+                    journal, replay, codec, config.env.copies, forgotten, parts.goals
+                )
             self.counts = stack.enter_context(closing(Counts(folder.path / COUNTS)))
             self._saved_calls = 0
             if checkpoint:
@@ -196,6 +198,9 @@ class Training:
         summary |= {"verdict": None, "notes": []} | (self.monitor.summary() if self.monitor else {})
         if certificate := last.get("design/certificate"):
             summary |= {"certificate": certificate, "notes": [self._design_note(), *summary["notes"]]}
+        if self.experience and (relabelled := self.experience.relabelled):
+            note = f"The environment's compute_reward paid {relabelled:,} steps again, for other goals."
+            summary["notes"].append(note)
         return summary
 
     @contextmanager

@@ -1,0 +1,90 @@
+"""Hindsight (Andrychowicz et al., 2017): a step that missed its goal is also a step towards another."""
+
+import itertools
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+from gymnasium import Env
+from gymnasium.spaces import Dict
+
+from deep_hpmd.data.journal import Step
+from deep_hpmd.envs.fields import to_numpy
+from deep_hpmd.envs.spaces import Codec
+
+ACHIEVED, DESIRED = "achieved_goal", "desired_goal"
+
+Rule = Callable[[Any, Any, dict[str, Any]], Any]  # of an achieved goal, a desired one and an info
+
+
+@dataclass
+class Goals:
+    """The rules of an environment that follows Gymnasium-Robotics' GoalEnv."""
+
+    codec: Codec
+    compute_reward: Rule
+    compute_terminated: Rule | None
+
+    @classmethod
+    def of(cls, env: Env, codec: Codec) -> "Goals | None":
+        space = env.observation_space
+        if not (isinstance(space, Dict) and {ACHIEVED, DESIRED} <= space.spaces.keys()):
+            return None
+        reward, ends = (
+            env.get_wrapper_attr(name) if env.has_wrapper_attr(name) else None
+            for name in ("compute_reward", "compute_terminated")
+        )
+        return cls(codec, reward, ends) if reward and space[ACHIEVED].shape == space[DESIRED].shape else None
+
+    def relabelled(self, steps: Sequence[Step], seed: int) -> list[Step]:
+        """Each of `steps` once more, with a goal that it or a later one of its episode achieved.
+
+        There are none if the rules do not give the rewards and ends that the steps really had.
+        """
+        lengths = [len(list(run)) for _, run in itertools.groupby(steps, attrgetter("copy", "episode"))]
+        later = np.random.default_rng(seed).integers(
+            np.arange(len(steps)), np.cumsum(lengths).repeat(lengths)
+        )
+        before, after = (
+            self.codec.stacked_observations(np.array([getattr(step, name) for step in steps]))
+            for name in ("observation", "next_observation")
+        )
+        goals = after[ACHIEVED][later]
+        try:
+            # Where a goal moves once it is reached, the reward is for the one that was aimed at.
+            real = self._outcomes(after[ACHIEVED], before[DESIRED])
+            rewards, ends = self._outcomes(after[ACHIEVED], goals)
+        except Exception as error:  # the user's rules may need an info, which is not stored
+            return _refused(f"raised {error!r} when given an empty info")
+        if not np.allclose(real[0], [step.reward for step in steps], rtol=1e-4, atol=1e-6):
+            return _refused("does not give the rewards that the steps had")
+        if not np.isfinite(rewards).all():
+            return _refused("gave NaN or infinity")
+        # An end that the rules do not explain is the state's own, such as a fall, unless the goal was met.
+        unexplained = np.array([step.terminated for step in steps]) & ~real[1]
+        ends |= unexplained & (real[0] < self._outcomes(after[ACHIEVED], after[ACHIEVED])[0])
+        rows, next_rows = (self.codec.encode(x | {DESIRED: goals})[0].numpy() for x in (before, after))
+        return [
+            step._replace(
+                observation=row, next_observation=following, reward=reward, terminated=end, truncated=True
+            )
+            for step, row, following, reward, end in zip(steps, rows, next_rows, rewards, ends, strict=True)
+        ]
+
+    def _outcomes(self, achieved: np.ndarray, desired: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Rewards and ends [B]. One pair at a time, as `step` asks, since not every rule takes a batch."""
+        pairs, ends = list(zip(achieved, desired, strict=True)), self.compute_terminated
+        rewards = np.array([to_numpy(self.compute_reward(*pair, {})).item() for pair in pairs], float)
+        return rewards, np.array([bool(ends and ends(*pair, {})) for pair in pairs])
+
+
+def _refused(fault: str) -> list[Step]:
+    warnings.warn(
+        f"The environment's compute_reward {fault}, so steps are not relabelled with other goals. "
+        "Make it a function of the two goals alone.",
+        stacklevel=2,
+    )
+    return []
