@@ -45,7 +45,7 @@ def test_each_combination_runs_or_is_refused(env_id, method, working):
         for part, name in zip(PARTS, names, strict=True):
             getattr(config, part).name = name
         try:
-            learner, _, simulator, _ = build_parts(config, task, torch.device("cpu"))
+            learner, _, simulator, *_ = build_parts(config, task, torch.device("cpu"))
         except UserError as refusal:
             assert "Use " in str(refusal) and "\n" not in str(refusal), names
             continue

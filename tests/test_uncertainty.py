@@ -7,7 +7,7 @@ import torch
 from gymnasium.spaces import Box, Discrete
 from hypothesis import given
 from hypothesis import strategies as st
-from toys import QUIET, Aim, Script, small
+from toys import QUIET, Aim, Script, small, tiny
 
 import deep_hpmd
 from deep_hpmd.models.learned.uncertainty import RIDGE, Leverage
@@ -86,3 +86,15 @@ def test_the_depth_grows_as_the_model_learns_more():
     assert history[0]["model/uncertainty"] > 3 * history[-1]["model/uncertainty"]
     few = deep_hpmd.train(Aim, steps=30, **QUIET).history[-1]
     assert 2 == few["lookahead/depth"] < history[-1]["lookahead/depth"]
+
+
+@pytest.mark.parametrize(("width", "held"), [(2, False), (14, True)])
+def test_the_logs_of_a_large_task_are_trusted_less(width, held):
+    """The model is sure of both, and explains neither. Only in the large one does that count."""
+    draws = np.random.default_rng(0)
+    seen, moves = draws.normal(size=(2001, width)), draws.uniform(-1, 1, (2000, 1))
+    never = np.zeros(2000, bool)
+    logs = deep_hpmd.Transitions(seen[:-1], moves, 1 + 0.1 * seen[:-1, 0], seen[1:], never, never)
+    run = tiny(None, data=logs, iterations=3, gamma=0.9)
+    assert (run.history[-1]["policy/pull"] == 1) == held
+    assert (run._restored(1).planned.model.wariness * run.history[-1]["model/uncertainty"] > 0.05) == held

@@ -20,7 +20,7 @@ def settle(config: Config, spec: Spec, time_limit: int | None) -> bool:
     world = config.model.name == "learned" and not board
     guessed = config.gamma == AUTO and not time_limit and world and not config.replay.cut
     size = spec.inputs + spec.actions
-    small = size <= SMALL
+    small = not is_large(spec)
     width, batch = (64, 128) if small or spec.image else (128, 256)
     gradients = (
         spec.continuous
@@ -52,6 +52,10 @@ def settle(config: Config, spec: Spec, time_limit: int | None) -> bool:
         if attrgetter(key)(config) == AUTO:
             assign(config, key, value)
     return guessed
+
+
+def is_large(spec: Spec) -> bool:
+    return spec.inputs + spec.actions > SMALL
 
 
 def tried_actions(config: Config, spec: Spec) -> int:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from deep_hpmd.assembly.auto import tried_actions
+from deep_hpmd.assembly.auto import is_large, tried_actions
 from deep_hpmd.assembly.compatibility import check_network, check_parts, check_sizes
 from deep_hpmd.assembly.lookahead import build_lookahead
 from deep_hpmd.assembly.model import Planned, build_model, build_replay
@@ -115,7 +115,9 @@ class _Assembly:
 
         learner.refit = ModelFitter(world, replay, fit.unroll, fit.updates, fit.batch)
         appraised = replay, states, learner.leaf, self.task.finds_gamma
-        learner.appraise = Appraisal(self.planned.model, *appraised, given=self.task.given_steps)
+        learner.appraise = Appraisal(
+            self.planned.model, *appraised, self.task.given_steps, is_large(world.spec)
+        )
         if not fit.curiosity:
             return
         # The explorer is always the default learner: a user's own parts are the returned policy's.
@@ -145,7 +147,10 @@ class _Assembly:
 
     def pull(self, replay: Replay) -> Needed:
         if world := self.planned.world:
-            return partial(needed_pull, world, replay, lambda count, g: self.source(count, g).states)
+            held_until = self.task.given_steps * is_large(world.spec)
+            return partial(
+                needed_pull, world, replay, lambda count, g: self.source(count, g).states, held_until
+            )
         # A model that cannot tell what it knows is trusted once real steps can correct it.
         return lambda *_: FREE if replay.added > self.task.given_steps else HELD
 

@@ -115,7 +115,8 @@ class ModelFitter:
             misses.append(model.categories.loss(forecast.categories, following[:, size:])[1])
         errors = batch.moving[0] @ torch.cat(misses, -1)
         model.deterministic = model.count == 1 or float(errors.max()) < CHANCE
-        rewards = replay.rewards[rows]
+        rewards, uncertainty = replay.rewards[rows], model.uncertainty(forecast).mean()
+        model.error, model.usual_uncertainty = float(errors.mean()), float(uncertainty)
         reward_error = (model.payoff.mean(forecast.payoff)[0] - rewards).square().mean()
         return {
             "error_1_steps": errors.mean(),
@@ -123,5 +124,5 @@ class ModelFitter:
             "reward_error": reward_error / rewards.var(correction=0)
             if rewards.diff().any()
             else reward_error,
-            "uncertainty": model.uncertainty(forecast).mean(),
+            "uncertainty": uncertainty,
         }

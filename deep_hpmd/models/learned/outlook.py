@@ -16,6 +16,8 @@ WARINESS = 0.1
 HALVED_AT = (
     1000  # real steps. Caution has to fade, or a lander would hover for ever, and never meet the ground.
 )
+# On the logs of a large task, the chance of the unknown at a usual step: by the model's error, and at most.
+DISTRUST, MOST_DISTRUST = 3.5, 0.08
 RICH = 30  # the reward that curiosity expects at each step of the unknown, in spreads of the rewards seen
 NOTHING = 0.5  # spreads of the reward, under which a gain is not worth going after
 WORSE = 0.05  # the quantile of states that stands for the worse ones
@@ -34,6 +36,7 @@ class Appraisal:
     value: Callable[[Tensor, torch.Generator], Tensor]
     finds_gamma: bool
     given: int = 0  # steps of replay that the run did not take, and so could not try its policy on
+    large: bool = False
     curiosity: float = 0.0
 
     saved = ("model",)
@@ -54,6 +57,12 @@ class Appraisal:
         else:
             self.model.worth, self.model.wariness = float(values.quantile(POOR)), 0.0
             self.model.fading = 1 / (1 + ((self.replay.added - self.given) / HALVED_AT) ** 2)
+            if self.given and self.large:
+                # Many steps make every uncertainty small, while a search in many dimensions still finds the
+                # model's errors. So a step is judged against a usual one.
+                world = self.model.world
+                distrust = min(DISTRUST * world.error, MOST_DISTRUST)
+                self.model.wariness = self.model.fading * distrust / (world.usual_uncertainty or 1)
         return {"policy/gamma": gamma} if self.finds_gamma else {}
 
 

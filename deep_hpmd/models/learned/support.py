@@ -12,13 +12,21 @@ FREE, HELD, FIXED = 1e-3, 1.0, 10.0  # powers of pi_0 in the policy
 
 
 def needed_pull(
-    world: WorldModel, replay: Replay, draw: Draw, states: Tensor, actions: Tensor, generator: torch.Generator
+    world: WorldModel,
+    replay: Replay,
+    draw: Draw,
+    held_until: int,
+    states: Tensor,
+    actions: Tensor,
+    generator: torch.Generator,
 ) -> float:
     """For latent states [B, L], and the policy's actions there.
 
     Where no state is known to be better than another, as in the logs of a controller that never failed, the
-    advantages are noise, and normalised steps would follow it.
+    advantages are noise, and normalised steps would follow it. Up to `held_until` steps in replay, the
+    model is not trusted, however sure it is.
     """
     if nothing_to_gain(world, replay, draw, generator):
         return FIXED
-    return FREE if world.uncertainty(world.forecast(states, actions)).mean() < KNOWN else HELD
+    known = world.uncertainty(world.forecast(states, actions)).mean() < KNOWN
+    return FREE if known and replay.added > held_until else HELD

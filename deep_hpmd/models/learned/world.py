@@ -41,6 +41,7 @@ class WorldModel:
         weights = encoder.initial(generator) | self.dynamics.initial(generator)
         self.trainer = Trainer("model", weights, rate, AVERAGED_UPDATES, WEIGHT_DECAY)
         self.deterministic, self.differentiable = True, bool(encoder.numbers)
+        self.error = self.usual_uncertainty = 0.0  # their means over replay, at the last fit
 
     def encode(self, observations: Tensor, legal: Tensor | None) -> Tensor:
         """Latent states [B, L] for observations [B, D] and masks [B, A]."""
