@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from deep_hpmd.core.factored import Factored
 from deep_hpmd.core.state import restore, snapshot, to_device
 from deep_hpmd.core.streams import Streams
 from deep_hpmd.critics.base import Critic
@@ -42,25 +43,29 @@ class Learner:
     h: int  # unless the lookahead chooses
     streams: Streams
     replay: Replay | None = None  # online methods only
+    recall: Stage | None = None  # how much history the task needs, if that is to be found
     refit: Stage | None = None  # learned models only
     appraise: Stage | None = None  # what the model does not know, if it can tell
     explorer: "Explorer | None" = None
 
-    saved = ("refit", "appraise", "leaf", "lookahead", "critic", "policy", "explorer")
+    saved = ("recall", "refit", "appraise", "leaf", "lookahead", "critic", "policy", "explorer")
 
     @torch.no_grad()
     def iterate(self) -> Iteration:
         """From pi_k to pi_k+1."""
         policy, streams = self.policy, self.streams
         streams.begin(policy.iteration)
-        metrics = self.refit(streams["model"]) if self.refit else {}
+        metrics = self.recall(streams["model"]) if self.recall else {}
+        metrics |= self.refit(streams["model"]) if self.refit else {}
         metrics |= self.appraise(streams["appraisal"]) if self.appraise else {}
         pairs = self.sampler(streams["sampler"])
         metrics |= self.sampler.metrics | self.leaf.refresh(pairs, streams["leaf"])
         estimate = self.lookahead(*pairs.listed(), streams["lookahead"])
         targets = pairs.table(estimate.deep)
         if estimate.slopes is not None:
-            pairs = pairs._replace(slopes=estimate.slopes.view_as(pairs.actions))
+            pairs = pairs._replace(slopes=estimate.slopes.view(*targets.shape, -1))
+        elif isinstance(family := policy.update.family, Factored) and family.numbers:
+            pairs = pairs.with_secants(targets, family.numbers)
         theta = self.critic.fit(pairs, targets, streams["critic"])
 
         _, observations, legal = pairs.at

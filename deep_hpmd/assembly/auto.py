@@ -7,11 +7,41 @@ from deep_hpmd.config.resolve import ADAPTIVE_RULES
 from deep_hpmd.config.schema import AUTO, Config
 from deep_hpmd.config.values import assign
 from deep_hpmd.core.discount import discount
-from deep_hpmd.core.spec import Spec
+from deep_hpmd.core.spec import MOST_HOT, Spec
+from deep_hpmd.envs.spaces import Codec
+from deep_hpmd.models.learned.history import longest
 
 FIXED_DEPTH = 3  # where no uncertainty can choose one
 MOST_TRIED = 18
+MOST_JOINT = 64  # combinations of choices that are one action, so that the policy can tie them together
 SMALL = 12  # numbers in an observation and an action, up to which small networks do
+
+
+def adapted(config: Config, codec: Codec, tabular: bool = False) -> Codec:
+    """How a new run's learner is to read the spaces."""
+    spec = codec.spec
+    many = not spec.continuous and spec.actions > MOST_JOINT and len(codec.choices) > 1
+    return codec.read_as(
+        factored=many and not (spec.masked or tabular) and factors_actions(config),
+        embedded=max(spec.categories, default=0) > MOST_HOT,
+        history=config.history or longest(codec.window),
+    )
+
+
+def factors_actions(config: Config) -> bool:
+    """Whether the parts are those that can take an action choice by choice."""
+    usual = config.sampler.name, config.lookahead.name, config.mirror.name
+    return (
+        can_remember(config)
+        and usual == ("replay", "beam", "kl")
+        and config.stepsize.name in ("constant", "geometric")
+        and config.policy.name != "table"
+    )
+
+
+def can_remember(config: Config) -> bool:
+    """Whether the parts are those that can read a window of steps."""
+    return config.model.name == "learned" and config.critic.name == "neural" and config.policy.name != "table"
 
 
 def settle(config: Config, spec: Spec, time_limit: int | None) -> bool:
@@ -21,7 +51,7 @@ def settle(config: Config, spec: Spec, time_limit: int | None) -> bool:
     guessed = config.gamma == AUTO and not time_limit and world and not config.replay.cut
     size = spec.inputs + spec.actions
     small = not is_large(spec)
-    width, batch = (64, 128) if small or spec.image else (128, 256)
+    width, batch = (64, 128) if small or spec.coded else (128, 256)
     gradients = (
         spec.continuous
         and world
@@ -35,18 +65,18 @@ def settle(config: Config, spec: Spec, time_limit: int | None) -> bool:
         "gamma": gamma,
         "h": AUTO if world and _depth_may_vary(config) else 2 * FIXED_DEPTH if board else FIXED_DEPTH,
         "model.width": 32 if board else min(max(16 * round(2 * math.sqrt(size)), 64), 192),
-        "model.batch": 64 if spec.image else batch,
+        "model.batch": 64 if spec.coded else batch,
         "model.updates": 20 if small or board else 30,
         "leaf.width": width,
         "leaf.horizon": 48 if long else 24,
         "leaf.states": 96 if long else batch,
         "leaf.updates": 20 if small else 30,
-        "sampler.states": 512 if spec.image else 3 * batch,
+        "sampler.states": 512 if spec.coded else 3 * batch,
         # Slopes say more than values, and only the neural critic is fitted to them.
         "sampler.actions": 2 if gradients and config.critic.name == "neural" else 8,
         "critic.width": width,
         "critic.batch": batch,
-        "critic.updates": 15 if small else 40 if spec.image else 25,
+        "critic.updates": 15 if small else 40 if spec.coded else 25,
     }
     for key, value in chosen.items():
         if attrgetter(key)(config) == AUTO:
@@ -56,6 +86,10 @@ def settle(config: Config, spec: Spec, time_limit: int | None) -> bool:
 
 def is_large(spec: Spec) -> bool:
     return spec.inputs + spec.actions > SMALL
+
+
+def widest_layer(config: Config, spec: Spec) -> int:
+    return max(config.model.width, spec.pixels)
 
 
 def tried_actions(config: Config, spec: Spec) -> int:

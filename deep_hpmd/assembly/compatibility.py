@@ -3,14 +3,14 @@
 import math
 from collections.abc import Iterator
 
-from deep_hpmd.assembly.auto import plays_on_a_board, tried_actions
+from deep_hpmd.assembly.auto import can_remember, factors_actions, plays_on_a_board, tried_actions
 from deep_hpmd.assembly.memory import check_fits
 from deep_hpmd.assembly.own import is_own
 from deep_hpmd.assembly.task import Task
 from deep_hpmd.config.resolve import ADAPTIVE_RULES, ONLINE_METHODS
 from deep_hpmd.config.schema import Config, imitates, is_given_steps
 from deep_hpmd.core.spec import Spec
-from deep_hpmd.errors import MAX_TABLE_ENTRIES, UserError
+from deep_hpmd.errors import MAX_JOINT_ACTIONS, MAX_TABLE_ENTRIES, UserError
 from deep_hpmd.lookahead.depth import DEEPEST
 from deep_hpmd.models.base import FiniteMDP
 
@@ -18,10 +18,20 @@ Faults = Iterator[tuple[str, str]]  # causes and remedies
 
 
 def check_parts(config: Config, spec: Spec, mdp: FiniteMDP | None) -> None:
-    for check in (_planning, _acting, _fitting, _continuous):
+    for check in (_reading, _planning, _acting, _fitting, _continuous):
         for cause, remedy in check(config, spec, mdp):
             raise UserError(f"{cause}. Use {remedy}.")
     _check_fitting(config)
+
+
+def _reading(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:
+    if config.history != 1 and not can_remember(config):
+        yield "`history` needs a learned model and a neural critic", "method=deep with those, or history=1"
+    if spec.choices and not factors_actions(config):
+        yield (
+            f"Only the default parts take mixed actions, or over {MAX_JOINT_ACTIONS:,} combinations",
+            "method=deep with its usual model, search, critic and step",
+        )
 
 
 def _planning(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:
@@ -118,10 +128,11 @@ def check_sizes(config: Config, task: Task, state: int, outcomes: int) -> None:
     support = sampler.pool if features is None else min(sampler.pool, math.comb(features.shape[-1] + 1, 2))
     roots = {"all": mdp.n_states if mdp else 0, "design": support, "replay": sampler.states}[sampler.name]
     states = {{"all": "states", "design": "sampler.pool", "replay": "sampler.states"}[sampler.name]: roots}
-    tried = (
-        {"sampler.actions": sampler.actions} if spec.continuous else {"actions": tried_actions(config, spec)}
-    )
-    branches = {"lookahead.actions": search.actions} if spec.continuous else {"actions": spec.actions}
+    tried = branches = {"actions": tried_actions(config, spec)}
+    if spec.continuous and not spec.choices:
+        tried, branches = {"sampler.actions": sampler.actions}, {"lookahead.actions": search.actions}
+    elif search.name == "monte_carlo":
+        branches = {"actions": spec.actions}
     world = config.model.name == "learned" and not plays_on_a_board(config, spec)
     drawn = {"model.outcomes" if world else "lookahead.samples": outcomes}
     depth = {"h": config.h or DEEPEST}

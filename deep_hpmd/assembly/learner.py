@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import torch
 
-from deep_hpmd.assembly.auto import is_large, tried_actions
+from deep_hpmd.assembly.auto import can_remember, is_large, tried_actions
 from deep_hpmd.assembly.compatibility import check_network, check_parts, check_sizes
 from deep_hpmd.assembly.lookahead import build_lookahead
 from deep_hpmd.assembly.model import Planned, build_model, build_replay
 from deep_hpmd.assembly.policy import build_critic, build_policy
 from deep_hpmd.assembly.task import Description, Task
 from deep_hpmd.config.resolve import ONLINE_METHODS, resolve
-from deep_hpmd.config.schema import Config
+from deep_hpmd.config.schema import AUTO, Config
 from deep_hpmd.core.discount import discount
 from deep_hpmd.core.streams import Streams, derived_seed
 from deep_hpmd.critics.neural import NeuralCritic
@@ -29,6 +29,7 @@ from deep_hpmd.leaves.solve import SolvedLeaf
 from deep_hpmd.lookahead.acting import BestCandidate
 from deep_hpmd.loop import Explorer, Learner
 from deep_hpmd.models.learned.fitting import ModelFitter
+from deep_hpmd.models.learned.history import HIDDEN, HistoryChoice
 from deep_hpmd.models.learned.outlook import Appraisal, nothing_to_gain
 from deep_hpmd.models.learned.prediction import ObservedPrediction, Prediction
 from deep_hpmd.models.learned.support import FREE, HELD, needed_pull
@@ -38,6 +39,8 @@ from deep_hpmd.nn.scaling import Inputs
 from deep_hpmd.policies.anchored import Anchored, Needed
 from deep_hpmd.policies.base import Policy
 from deep_hpmd.policies.behaviour import Behaviour
+from deep_hpmd.policies.cloning import Clone
+from deep_hpmd.policies.distilled import DistilledPolicy
 from deep_hpmd.samplers.base import Sampler, Source, States
 from deep_hpmd.samplers.design import DesignSampler
 from deep_hpmd.samplers.everything import AllSampler
@@ -76,6 +79,10 @@ def build_parts(config: Config, task: Task, device: torch.device) -> Parts:
         assembly.add_world(learner, replay)
     elif replay and isinstance(model, SelfFitting):
         learner.refit = Refit(model, replay)
+    if replay and planned.emphasis and can_remember(config) and config.history in (1, AUTO):
+        world, planned.emphasis.steps = planned.world, 1
+        choice = task.description.codec.window, replay, planned.emphasis, config.seed
+        learner.recall = HistoryChoice(*choice, lambda: world is None or world.unexplained > 2 * HIDDEN)
     if replay and isinstance(learner.policy, Anchored):
         learner.policy.needed = assembly.pull(replay)
     simulator = model if isinstance(model, GymSimulator) else None
@@ -93,12 +100,14 @@ class _Assembly:
     streams: Streams
 
     def learner(self) -> Learner:
-        config, task, streams, world = self.config, self.task, self.streams, self.planned.world
+        config, task, streams = self.config, self.task, self.streams
         critic = build_critic(config, task, streams["critic"])
-        if world and isinstance(critic, NeuralCritic):
-            critic.inputs.emphasis = world.encoder.inputs.emphasis
         rows = None if config.critic.name == "table" else self.listed
         policy = build_policy(config, task, critic, streams, rows)
+        networks = [critic, policy.steps, policy.clone] if isinstance(policy, Anchored) else [critic, policy]
+        for part in networks:
+            if isinstance(part, NeuralCritic | DistilledPolicy | Clone):
+                self._emphasised(part.inputs)
         leaf = self._leaf(critic, policy)
         sampler = self._sampler(critic, policy, leaf)
         lookahead = build_lookahead(config, task, self.planned, leaf, policy, streams["lookahead"])
@@ -116,7 +125,7 @@ class _Assembly:
         learner.refit = ModelFitter(world, replay, fit.unroll, fit.updates, fit.batch)
         appraised = replay, states, learner.leaf, self.task.finds_gamma
         learner.appraise = Appraisal(
-            self.planned.model, *appraised, self.task.given_steps, is_large(world.spec)
+            self.planned.model, *appraised, self.task.given_steps, is_large(self.task.codec.spec)
         )
         if not fit.curiosity:
             return
@@ -147,7 +156,7 @@ class _Assembly:
 
     def pull(self, replay: Replay) -> Needed:
         if world := self.planned.world:
-            held_until = self.task.given_steps * is_large(world.spec)
+            held_until = self.task.given_steps * is_large(self.task.codec.spec)
             return partial(
                 needed_pull, world, replay, lambda count, g: self.source(count, g).states, held_until
             )
@@ -161,8 +170,12 @@ class _Assembly:
         # Its own streams, because another thread may act while the learner draws.
         return Behaviour(policy, config.replay.explore, search, Streams(config.seed, self.streams.device))
 
+    def _emphasised(self, inputs: Inputs) -> Inputs:
+        inputs.emphasis = self.planned.emphasis or inputs.emphasis
+        return inputs
+
     def _sampler(self, critic: Any, policy: Policy, leaf: Leaf) -> Sampler:
-        config, sampler, spec, source = self.config, self.config.sampler, self.task.codec.spec, self.source
+        config, sampler, spec, source = self.config, self.config.sampler, self.task.spec, self.source
         if self.listed and sampler.name == "all":
             return AllSampler(self.listed, spec.actions)
         if sampler.name == "design":
@@ -175,11 +188,11 @@ class _Assembly:
             source = imagined(
                 source, planned.model, lambda x, g: family.sample(leaf.prior(x), g), planned.decode
             )
-        tried = sampler.actions if spec.continuous else tried_actions(config, spec)
+        tried = sampler.actions if spec.continuous and not spec.choices else tried_actions(config, spec)
         return ReplaySampler(source, spec, family, policy, sampler.states, tried)
 
     def _leaf(self, critic: Any, policy: Policy) -> Leaf:
-        leaf, gamma, spec, planned = self.config.leaf, self.config.gamma, self.task.codec.spec, self.planned
+        leaf, gamma, spec, planned = self.config.leaf, self.config.gamma, self.task.spec, self.planned
         model, family, generator = planned.model, policy.update.family, self.streams["leaf"]
         horizon = leaf.horizon or math.ceil(math.log(1e-3) / math.log(gamma))
         if leaf.name == "solve":
@@ -193,7 +206,8 @@ class _Assembly:
         if planned.world:
             prediction = Prediction(family, planned.state_size, *fit)
         else:
-            prediction = ObservedPrediction(family, Inputs(spec, generator.device, 0.05), model.observe, *fit)
+            inputs = self._emphasised(Inputs(spec, generator.device, 0.05))
+            prediction = ObservedPrediction(family, inputs, model.observe, *fit)
         trace = max(1 - 1.2 / horizon, 0) if leaf.trace is None else leaf.trace
         sizes = horizon, leaf.states, leaf.updates, leaf.states
         return NetworkLeaf(model, prediction, policy, self.source, planned.decode, gamma, trace, *sizes)

@@ -8,7 +8,7 @@ from deep_hpmd.assembly.model import Planned
 from deep_hpmd.assembly.policy import own_part
 from deep_hpmd.assembly.task import Description
 from deep_hpmd.config.schema import AUTO, Config
-from deep_hpmd.core.distributions import Gaussian
+from deep_hpmd.core.distributions import Categorical
 from deep_hpmd.leaves.base import Leaf
 from deep_hpmd.lookahead.base import Lookahead
 from deep_hpmd.lookahead.beam import BeamLookahead
@@ -39,7 +39,7 @@ def build_lookahead(
             return ExactLookahead(model, leaf, gamma, h)
         if search.name == "monte_carlo":
             return MonteCarloLookahead(model, leaf, gamma, h, spec.actions, search.samples)
-        if search.name == "beam" and isinstance(family, Gaussian):
+        if search.name == "beam" and not isinstance(family, Categorical):
             return GradientLookahead(model, leaf, family, gamma, h, search.actions)
         branches = search.actions if spec.continuous else tried_actions(config, spec)
         batch = NETWORK_BATCH if config.leaf.name == "network" else ROLLOUT_BATCH

@@ -19,6 +19,7 @@ from deep_hpmd.models.learned.encoder import Encoder
 from deep_hpmd.models.learned.rewarded import WithReward
 from deep_hpmd.models.learned.unknown import WithUnknown
 from deep_hpmd.models.learned.world import WorldModel
+from deep_hpmd.nn.scaling import Emphasis
 from deep_hpmd.samplers.base import Source, States
 from deep_hpmd.samplers.sources import from_replay
 
@@ -36,10 +37,12 @@ class Planned(NamedTuple):
     encode: Callable[[Tensor, Tensor | None], Tensor] | None
     decode: Callable[[Tensor], Tensor] | None  # from states to observations
     world: WorldModel | None = None  # the learned model behind `model`
+    emphasis: Emphasis | None = None  # a learned model's
 
 
 def build_model(config: Config, task: Task, generator: torch.Generator) -> Planned:
-    spec, fit, device = task.description.codec.spec, config.model, generator.device
+    window, fit, device = task.description.codec.window, config.model, generator.device
+    spec = window.spec
     reward = task.description.reward.imagined if task.description.reward else None
 
     def sampled(model: Any, size: int, encode: Any) -> Planned:
@@ -61,28 +64,29 @@ def build_model(config: Config, task: Task, generator: torch.Generator) -> Plann
         assert task.open_simulator is not None
         return sampled(task.open_simulator(device), 32 + spec.width, None)  # a snapshot is a Python object
     check_network(spec, "model", fit.width, fit.batch * fit.unroll)
-    if plays_on_a_board(config, spec):
-        board = BoardModel(spec, fit.width, fit.updates, fit.batch, fit.rate, generator)
-        return sampled(board, spec.width, lambda observations, _: observations)
+    if plays_on_a_board(config, window.present):
+        board = BoardModel(window, fit.width, fit.updates, fit.batch, fit.rate, generator)
+        return sampled(board, spec.width, lambda observations, _: observations)._replace(
+            emphasis=board.emphasis
+        )
     module = task.description.own.get("encoder")
     make_own = None if module is None else partial(own_encoder, module, fit.kwargs, generator)
     encoder = Encoder(
-        spec, 0 if fit.encoder == "identity" else fit.latents or FEATURES, fit.width, device, make_own
+        window, 0 if fit.encoder == "identity" else fit.latents or FEATURES, fit.width, device, make_own
     )
     world = WorldModel(encoder, fit.width, fit.outcomes, fit.rate, generator)
     cautious = WithUnknown(world, config.gamma, fit.caution, curious=False)
-    if reward and not spec.image:
+    if reward and not spec.coded:
         cautious = WithReward(world, config.gamma, fit.caution, reward)
-    return Planned(
-        cautious, encoder.width, fit.outcomes, world.encode, None if spec.image else encoder.decode, world
-    )
+    decode, emphasis = None if spec.coded else encoder.decode, encoder.inputs.emphasis
+    return Planned(cautious, encoder.width, fit.outcomes, world.encode, decode, world, emphasis)
 
 
 def build_replay(
     config: Config, planned: Planned, device: torch.device, task: Description
 ) -> tuple[Replay, Source]:
     """Replay, with more room for given and relabelled steps, and what draws the model's states from it."""
-    spec, given, capacity = task.codec.spec, task.given_steps, config.replay.capacity
+    spec, given, capacity = task.spec, task.given_steps, config.replay.capacity
     if config.steps is not None:
         capacity = min(capacity, config.steps or int(not given))
     recency = 1.0 if config.steps == 0 else config.replay.recency  # in logs, no step is the policy's own

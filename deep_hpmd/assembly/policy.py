@@ -13,6 +13,8 @@ from deep_hpmd.config.resolve import ADAPTIVE_RULES
 from deep_hpmd.config.schema import Config, imitates
 from deep_hpmd.core import mirror
 from deep_hpmd.core.distributions import Categorical, Gaussian
+from deep_hpmd.core.factored import Factored, Family
+from deep_hpmd.core.spec import Spec
 from deep_hpmd.core.stepsize import Adaptive, OwnRule, Rule, Scheduled
 from deep_hpmd.core.streams import Streams
 from deep_hpmd.core.update import Update
@@ -32,13 +34,13 @@ from deep_hpmd.samplers.base import States
 
 
 def own_part(config: Config, task: Description, part: str, generator: torch.Generator, **more: Any) -> Any:
-    spec = task.codec.spec
+    spec = task.spec
     offered = {"inputs": spec.width, "actions": spec.actions, "gamma": config.gamma, "h": config.h}
     return make(task.own[part], part, getattr(config, part).kwargs, generator=generator, **offered, **more)
 
 
 def build_critic(config: Config, task: Description, generator: torch.Generator) -> Critic:
-    spec, critic = task.codec.spec, config.critic
+    spec, critic = task.spec, config.critic
     if "critic" in task.own:
         adapter = OwnContinuousCritic if spec.continuous else OwnCritic
         return adapter(own_part(config, task, "critic", generator), spec.actions)
@@ -61,14 +63,14 @@ def build_policy(
     steps = _mirror_steps(config, task, critic, streams, states)
     if not imitates(config):
         return steps
-    return Anchored(steps, Clone(task.codec.spec, config.critic.width, streams.device))
+    return Anchored(steps, Clone(task.spec, config.critic.width, streams.device))
 
 
 def _mirror_steps(
     config: Config, task: Description, critic: Critic, streams: Streams, states: States | None
 ) -> Policy:
-    spec, fit = task.codec.spec, config.critic
-    family = Gaussian(spec.actions, config.policy.min_std) if spec.continuous else Categorical(spec.actions)
+    spec, fit = task.spec, config.critic
+    family = _family(spec, config.policy.min_std)
     if "mirror" in task.own:
         mirror_map = own_mirror(own_part(config, task, "mirror", streams["mirror"]))
     else:
@@ -82,6 +84,12 @@ def _mirror_steps(
     return DistilledPolicy(
         update, critic, spec, fit.width, fit.updates, fit.batch, fit.rate, streams["policy"]
     )
+
+
+def _family(spec: Spec, min_std: float) -> Family:
+    if spec.choices:
+        return Factored(spec.choices, spec.actions - sum(spec.choices), min_std)
+    return Gaussian(spec.actions, min_std) if spec.continuous else Categorical(spec.actions)
 
 
 def _rule(config: Config, task: Description, generator: torch.Generator) -> Rule:
@@ -98,7 +106,7 @@ def _rule(config: Config, task: Description, generator: torch.Generator) -> Rule
 
 
 def _features(config: Config, task: Description, device: torch.device) -> features.Features:
-    name, spec = config.features.name, task.codec.spec
+    name, spec = config.features.name, task.spec
     arrays = {key: value.to(device) for key, value in task.arrays.items()}
     if task.function:
         return task.function

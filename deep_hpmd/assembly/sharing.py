@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from deep_hpmd.assembly.auto import widest_layer
 from deep_hpmd.assembly.own import is_own
 from deep_hpmd.assembly.stored import SEARCHED, restore_search, searching_parts
 from deep_hpmd.assembly.task import Description
@@ -67,7 +68,7 @@ class _Shared:
 class _Searcher:
     def __init__(self, config: Config, task: Description) -> None:
         self.parts = functools.cache(functools.partial(searching_parts, config, task))
-        self.width = max(config.model.width, task.codec.spec.pixels)
+        self.width = widest_layer(config, task.codec.spec)
 
     @torch.no_grad()
     def __call__(self, request: tuple[dict[str, Any], int, int, Tensor, Tensor]) -> Estimate:

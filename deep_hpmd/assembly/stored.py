@@ -14,7 +14,7 @@ from deep_hpmd.core.state import restore
 from deep_hpmd.errors import UserError
 from deep_hpmd.loop import Learner
 
-SEARCHED = ("refit", "appraise", "leaf")  # the parts of a learner whose state a search reads
+SEARCHED = ("recall", "refit", "appraise", "leaf")  # the parts of a learner whose state a search reads
 
 
 def restored_parts(config: Config, task: Description, state: dict[str, Any], h: int) -> Parts:

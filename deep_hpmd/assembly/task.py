@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deep_hpmd.assembly.auto import settle
+from deep_hpmd.assembly.auto import adapted, settle
 from deep_hpmd.assembly.own import METHODS, find, find_function, is_own
 from deep_hpmd.config.schema import Config
 from deep_hpmd.core.ranks import join
+from deep_hpmd.core.spec import Spec
 from deep_hpmd.critics.features import Features, check_count
 from deep_hpmd.envs.finite import coordinates_of, finite_mdp
 from deep_hpmd.envs.goals import Goals
@@ -41,6 +42,11 @@ class Description:
     given_steps: int = 0  # from logs or another run
     identity: list[str] | None = None  # of the environment
     goals: Goals | None = None  # if steps are to be relabelled
+
+    @property
+    def spec(self) -> Spec:
+        """Of the rows that the learner sees, which hold its history."""
+        return self.codec.window.spec
 
     def take_own(self, config: Config, objects: dict[str, Any]) -> None:
         """Take the user's features and parts: their `objects`, or else the classes that `config` names."""
@@ -76,7 +82,9 @@ def open_task(
     A run that resumes gives its `stored` spaces.
     """
     wanted, known_as = _wanted_features(config), identity(env)  # before a reset changes anything
-    codec, mdp, arrays = probe(env, stored), finite_mdp(env), {}
+    # A policy with memory is no table over the states.
+    codec, mdp, arrays = probe(env, stored), finite_mdp(env) if config.history == 1 else None, {}
+    codec = codec if stored else adapted(config, codec, mdp is not None)
     if mdp is not None:
         states = torch.arange(mdp.n_states)
         if (legal := mdp.legal(states)) is not None:

@@ -53,7 +53,12 @@ def _uses(config: Config, spec: Spec) -> Iterator[tuple[bool, str, str, str]]:
     yield config.method in ONLINE_METHODS, f"method={config.method}", "replay", whole("replay")
     yield *unless("sampler", "replay", also=explores), "states actions"
     yield *unless("sampler", "design"), "pool tolerance"
-    yield spec.continuous, actions, "sampler", "actions"
+    yield (
+        spec.continuous and not spec.choices,
+        "these actions" if spec.choices else actions,
+        "sampler",
+        "actions",
+    )
     yield *unless("lookahead", "monte_carlo", "beam", "mcts"), "samples"
     if config.lookahead.name != "monte_carlo":
         yield not learned or spec.board, "model=learned", "lookahead", "samples"

@@ -227,6 +227,9 @@ class Config:
     h: int = setting(3, "The depth of the lookahead; 1 is plain PMD.", least=1, most=100_000, auto=True)
     gamma: float = setting(0.99, "The discount; `auto` follows the time limit.", above=0, below=1, auto=True)
     effort: float = setting(1.0, "Iterations for each real step, relative to the usual.", above=0, most=100)
+    history: int = setting(
+        1, "Recent steps that the model and policy see; `auto` finds how many.", least=1, most=64, auto=True
+    )
     seed: int = setting(0, "The one seed behind all randomness.", least=0, below=2**63)
     steps: int | None = setting(20_000, "The budget of `deep` and `mcts`: real environment steps.", least=0)
     iterations: int | None = setting(

@@ -50,15 +50,15 @@ class Gaussian:
     Parameters are the natural ones, (b, p) [B, 2n], because those add under KL steps. pi_0 is (0, 1).
     """
 
-    actions: int
+    numbers: int
     min_std: float
 
     @property
     def width(self) -> int:
-        return 2 * self.actions
+        return 2 * self.numbers
 
     def from_outputs(self, outputs: Tensor, legal: Tensor | None) -> Tensor:
-        mean, log_precision = outputs.chunk(2, -1)
+        mean, log_precision = outputs.tensor_split(2, -1)
         precision = log_precision.clamp(-5, 20).exp()
         return torch.cat([mean * precision, precision], -1)
 
@@ -84,9 +84,15 @@ class Gaussian:
         mean, std = self.moments(natural[:, None])
         return (mean.clamp(-1, 1) + std * noise).clamp(-1, 1).float()
 
-    def sample(self, natural: Tensor, generator: torch.Generator) -> Tensor:
-        noise = torch.randn(len(natural), 1, self.actions, generator=generator, device=natural.device)
+    def sample(self, natural: Tensor, generator: torch.Generator, noise: Tensor | None = None) -> Tensor:
+        """`noise` [B, 1, n] is standard."""
+        if noise is None:
+            noise = torch.randn(len(natural), 1, self.numbers, generator=generator, device=natural.device)
         return self.around(natural, noise)[:, 0]
+
+    def moved(self, natural: Tensor, offsets: Tensor) -> Tensor:
+        """The mode after offsets [B, n]."""
+        return (self.mode(natural) + offsets).clamp(-1, 1)
 
     def mode(self, natural: Tensor) -> Tensor:
         return self.moments(natural)[0].clamp(-1, 1).float()
@@ -102,13 +108,15 @@ class Gaussian:
         return ((other_std / std).log() + squares / (2 * other_std.square()) - 0.5).sum(-1)
 
 
-Family = Categorical | Gaussian
+def gumbel(scores: Tensor, generator: torch.Generator) -> Tensor:
+    """Log-weights with noise, so that the largest in a row is a draw from their softmax."""
+    draws = torch.rand(scores.shape, generator=generator, device=scores.device)
+    return scores - draws.clamp_(min=1e-20).log_().neg_().log_()
 
 
 def pick_several(log_weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    """`count` different indices [B, count] for rows [B, n] (Gumbel top-k). Those of weight 0 come last."""
-    draws = torch.rand(log_weights.shape, generator=generator, device=log_weights.device)
-    return (log_weights - draws.clamp_(min=1e-20).log_().neg_().log_()).topk(count).indices
+    """`count` different indices [B, count] for rows [B, n]. Those of weight 0 come last."""
+    return gumbel(log_weights, generator).topk(count).indices
 
 
 def pick(cumulative: Tensor, generator: torch.Generator) -> Tensor:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from deep_hpmd.core.distributions import Family, Gaussian
+from deep_hpmd.core.distributions import Gaussian
+from deep_hpmd.core.factored import Factored, Family
 from deep_hpmd.core.mirror import KL, MirrorMap, regret
 from deep_hpmd.core.stepsize import Adaptive, Rule, Scheduled
 
@@ -56,12 +57,20 @@ class Update:
     def step(self, k: int, pi: Tensor, scores: Tensor, legal: Tensor | None, log_eta: Tensor) -> Tensor:
         """pi_k+1 from pi_k [B, width]. A per-state rule ignores `log_eta` and finds its own."""
         if isinstance(self.family, Gaussian):
-            start = self.initial(pi, None)
-            natural = start + self.beta * (pi - start) + log_eta.clamp(max=300).exp() * scores
-            # Growing steps would leave float32. Past this precision only the mean matters, and it is kept.
-            shrink = (1e15 / natural.chunk(2, -1)[1]).clamp(max=1)
-            return (natural * shrink.repeat(1, 2)).clamp(-1e30, 1e30)
+            return self._gaussian_step(pi, scores, log_eta)
+        if isinstance(self.family, Factored):
+            (log_pi, natural), (q, rest) = self.family.split(pi), self.family.split(scores)
+            chosen = self.mirror.step(log_pi, regret(q), log_eta, self.beta)
+            return self.family.joined(chosen, self._gaussian_step(natural, rest, log_eta))
         regrets = regret(scores, legal)
         if isinstance(self.rule, Adaptive) and self.rule.per_state:
             log_eta = self.rule.log_eta(k, self.mirror.to_greedy(pi, regrets))[:, None]
         return self.mirror.step(pi, regrets, log_eta, self.beta)
+
+    def _gaussian_step(self, natural: Tensor, scores: Tensor, log_eta: Tensor) -> Tensor:
+        start = torch.ones_like(natural)
+        start[:, : natural.shape[1] // 2] = 0
+        natural = start + self.beta * (natural - start) + log_eta.clamp(max=300).exp() * scores
+        # Growing steps would leave float32. Past this precision only the mean matters, and it is kept.
+        shrink = (1e15 / natural[:, natural.shape[1] // 2 :]).clamp(max=1)
+        return (natural * shrink.repeat(1, 2)).clamp(-1e30, 1e30)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from deep_hpmd.core.factored import Factored
 from deep_hpmd.core.spec import Spec
 from deep_hpmd.critics.base import Theta, stacked
 from deep_hpmd.nn.networks import ObservationNetwork, draw
@@ -27,6 +28,9 @@ class NeuralCritic:
     actions say little about p, and near 0 the best action, b / p, would leap from bound to bound.
     Where the lookahead gives slopes, b - p a is fitted to those: n numbers for each pair in place of one.
 
+    A factored action's advantage is the sum of one for each choice, and of such a quadratic that depends on
+    them and has its top at 0. So a mirror step keeps the policy a product.
+
     With `per_state`, the advantage is size(s) * direction(s, a), and the policy steps along the direction.
     That is a step size for each state, and small advantages are then fitted as well as large ones.
     """
@@ -46,7 +50,11 @@ class NeuralCritic:
     ) -> None:
         self.spec, self.per_state, self.updates, self.batch = spec, per_state, updates, batch
         self.curvature, self.inputs = curvature, Inputs(spec, generator.device, forget=0.05)
-        self.sizes = [1 + per_state] + [spec.actions] * (2 if spec.continuous else 1)
+        self.options = sum(spec.choices) if spec.continuous else spec.actions
+        self.numbers = spec.actions - self.options
+        self.factored = Factored(spec.choices, self.numbers, 1.0) if spec.choices else None
+        curvatures = self.numbers * (self.options or 1)
+        self.sizes = [1 + per_state, self.options + curvatures] + [curvatures] * spec.continuous
         self.network = ObservationNetwork("critic", self.inputs, [width, width, sum(self.sizes)], last=0.1)
         self.trainer = Trainer("critic", self.network.initial(generator), rate, updates / 3)
 
@@ -71,24 +79,29 @@ class NeuralCritic:
             sizes = sizes * (float(pairs.rms(wanted / sizes)) or 1)
             gains, wanted_values = gains / sizes, torch.cat([wanted_values, sizes.log()], -1)
             ratios = functional.pad(ratios * sizes, (0, 1))
-        wanted = (spreads * gains if pairs.slopes is None else pairs.slopes * gains[..., None]).float()
+        wanted = ((targets - values) * gains).float()
+        slopes = wanted if pairs.slopes is None else (pairs.slopes * gains[..., None]).float()
         scaling = self.inputs.update(pairs.at.observations)
         prepared = self.network.prepare(pairs.at.observations, scaling)
-        columns = (shares, pairs.actions, wanted, wanted_values, ratios, *prepared)
+        columns = (shares, pairs.actions, wanted, slopes, wanted_values, ratios, *prepared)
         # The advantage's level is free, so it is taken out, and the value makes up for it.
         with torch.enable_grad():
             for rows in draw(pairs.weights.sum(-1), self.updates, self.batch, generator):
-                share, actions, goal, value_goal, ratio, *inputs = (x.index_select(0, rows) for x in columns)
+                drawn = (x.index_select(0, rows) for x in columns)
+                share, actions, goal, slope, value_goal, ratio, *inputs = drawn
                 value, heads = self._heads(self.network.forward(self.trainer.weights, *inputs))
                 advantages = self._at(heads, actions)
                 level = (share * advantages).sum(-1, keepdim=True)
-                if pairs.slopes is None:
-                    errors = share * functional.mse_loss(advantages - level, goal, reduction="none")
-                else:
-                    b, p = heads[:, None].chunk(2, -1)
-                    errors = share * functional.mse_loss(b - p * actions, goal, reduction="none").mean(-1)
+                errors = []
+                if self.options or pairs.slopes is None:
+                    errors.append(functional.mse_loss(advantages - level, goal, reduction="none"))
+                if pairs.slopes is not None:
+                    b, p, x = self._quadratic(heads, actions)
+                    errors.append(functional.mse_loss(b - p * x, slope, reduction="none").mean(-1))
                 value_loss = functional.mse_loss(value.addcmul(level, ratio), value_goal)
-                self.trainer.step(value_loss.mul(0.25).add(errors.sum(), alpha=1 / len(rows)))
+                self.trainer.step(
+                    value_loss.mul(0.25).add((share * sum(errors[1:], errors[0])).sum(), alpha=1 / len(rows))
+                )
         value, heads = self._heads(self.network.forward(self.trainer.average, *prepared))
         limit = heads.abs().max()
         span = units[2] * limit * (2.5 * self.spec.actions if self.spec.continuous else 2)
@@ -103,14 +116,27 @@ class NeuralCritic:
         return value, torch.cat([heads[0], functional.softplus(heads[1]) + self.curvature], -1)
 
     def _at(self, heads: Tensor, actions: Tensor) -> Tensor:
-        """Advantages [B, K] of the pairs' actions."""
+        """Advantages [B, K] of the pairs' actions. Of a factored one, those of its choices."""
         if not self.spec.continuous:
             return heads
+        if self.factored:
+            return (actions[..., : self.options] * heads[:, None, : self.options]).sum(-1)
         return (torch.cat([actions, -actions.square() / 2], -1) * heads[:, None]).sum(-1)
+
+    def _quadratic(self, heads: Tensor, actions: Tensor) -> tuple[Tensor, ...]:
+        """b, p and the continuous part of each of the pairs' actions, which broadcast to [B, K, n]."""
+        if not self.factored:
+            return *heads[:, None].chunk(2, -1), actions
+        hot, numbers = actions.split([self.options, self.numbers], -1)
+        return *self.factored.given(heads, hot).chunk(2, -1), numbers
 
     def predict(self, theta: Theta, pairs: Pairs) -> Tensor:
         (value, heads), units = self._heads(self.network(theta, pairs.at.observations)), theta["units"]
-        advantages = self._at(heads.clamp(-theta["limit"], theta["limit"]), pairs.actions)
+        advantages = self._at(heads := heads.clamp(-theta["limit"], theta["limit"]), pairs.actions)
+        if self.factored and self.numbers:
+            b, p, x = self._quadratic(heads, pairs.actions)
+            best = (b / p).clamp(-1, 1)
+            advantages = advantages + ((x - best) * (b - p * (x + best) / 2)).sum(-1)
         if self.per_state:
             advantages = advantages * value[:, 1:].clamp(max=theta["log_size_limit"]).exp()
         return units[0] + units[1] * value[:, :1].double() + units[2] * advantages.double()

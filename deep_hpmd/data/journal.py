@@ -6,7 +6,7 @@ led to; the observation that an episode starts from has a record of its own.
 
 import os
 import zlib
-from collections import Counter
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -126,12 +126,13 @@ class Journal:
 class JournalWriter(Journal):
     """For the one holder of the folder's lock. It checks every record, and knows where each copy stands."""
 
-    def __init__(self, path: Path, spec: Spec, at_least: int = 0) -> None:
+    def __init__(self, path: Path, spec: Spec, at_least: int = 0, kept: int = 0) -> None:
         super().__init__(path, spec, at_least)
         self.steps = self.own = 0  # all that it holds, and those that are not FOREIGN
         self.ended = 0  # of the run's own episodes
         self.taken: Counter[int] = Counter()  # steps, by copy
         self.latest: dict[int, Step] = {}
+        self.recent: dict[int, deque[Step]] = defaultdict(lambda: deque(maxlen=kept))  # by copy
         for step in self:
             self._note(step)
         with writing(path.parent):
@@ -193,6 +194,7 @@ class JournalWriter(Journal):
     def _note(self, step: Step) -> None:
         self.taken[step.copy] += 1
         self.latest[step.copy] = step
+        self.recent[step.copy].append(step)
         self.steps += 1
         self.own += step.copy != FOREIGN
         self.ended += step.copy != FOREIGN and step.last

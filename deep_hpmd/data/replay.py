@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from deep_hpmd.core.spec import Spec
+from deep_hpmd.data.frames import Frames
 from deep_hpmd.errors import UserError
 
 MAX_REPLAY_BYTES = 16 * 2**30
@@ -23,10 +24,10 @@ class Replay:
         self.time_limit: int | None = None  # the length of the longest episode that was truncated
         self.has_ends = False  # whether an episode has ever terminated
         self.skipped = 0  # steps of the journal before the first that was added
-        stored = torch.uint8 if spec.as_bytes else spec.dtype
-        size = capacity * (
-            2 * spec.width * stored.itemsize + 4 * spec.actions * (spec.continuous or spec.masked)
-        )
+        latest: dict[bytes, bytes] = {}
+        frames = [Frames(spec, self.device, latest) for _ in range(2)] if spec.image else None
+        observed = frames[0].row_bytes // spec.history if frames else 2 * spec.width * spec.dtype.itemsize
+        size = capacity * (observed + 4 * spec.actions * (spec.continuous or spec.masked))
         too_large = f"Replay would take {size / 2**30:,.1f} GiB, above {{}}."
         if size + 18 * capacity > MAX_REPLAY_BYTES:
             most = MAX_REPLAY_BYTES // (size // capacity + 18)
@@ -41,17 +42,23 @@ class Replay:
                     too_large.format(f"what {device} can hold") + " Lower replay.capacity."
                 ) from error
 
-        self.observations = column(stored, spec.width)
+        self.observations = frames[0] if frames else column(spec.dtype, spec.width)
         self.legal = column(torch.bool, spec.actions) if spec.masked else None
         self.actions = column(torch.float32, spec.actions) if spec.continuous else column(torch.int64)
         self.rewards = column(torch.float64)
-        self.next_observations = column(stored, spec.width)
+        self.next_observations = frames[1] if frames else column(spec.dtype, spec.width)
         self.next_legal = column(torch.bool, spec.actions) if spec.masked else None
         self.terminated = column(torch.bool)
         self.last = column(torch.bool)  # the episode ended or was cut here
-        self._columns = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+        self._columns: dict[str, Any] = {
+            k: x for k, x in vars(self).items() if isinstance(x, Tensor | Frames)
+        }
         # Writing one row is ten times quicker through NumPy.
-        self._views = {name: value.numpy() for name, value in self._columns.items() if value.is_cpu}
+        self._views = {
+            name: x if isinstance(x, Frames) else x.numpy()
+            for name, x in self._columns.items()
+            if isinstance(x, Frames) or x.is_cpu
+        }
 
     @property
     def size(self) -> int:
@@ -81,7 +88,7 @@ class Replay:
         }
         row = self.added % self.capacity
         for name, column in self._columns.items():
-            if self._views:
+            if name in self._views:
                 self._views[name][row] = step[name]
             else:
                 column[row] = torch.as_tensor(step[name], dtype=column.dtype)
@@ -89,7 +96,7 @@ class Replay:
         self.has_ends |= bool(terminated)
 
     def subset(self, rows: Tensor) -> "Replay":
-        """A full replay of the steps in rows [n], which are whole episodes or their beginnings."""
+        """A full replay of the steps in rows [n], whole episodes or their beginnings, with no image."""
         part = Replay(self.spec, len(rows), self.device, self.recency)
         for name, column in part._columns.items():
             column.copy_(self._columns[name][rows])
@@ -138,6 +145,16 @@ class Replay:
         points = torch.rand(count, batch, generator=generator, device=self.device, dtype=torch.float64)
         rows = torch.searchsorted(chances.cumsum(0), points).clamp(max=self.size - 1)
         return rows, (usual / chances)[rows].float()
+
+    def preceding(self, length: int) -> tuple[Tensor, Tensor]:
+        """For each step, the rows [length, size] of it and those before, and which are in its episode."""
+        places = (
+            torch.arange(self.size, device=self.device) - torch.arange(length, device=self.device)[:, None]
+        )
+        rows = self.newest(self.size)[places.clamp(min=0)]
+        breaks = (places < 0) | self.last[rows]
+        breaks[0] = False
+        return rows, breaks.cumsum(0) == 0
 
     def sequences(self, first: Tensor, length: int) -> tuple[Tensor, Tensor]:
         """Rows [length, n] of the steps from rows `first` [n], and which [length, n] are in their episode."""

@@ -42,6 +42,10 @@ class Field:
             low, high = space.low.ravel().astype(float), space.high.ravel().astype(float)
             self.low, self.high = np.where(low > -huge, low, -np.inf), np.where(high < huge, high, np.inf)
 
+    @property
+    def fits_bytes(self) -> bool:
+        return bool(self.whole and self.low.min() >= 0 and self.high.max() <= 255)
+
     def read(self, observation: Any, listed: bool = False) -> np.ndarray:
         """This field of an observation, or of each in a list."""
         find = partial(reduce, getitem, self.path)
@@ -94,7 +98,7 @@ class Field:
     def actions(self, values: np.ndarray) -> np.ndarray:
         """Actions [B, *shape] from indices or numbers in [-1, 1], [B, size]."""
         if self.whole:
-            values = values + self.start + self.low.astype(np.int64)
+            values = values.astype(np.int64) + self.start + self.low.astype(np.int64)
         else:
             share = (values.astype(float) + 1) / 2
             values = ((1 - share) * self.low + share * self.high).clip(self.low, self.high)

@@ -23,7 +23,7 @@ from deep_hpmd.envs.normalisers import KNOWN, normalisers, warn_of
 from deep_hpmd.envs.records import recorded, sparing
 from deep_hpmd.envs.repeat import ActionRepeat
 from deep_hpmd.envs.reward import OwnReward
-from deep_hpmd.envs.spaces import SHOWN, Codec
+from deep_hpmd.envs.spaces import READINGS, SHOWN, Codec
 from deep_hpmd.errors import UserError, one_line
 from deep_hpmd.models.base import FiniteMDP
 
@@ -88,20 +88,19 @@ def env_factory(
 def probe(env: Env, stored: Mapping[str, Any] | None = None) -> Codec:
     """The codec for `env`. It resets the environment, and takes no step.
 
-    A run that goes on gives its `stored` codec, which says whether the observation's mask counts.
+    A run that goes on gives its `stored` codec, which says whether the observation's mask counts, and
+    how its learner reads the spaces.
     """
     for name in ("observation_space", "action_space"):
         if not isinstance(getattr(env, name, None), gymnasium.Space):
             raise UserError(f"The environment has no Gymnasium `{name}`. Set it in `__init__`.")
-    spaces = env.observation_space, env.action_space
-    codec = Codec(*spaces, shown=stored is None or SHOWN in stored)
+    codec = Codec(env.observation_space, env.action_space, shown=stored is None or SHOWN in stored)
     observation, info = reset(env, seed=0)
-    if (mask := read_mask(env, info)) is None:
-        return codec
-    shown = codec.mask_in(observation)
-    if shown is None or not np.array_equal(shown, codec.mask(mask).ravel()):  # then it is of something else
-        return Codec(*spaces, masked=True, shown=False)
-    return codec
+    if (mask := read_mask(env, info)) is not None:
+        shown = codec.mask_in(observation)
+        if shown is None or not np.array_equal(shown, codec.mask(mask).ravel()):  # it is of something else
+            codec = codec.with_masks(shown=False)
+    return codec.read_as(**{key: stored[key] for key in READINGS if key in stored}) if stored else codec
 
 
 def reset(env: Env, seed: int) -> tuple[Any, dict[str, Any]]:

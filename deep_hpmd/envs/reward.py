@@ -40,8 +40,8 @@ class Reward:
         return float(self(row[None], np.array([taken]), next_row[None])[0])
 
     def imagined(self, rows: Tensor, actions: Tensor, next_rows: Tensor) -> Tensor:
-        """The same for tensors, and the learner's actions."""
-        before, after = to_numpy(rows), to_numpy(next_rows)
+        """The same for the learner's rows and actions."""
+        before, after = (to_numpy(self.codec.window.latest(x)) for x in (rows, next_rows))
         return torch.from_numpy(self(before, self.codec.unscaled(to_numpy(actions)), after)).to(rows.device)
 
 

@@ -14,22 +14,31 @@ from gymnasium.vector.utils import create_empty_array
 from torch import Tensor
 
 from deep_hpmd.core.spec import Spec
+from deep_hpmd.core.window import Window
 from deep_hpmd.envs.fields import Field, fields_of, nest, to_numpy
-from deep_hpmd.envs.masks import mask_columns
+from deep_hpmd.envs.layout import Layout
+from deep_hpmd.envs.masks import NAMES, mask_columns
 from deep_hpmd.envs.stored import space_from_json, space_to_json
 from deep_hpmd.errors import MAX_JOINT_ACTIONS, UserError
 
 SHOWN = "mask_in_observation"  # its key in JSON
+READINGS: dict[str, Any] = {"factored": False, "embedded": False, "history": 1}  # what JSON leaves out
 
 
 class Codec:
     """Turns an environment's observations into rows, and a policy's actions into the environment's.
 
     `masked` says that masks come beside the observations, and `shown` that one inside them counts.
+    `readings` say how a run's learner reads the spaces. They never change, as its critics depend on them.
     """
 
     def __init__(
-        self, observation_space: Space, action_space: Space, masked: bool = False, shown: bool = True
+        self,
+        observation_space: Space,
+        action_space: Space,
+        masked: bool = False,
+        shown: bool = True,
+        **readings: Any,
     ) -> None:
         for name, space in (("observation_space", observation_space), ("action_space", action_space)):
             if not isinstance(space, Space):
@@ -40,28 +49,39 @@ class Codec:
         columns = [field for field in fields if field not in pictures]
         self._fields = pictures + columns
         self._controls = list(fields_of(action_space, "action"))
-        self._sizes = _action_sizes(self._controls)
-        continuous = not self._sizes
-        # [A, dimensions]: what each joint action chooses in each dimension
-        self._choices = np.array(list(np.ndindex(*self._sizes)))
-        self._mask_columns = mask_columns(self._fields, self._sizes) if shown and self._sizes else []
+        self.readings = READINGS | readings
+        self._layout = layout = Layout(self._controls, self.readings["factored"])
+        self.choices, continuous = layout.sizes, not layout.indexed
+        named = shown and any(name in field.path for field in fields for name in NAMES[:2])
+        if (masked or named) and self.choices and layout.joint is None:
+            raise UserError(
+                f"Action masks need choices alone, with at most {MAX_JOINT_ACTIONS:,} combinations. "
+                "Wrap the environment to offer fewer, or to drop the mask."
+            )
+        self._mask_columns = mask_columns(self._fields, self.choices) if shown and layout.indexed else []
         self.spec = Spec(
             categories=tuple(n for field in columns for n in field.categories.tolist()),
             low=tuple(x for field in columns for x in field.low.tolist()),
             high=tuple(x for field in columns for x in field.high.tolist()),
-            actions=sum(field.size for field in self._controls) if continuous else len(self._choices),
+            actions=layout.width,
             continuous=continuous,
             masked=(masked or bool(self._mask_columns)) and not continuous,
             image=image,
             countable=all(field.whole for field in fields),
-            fits_bytes=all(f.whole and f.low.min() >= 0 and f.high.max() <= 255 for f in fields),
+            fits_bytes=all(field.fits_bytes for field in fields),
             binary=all(f.whole and f.low.min() >= 0 and f.high.max() <= 1 for f in fields),
             mask_columns=tuple(map(tuple, self._mask_columns)),
+            choices=tuple(self.choices) if continuous else (),
+            byte_channels=tuple(
+                field.fits_bytes
+                for field in pictures
+                if image
+                for _ in range(field.size // math.prod(image[1:]))
+            ),
+            embedded=self.readings["embedded"],
         )
+        self.window = Window(self.spec, self.readings["history"])
         self._dtype = np.float32 if image else np.float64
-        low, high = np.concatenate([[field.low, field.high] for field in self._controls], axis=1)
-        self._centre, self._gain = (low + high) / 2, 2 / np.where(high > low, high - low, np.inf)
-        self._reach = (high - low) / 2
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> "Codec":
@@ -70,13 +90,31 @@ class Codec:
             space_from_json(data["actions"]),
             data["masked"],
             SHOWN in data,
+            **{key: data[key] for key in READINGS if key in data},
         )
+
+    def read_as(self, **readings: Any) -> "Codec":
+        spaces = self.observation_space, self.action_space
+        return Codec(*spaces, self.spec.masked, bool(self._mask_columns), **self.readings | readings)
+
+    def with_masks(self, shown: bool) -> "Codec":
+        """For masks that come beside the observations. They are of joint actions."""
+        readings: dict[str, Any] = self.readings | {"factored": False}
+        return Codec(self.observation_space, self.action_space, True, shown, **readings)
+
+    def listed_actions(self) -> Tensor | None:
+        """All the learner's actions [A] or [A, n], in the order of a mask, if they can be listed."""
+        if (joint := self._layout.joint) is None:
+            return None
+        actions = torch.from_numpy(self._layout.packed(joint))
+        return actions.float() if self.spec.continuous else actions
 
     def to_json(self) -> dict[str, Any]:
         spaces = {
             "observations": space_to_json(self.observation_space),
             "actions": space_to_json(self.action_space),
         }
+        spaces |= {key: value for key, value in self.readings.items() if value != READINGS[key]}
         return {**spaces, "masked": self.spec.masked} | ({SHOWN: True} if self._mask_columns else {})
 
     def row(self, observation: Any) -> np.ndarray:
@@ -127,11 +165,11 @@ class Codec:
 
     def unscaled(self, actions: np.ndarray) -> np.ndarray:
         """The inverse of `scaled`."""
-        return self._centre + actions * self._reach if self.spec.continuous else actions
+        return self._layout.unscaled(actions)
 
     def scaled(self, taken: Any) -> Any:
         """The learner's action from one that was `taken`."""
-        return (taken - self._centre) * self._gain if self.spec.continuous else taken
+        return self._layout.scaled(taken)
 
     def retaken(self, taken: Any) -> Any:
         """The environment's action from one that was `taken`."""
@@ -156,7 +194,7 @@ class Codec:
 
     def actions(self, batch: Any) -> np.ndarray:
         """The environment's actions [B, ...] from [B] or [B, n]; objects for a Tuple or Dict space."""
-        values = to_numpy(batch) if self.spec.continuous else self._choices[to_numpy(batch)]
+        values = self._layout.unpacked(to_numpy(batch))
         if np.isnan(values).any():
             raise FloatingPointError("The policy chose an action that is NaN.")
         parts = [
@@ -171,13 +209,14 @@ class Codec:
         """The legal actions [B, A] from one mask or a batch."""
         if isinstance(masks, list) and masks and isinstance(masks[0], tuple) and np.ndim(masks[0][0]):
             return torch.cat([self.legal(mask) for mask in masks])
-        return torch.from_numpy(self.mask(masks).reshape(-1, self.spec.actions))
+        joint = self.mask(masks)
+        return torch.from_numpy(joint.reshape(-1, joint.shape[-1]))
 
     def mask(self, mask: Any) -> np.ndarray:
         """A new joint mask [..., A] from a joint one, or from one for each dimension, apart or end to end."""
-        sizes = self._sizes
-        if not sizes:
-            raise UserError("Action masks need discrete actions. Leave the mask out.")
+        sizes, joint = self.choices, self._layout.joint
+        if joint is None:
+            raise UserError("Action masks need discrete actions that can be listed. Leave the mask out.")
         try:
             if len(sizes) > 1 and [np.shape(part)[-1:] for part in mask] == [(n,) for n in sizes]:
                 mask = np.concatenate(list(mask), axis=-1)
@@ -185,11 +224,11 @@ class Codec:
         except (TypeError, ValueError) as error:
             raise UserError(f"The action mask cannot be read ({error}). Give an array of booleans.") from None
         if len(sizes) > 1 and mask.shape[-1:] == (sum(sizes),):
-            return mask[..., self._choices + np.cumsum([0, *sizes[:-1]])].all(-1)
-        if mask.shape[-1:] != (self.spec.actions,):
+            return mask[..., joint + np.cumsum([0, *sizes[:-1]])].all(-1)
+        if mask.shape[-1:] != (len(joint),):
             raise UserError(
                 f"The action mask has shape {mask.shape}. Give one entry for each of the "
-                f"{self.spec.actions} actions of {self.action_space}."
+                f"{len(joint)} actions of {self.action_space}."
             )
         return mask
 
@@ -199,10 +238,12 @@ class Codec:
 
     def traceable(self) -> tuple[Callable[[Any], Tensor], Callable[[Tensor], Any]]:
         """`encode` and `actions` in torch, unchecked, for batches nested as a vector environment's are."""
-        choices = np.tile([[-1], [1]], self.spec.actions) if self.spec.continuous else self._choices
-        parts = _split(choices, self._controls)
-        # For each field: every discrete action, or the two ends of the box.
+        layout = self._layout
+        # For each field: every discrete action, or else the two ends of a box and the first two choices.
+        ends = np.stack([layout.whole - 1, np.ones_like(layout.whole, int)])
+        parts = _split(layout.unpacked(np.arange(layout.width)) if layout.indexed else ends, self._controls)
         tables = [torch.from_numpy(f.actions(x)) for f, x in zip(self._controls, parts, strict=True)]
+        reading = torch.from_numpy(np.eye(len(layout.whole))[layout.dimensions] * layout.ranks[:, None])
         starts = torch.from_numpy(np.concatenate([f.start + np.zeros(f.size) for f in self._fields]))
 
         def encode(observations: Any) -> Tensor:
@@ -216,10 +257,11 @@ class Codec:
         def decode(batch: Tensor) -> Any:
             if not self.spec.continuous:
                 return nest(self.action_space, (table[batch] for table in tables), batched=True)
-            shares, actions = ((batch.double() + 1) / 2).split([f.size for f in self._controls], 1), []
-            for share, ends in zip(shares, tables, strict=True):
-                low, high = ends.double()
-                actions.append(low.lerp(high, share.reshape(-1, *low.shape)).to(ends.dtype))
+            values, actions = batch.double() @ reading if self.spec.choices else batch.double(), []
+            parts = values.split([field.size for field in self._controls], 1)
+            for field, part, ends in zip(self._controls, parts, tables, strict=True):
+                (low, high), part = ends.double(), part.reshape(-1, *field.shape)
+                actions.append((low + part if field.whole else low.lerp(high, (part + 1) / 2)).to(ends.dtype))
             return nest(self.action_space, iter(actions), batched=True)
 
         return encode, decode
@@ -231,16 +273,13 @@ class Codec:
 
     def _controlled(self, taken: np.ndarray) -> list[np.ndarray]:
         """The array [B, ...] of each field of the actions."""
-        values = taken if self.spec.continuous else self._choices[taken]
+        values = self._layout.unpacked(taken)
         parts = zip(self._controls, _split(values, self._controls), strict=True)
         return [field.actions(x) if field.whole else field.values(x) for field, x in parts]
 
     def _taken(self, arrays: list[np.ndarray], batch: tuple[int, ...], clip: bool) -> np.ndarray:
         parts = [field.taken(x, batch, clip) for field, x in zip(self._controls, arrays, strict=True)]
-        columns = np.concatenate(parts, -1, dtype=float)
-        if self.spec.continuous:
-            return columns
-        return np.asarray(np.ravel_multi_index(tuple(columns.astype(int).T), self._sizes))
+        return self._layout.packed(np.concatenate(parts, -1, dtype=float))
 
     def _join(self, arrays: list[np.ndarray], batch: tuple[int, ...]) -> np.ndarray:
         parts = [field.columns(array, batch) for field, array in zip(self._fields, arrays, strict=True)]
@@ -282,20 +321,3 @@ def _image(fields: list[Field]) -> tuple[tuple[int, int, int] | None, list[Field
     height, width = max(sides.values(), key=math.prod)
     pictures = [field for field in sides if sides[field] == [height, width]]
     return (sum(field.size for field in pictures) // (height * width), height, width), pictures
-
-
-def _action_sizes(fields: list[Field]) -> list[int]:
-    """The number of choices in each dimension of a discrete action; empty for a continuous one."""
-    if len({field.whole for field in fields}) > 1:
-        raise UserError("The action space mixes discrete and continuous parts. Wrap it to be of one kind.")
-    spans = np.concatenate([field.high - field.low for field in fields])
-    if not np.isfinite(spans).all():
-        raise UserError("The action space is unbounded. Give its Box a finite low and high.")
-    sizes = [int(span) + 1 for span in spans] if fields[0].whole else []
-    if math.prod(sizes) > MAX_JOINT_ACTIONS:
-        count = f"{math.prod(sizes):,}" if math.prod(sizes) < 10**15 else "over 10^15"
-        raise UserError(
-            f"The action space has {count} joint actions, above the limit of {MAX_JOINT_ACTIONS:,}. "
-            "Wrap the environment to offer fewer, or continuous ones."
-        )
-    return sizes

@@ -73,7 +73,8 @@ def read_legal(
     env: Env, codec: Codec, observation: Any, info: dict[str, Any], last: bool
 ) -> np.ndarray | None:
     if not codec.spec.masked:
-        if not codec.spec.continuous and isinstance(info, dict) and info.get("action_mask") is not None:
+        chooses = codec.spec.choices or not codec.spec.continuous
+        if chooses and isinstance(info, dict) and info.get("action_mask") is not None:
             raise UserError("action_mask was missing at the first reset. Give it there and at every step.")
         return None
     return checked_mask(codec, read_mask(env, info), observation, last, "action_mask")
@@ -81,6 +82,8 @@ def read_legal(
 
 def checked_mask(codec: Codec, mask: Any, observation: Any, last: bool, name: str) -> np.ndarray:
     """The legal actions [A]. Where an episode ends with none, all are, so that a softmax stays finite."""
+    if codec.spec.choices:
+        raise UserError(f"{name} was missing at the run's first step. Give masks there and at every step.")
     legal = codec.mask_in(observation) if mask is None else codec.mask(mask).ravel()
     if legal is not None and len(legal) != codec.spec.actions:
         raise UserError(f"{name} has {len(legal)} entries. Give one for each action.")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from deep_hpmd.core.distributions import Family
+from deep_hpmd.core.factored import Family
 from deep_hpmd.lookahead.base import Lookahead
 
 

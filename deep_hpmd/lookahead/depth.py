@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from deep_hpmd.core.distributions import Family
+from deep_hpmd.core.factored import Family
 from deep_hpmd.leaves.base import Leaf
 from deep_hpmd.lookahead.base import Estimate, Lookahead
 from deep_hpmd.models.learned.world import WorldModel

@@ -1,4 +1,4 @@
-"""The lookahead over continuous actions: gradient ascent on the h - 1 actions that follow the first."""
+"""The lookahead over continuous or factored actions: gradient ascent on the h - 1 after the first."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from deep_hpmd.core.distributions import Gaussian
+from deep_hpmd.core.factored import Factored
 from deep_hpmd.leaves.base import Leaf
 from deep_hpmd.lookahead.base import Estimate
 from deep_hpmd.models.base import Model
@@ -18,7 +19,7 @@ _PAIRS = 2048  # searched at once
 
 @dataclass
 class GradientLookahead:
-    """A plan [h - 1, B, n] holds offsets to the prior's mean, so it still reacts to the state.
+    """A plan [h - 1, B, n] holds offsets to the prior's mode, so it still reacts to the state.
 
     Pairs in a row that have the same state share its plan. The plan is scored on fresh draws, so under
     chance it gains nothing from having seen the draws that it was made for.
@@ -26,7 +27,7 @@ class GradientLookahead:
 
     model: Model
     leaf: Leaf
-    family: Gaussian
+    family: Gaussian | Factored
     gamma: float
     h: int
     plans: int  # tried for each state, the prior's own included
@@ -37,7 +38,12 @@ class GradientLookahead:
         with torch.inference_mode(False):  # a behaviour that searches is in it
             parts = zip(states.clone().split(_PAIRS), actions.clone().split(_PAIRS), strict=True)
             values, slopes = zip(*(self._estimate(*part, generator) for part in parts), strict=True)
-        return Estimate(torch.cat(values), None, torch.cat(slopes) if self.model.differentiable else None)
+        sloped = torch.cat(slopes)[:, -self.family.numbers :] if self._sloped else None
+        return Estimate(torch.cat(values), None, sloped)
+
+    @property
+    def _sloped(self) -> bool:
+        return self.model.differentiable and bool(self.family.numbers)
 
     def _estimate(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         rows = states.reshape(len(states), -1)
@@ -45,10 +51,8 @@ class GradientLookahead:
         owners = first.cumsum(0) - 1
         centres = actions.new_zeros(int(first.sum()), actions.shape[1]).index_add_(0, owners, actions)
         plans = self._plan(states[first], centres / owners.bincount()[:, None], generator)[:, owners]
-        with torch.set_grad_enabled(self.model.differentiable):
-            values = self._play(states, actions.requires_grad_(self.model.differentiable), plans, generator)[
-                0
-            ]
+        with torch.set_grad_enabled(self._sloped):
+            values, _ = self._play(states, actions.requires_grad_(self._sloped), plans, generator)
             slopes = torch.autograd.grad(values.sum(), actions)[0] if values.requires_grad else actions
         return values.detach(), slopes
 
@@ -87,6 +91,7 @@ class GradientLookahead:
                 return value.detach(), torch.autograd.grad(value.sum(), plan)[0]
         (value, taken), slope = play(plan), torch.zeros_like(plan)
         nudges = torch.where(taken > 0, -NUDGE, NUDGE)  # inwards, as an action at its bound can only leave it
+        nudges[..., : plan.shape[2] - self.family.numbers] = 1  # an option is taken, or not
         for t in range(len(plan) if sloped else 0):
             for i in range(plan.shape[2]):
                 nudged = plan.clone()
@@ -101,7 +106,7 @@ class GradientLookahead:
         total, flow, taken = torch.tensor(0.0, device=plan.device), torch.tensor(1.0, device=plan.device), []
         for t in range(self.h):
             if t:
-                actions = (self.family.mode(self.leaf.prior(states)) + plan[t - 1]).clamp(-1, 1)
+                actions = self.family.moved(self.leaf.prior(states), plan[t - 1])
             following, rewards, chances = self.model.outcomes(states, actions, 1, generator)
             states, total, flow = following[:, 0], total + flow * rewards, flow * self.gamma * chances[:, 0]
             taken.append(actions.detach())

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from deep_hpmd.core.distributions import Family, Gaussian, pick_several
+from deep_hpmd.core.distributions import Gaussian, pick_several
+from deep_hpmd.core.factored import Family
 from deep_hpmd.leaves.base import Leaf
 from deep_hpmd.lookahead.base import Estimate
 from deep_hpmd.models.base import Model
@@ -55,7 +56,7 @@ class Tree:
         The search expands up to `nodes` nodes of a tree at once. All trees share the noise [h, K, n] of their
         continuous actions, so that it cancels in the differences between a state's targets.
         """
-        shape = (self.h, self.branches // 2, self.family.actions if isinstance(self.family, Gaussian) else 0)
+        shape = (self.h, self.branches // 2, self.family.numbers if isinstance(self.family, Gaussian) else 0)
         noise = torch.randn(shape, generator=generator, device=generator.device)
         noise = torch.cat([noise.new_zeros(self.h, 1, shape[2]), noise, -noise], 1)[:, : self.branches]
         children = nodes * self.branches * (1 if self.model.deterministic else self.samples)

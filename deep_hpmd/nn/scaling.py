@@ -1,9 +1,14 @@
 """Observations, rewards and values of any size, brought to size 1."""
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
-from deep_hpmd.core.spec import Spec
+from deep_hpmd.core.spec import OneHot, Spec
+
+LIMIT = 10  # standard deviations, past which an input is clipped
+SPARSEST = 8  # times a channel's deviation fits into its range, or a nearly empty one would drown the others
 
 
 def reciprocal(scale: Tensor) -> Tensor:
@@ -41,6 +46,14 @@ class Moments:
         return std.masked_fill(std <= 1e-12 * self.mean.abs(), 0)
 
 
+@dataclass
+class Emphasis:
+    """How much of a row the networks read. A model sets it, and a run's other networks share it."""
+
+    quantities: Tensor  # a factor on the gains of the first ones
+    steps: int  # of a window, counted from the present. The others get a gain of 0.
+
+
 class Inputs:
     """Observation rows [B, D] as a network's input: standardised quantities, then one-hot categories.
 
@@ -48,53 +61,58 @@ class Inputs:
     stored parameters keep the scaling that they were fitted with. An image's channels have the last entries.
     """
 
-    saved = ("moments", "pixels")
+    saved = ("moments", "pixels", "extremes")
 
     def __init__(self, spec: Spec, device: torch.device, forget: float = 0.0) -> None:
-        self.spec = spec
-        counts = torch.tensor(spec.categories, dtype=torch.long, device=device)
-        self.quantities = (counts == 0).nonzero()[:, 0] + spec.pixels
-        self.categories = (counts > 0).nonzero()[:, 0] + spec.pixels
-        self.starts = (counts.cumsum(0) - counts)[counts > 0]
-        self.hot = sum(spec.categories)
+        self.spec, self.one_hot = spec, OneHot(spec, device)
+        self.quantities = torch.tensor(spec.quantities, dtype=torch.long, device=device) + spec.pixels
+        self.hot = self.one_hot.width
         self.width = len(self.quantities) + self.hot
         self.moments = Moments((len(self.quantities),), device, forget)
-        # A factor on each quantity's gain. A world model sets it in place, also for the critic's inputs.
-        self.emphasis = torch.ones_like(self.moments.mean)
+        self.emphasis = Emphasis(self.moments.mean.new_ones(0), spec.history)
         self.channels = spec.image[0] if spec.image else 0
         self.pixels = Moments((self.channels,), device, forget)
+        self.extremes: Tensor | None = None  # [2, C], of each channel
 
     def update(self, observations: Tensor) -> Tensor:
         """Take in observations [B, D] and return the new scaling."""
         if len(self.quantities):
             self.moments.update(observations[:, self.quantities])
         if self.spec.image:
-            self.pixels.update(self._pixels(observations).mT.flatten(0, 1))
+            pixels = self._pixels(observations[:: len(observations) * self.spec.pixels // 2**20 + 1])
+            self.pixels.update(pixels.mT.flatten(0, 1))
+            seen = torch.stack([pixels.amin((0, 2)), pixels.amax((0, 2))]).double()
+            seen = seen if self.extremes is None else torch.cat([seen, self.extremes])
+            self.extremes = torch.stack(seen.aminmax(dim=0))
         return self.scaling()
 
     def scaling(self) -> Tensor:
-        std = self.pixels.std
-        if self.channels:  # or a channel that is nearly always empty would drown the others
-            std = std.clamp(min=std.max() / 4)
-        std = torch.cat([self.moments.std / self.emphasis, std])
-        return torch.stack([torch.cat([self.moments.mean, self.pixels.mean]), reciprocal(std)])
+        spec, emphasis, std = self.spec, self.emphasis, self.pixels.std
+        if self.extremes is not None:
+            std = std.maximum((self.extremes[1] - self.extremes[0]) / SPARSEST)
+        gains, shades = reciprocal(self.moments.std), reciprocal(std)
+        gains[: len(emphasis.quantities)] *= emphasis.quantities
+        if spec.wide:  # Adam moves every weight alike, so a unit that reads thousands would leap
+            gains *= 16 / len(gains) ** 0.5
+        if unused := spec.history - emphasis.steps:
+            gains[len(gains) - spec.past * unused // (spec.history - 1) :] = 0
+            shades[self.channels * emphasis.steps // spec.history :] = 0
+        return torch.stack([torch.cat([self.moments.mean, self.pixels.mean]), torch.cat([gains, shades])])
 
     def columns(self, observations: Tensor, scaling: Tensor) -> Tensor:
         """Everything but the image, [B, width] or [M, B, width]."""
         shift, gain = scaling[..., : len(self.quantities)].chunk(2, -2)
         quantities = observations[:, self.quantities] if self.hot or self.spec.image else observations
-        scaled = ((quantities - shift) * gain).float().clamp_(-10, 10)
+        scaled = ((quantities - shift) * gain).float().clamp_(-LIMIT, LIMIT)
         if not self.hot:
             return scaled
-        hot = scaled.new_zeros(len(observations), self.hot)
-        hot.scatter_(1, observations[:, self.categories].long() + self.starts, 1)
-        return torch.cat([scaled, hot.expand(*scaled.shape[:-1], -1)], -1)
+        return torch.cat([scaled, self.one_hot(observations).expand(*scaled.shape[:-1], -1)], -1)
 
     def image(self, observations: Tensor, scaling: Tensor) -> Tensor:
         """[B, C, H, W] or [M, B, C, H, W]."""
         shift, gain = scaling[..., len(self.quantities) :, None].float().chunk(2, -3)
         pixels = (self._pixels(observations).float() - shift) * gain
-        return pixels.clamp_(-10, 10).flatten(-2).unflatten(-1, self.spec.image)
+        return pixels.clamp_(-LIMIT, LIMIT).flatten(-2).unflatten(-1, self.spec.image)
 
     def _pixels(self, observations: Tensor) -> Tensor:
         """[B, C, H * W]."""

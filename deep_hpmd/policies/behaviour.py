@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from deep_hpmd.core.distributions import Gaussian
+from deep_hpmd.core.distributions import Categorical
 from deep_hpmd.core.streams import Streams, derived_seed
 from deep_hpmd.policies.base import Policy
 from deep_hpmd.policies.cloning import Teacher
@@ -52,11 +52,11 @@ class Behaviour:
         pi = policy(observations, legal)
         if self.search and policy.iteration and not curious:  # before that, the model has seen nothing
             actions = self.search(observations, legal, pi, generator)
-        elif isinstance(family, Gaussian):
-            noise = self._pink((count, 1, family.actions), step, EXPLORING_OCTAVES if curious else OCTAVES)
-            actions = family.around(pi, noise)[:, 0]
-        else:
+        elif isinstance(family, Categorical):
             actions = family.sample(pi, generator)
+        else:
+            noise = self._pink((count, 1, family.numbers), step, EXPLORING_OCTAVES if curious else OCTAVES)
+            actions = family.sample(pi, generator, noise)
         if explorers:
             actions[exploring] = family.sample(initial(observations, legal), generator)[exploring]
         return actions

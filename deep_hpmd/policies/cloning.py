@@ -28,19 +28,24 @@ class Clone:
 
     def __init__(self, spec: Spec, width: int, device: torch.device) -> None:
         self.spec, self.inputs = spec, Inputs(spec, device)
-        outputs = spec.actions * (2 if spec.continuous else 1)
+        self.options = sum(spec.choices) if spec.continuous else spec.actions
+        self.numbers = spec.actions - self.options
+        outputs = self.options + 2 * self.numbers
         self.network = ObservationNetwork("clone", self.inputs, [width, width, outputs], last=0.1)
 
     def scores(self, weights: Weights, observations: Tensor) -> Tensor:
-        """Logits [B, A], or what the natural parameters [B, 2n] have beyond (0, 1)."""
+        """Logits, then what the natural parameters have beyond (0, 1), the same under every choice."""
         prepared = self.network.prepare(observations, weights["scaling"])
         outputs = self.network.forward(weights, *prepared)
-        if not self.spec.continuous:
+        if not self.numbers:
             return outputs.double()
-        mean, std = _moments(weights, prepared[0], outputs)
+        mean, std = _moments(weights, prepared[0], outputs[:, self.options :])
         std = std.clamp(LEAST_STD, 1.0)  # the ONNX exporter fails on a float beside an int
         precision = 1 / (std * std)
-        return torch.cat([mean.clamp(-1, 1) * precision, precision - 1], -1).double()
+        natural = [mean.clamp(-1, 1) * precision] * (self.options or 1) + [precision - 1] * (
+            self.options or 1
+        )
+        return torch.cat([outputs[:, : self.options], *natural] if self.options else natural, -1).double()
 
     def fit(self, replay: Replay, teacher: Teacher | None, generator: torch.Generator) -> Weights:
         """To the actions in replay, or to the teacher's at and around its observations."""
@@ -49,12 +54,14 @@ class Clone:
         observations, actions = replay.observations[rows].to(self.spec.dtype), replay.actions[rows]
         legal = None if replay.legal is None else replay.legal[rows]
         if teacher:
-            if legal is None and not self.spec.countable and not self.spec.image:
+            if legal is None and not self.spec.countable and not self.spec.coded:
                 observations = torch.cat([observations, self._probes(observations, generator)])
             actions = teacher(observations, legal).to(actions)
         scaling = self.inputs.update(observations)
         prepared = self.network.prepare(observations, scaling)
-        fixed = {"scaling": scaling} | (_linear(prepared[0], actions) if self.spec.continuous else {})
+        fixed = {"scaling": scaling} | (
+            _linear(prepared[0], actions[:, self.options :]) if self.numbers else {}
+        )
         updates = min(max(PASSES * len(actions) // BATCH, FEWEST_UPDATES), MOST_UPDATES)
         trainer = Trainer("critic", self.network.initial(generator), RATE, updates / 20, 0.01)
         draws = torch.randint(len(actions), (updates, BATCH), generator=generator, device=generator.device)
@@ -62,13 +69,20 @@ class Clone:
             for done, drawn in enumerate(draws):
                 inputs = [x[drawn] for x in prepared]
                 outputs = self.network.forward(trainer.weights, *inputs)
-                if self.spec.continuous:
-                    loss = _gaussian_loss(*_moments(fixed, inputs[0], outputs), actions[drawn], fixed["unit"])
-                else:
-                    logits = outputs if legal is None else outputs.masked_fill(~legal[drawn], -torch.inf)
-                    loss = functional.cross_entropy(logits, actions[drawn])
-                trainer.step(loss, 1 - done / updates)
+                if legal is not None:
+                    outputs = outputs.masked_fill(~legal[drawn], -torch.inf)
+                trainer.step(self._loss(fixed, inputs[0], outputs, actions[drawn]), 1 - done / updates)
         return trainer.frozen() | fixed
+
+    def _loss(self, fixed: Weights, columns: Tensor, outputs: Tensor, actions: Tensor) -> Tensor:
+        if not self.spec.continuous:
+            return functional.cross_entropy(outputs, actions)
+        (logits, rest), (hot, numbers) = (x.tensor_split([self.options], -1) for x in (outputs, actions))
+        choices = (x.split(list(self.spec.choices), -1) if self.options else () for x in (logits, hot))
+        losses = list(map(functional.cross_entropy, *choices))
+        if self.numbers:
+            losses.append(_gaussian_loss(*_moments(fixed, columns, rest), numbers, fixed["unit"]))
+        return torch.stack(losses).sum()
 
     def _probes(self, observations: Tensor, generator: torch.Generator) -> Tensor:
         """Rows [PROBES, D] near the real ones at several distances, and some anywhere in a bounded space.

@@ -55,7 +55,8 @@ def _carried(learner: dict[str, Any], config: Config) -> dict[str, Any]:
     networks = {"critic": config.critic.name == "neural", "policy": config.policy.name == "distilled"}
     for name in filter(networks.get, networks):
         weights = {key: parts["weight"] for key, parts in state[name]["trainer"].items()}
-        state[name] = state[name] | {"trainer": {"weights": weights}}
+        inputs = state[name]["inputs"] | {"extremes": None}
+        state[name] = state[name] | {"trainer": {"weights": weights}, "inputs": inputs}
     return state
 
 

@@ -20,9 +20,11 @@ class States(NamedTuple):
 
 class Pairs(NamedTuple):
     at: States
-    actions: Tensor  # [B, A], every action in order, or [B, K, n] continuous ones
+    actions: Tensor  # [B, A], every action in order, or vectors [B, K, n]
     weights: Tensor  # [B, A] or [B, K], of the regression. A pair of weight 0 gets no target.
-    slopes: Tensor | None = None  # [B, K, n], of Q_h in the actions, once a lookahead has found them
+    slopes: Tensor | None = (
+        None  # [B, K, n], of Q_h in their continuous part, once a lookahead has found them
+    )
 
     def listed(self) -> tuple[Tensor, Tensor]:
         """The states [N, ...] and actions [N] or [N, n] of the pairs that need a target."""
@@ -41,7 +43,16 @@ class Pairs(NamedTuple):
         """[B, K], whose root mean square is the size of the advantages: from slopes if there are any."""
         if self.slopes is None:
             return targets - self.mean(targets)
-        return self.slopes.double().square().mean(-1).sqrt()
+        sizes = self.slopes.double().square().mean(-1).sqrt()
+        chooses = self.slopes.shape != self.actions.shape
+        return sizes.hypot(targets - self.mean(targets)) if chooses else sizes
+
+    def with_secants(self, targets: Tensor, numbers: int) -> "Pairs":
+        """With slopes in the last `numbers`, from two halves of actions that differ only in those."""
+        ahead, behind = self.actions[..., -numbers:].chunk(2, 1)
+        moves, rises = ahead - behind, torch.sub(*targets.chunk(2, 1)).float()[..., None]
+        slopes = numbers * rises * moves / moves.square().sum(-1, keepdim=True).clamp(min=1e-4)
+        return self._replace(slopes=slopes.repeat(1, 2, 1))
 
     def rms(self, values: Tensor) -> Tensor:
         """The weighted root mean square of values [B, K]."""
@@ -55,6 +66,11 @@ class Sampler(Protocol):
     metrics: dict[str, float]
 
     def __call__(self, generator: torch.Generator) -> Pairs: ...
+
+
+def listed_pairs(at: States, actions: Tensor) -> Pairs:
+    """Each state with those of the actions [K] or [K, n] that are legal."""
+    return every_action(at, len(actions))._replace(actions=actions.expand(len(at.states), *actions.shape))
 
 
 def every_action(at: States, actions: int, weights: Tensor | None = None) -> Pairs:

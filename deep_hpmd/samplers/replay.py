@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from deep_hpmd.core.distributions import Family, Gaussian, pick_several
+from deep_hpmd.core.distributions import Gaussian, pick_several
+from deep_hpmd.core.factored import Factored, Family
 from deep_hpmd.core.keys import key
 from deep_hpmd.core.spec import Spec
 from deep_hpmd.samplers.base import Pairs, Source, States, every_action
@@ -27,6 +28,9 @@ class ReplaySampler:
         if isinstance(self.family, Gaussian):
             pi = self.policy(at.observations, None)
             return with_continuous_actions(at, self.family, pi, self.actions, generator)
+        if isinstance(self.family, Factored):
+            actions = self.family.neighbours(self.policy(at.observations, None), self.actions, generator)
+            return Pairs(at, actions, actions.new_ones(actions.shape[:2], dtype=torch.float64))
         pairs = self._every_action(at)
         if self.actions >= self.spec.actions:
             return pairs
@@ -53,6 +57,6 @@ def with_continuous_actions(
 
     They come in opposite pairs, so that no curvature is mistaken for a slope.
     """
-    noise = torch.randn(len(pi), (count + 1) // 2, family.actions, generator=generator, device=pi.device)
+    noise = torch.randn(len(pi), (count + 1) // 2, family.numbers, generator=generator, device=pi.device)
     actions = family.around(pi, torch.cat([noise, -noise], 1)[:, :count])
     return Pairs(at, actions, pi.new_ones(actions.shape[:2]))

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from threadpoolctl import ThreadpoolController
 
-from deep_hpmd.assembly.auto import settle
+from deep_hpmd.assembly.auto import adapted, settle
 from deep_hpmd.assembly.learner import build_parts
 from deep_hpmd.assembly.task import Description, Task
 from deep_hpmd.assembly.unused import warn_of_unused
@@ -76,9 +76,15 @@ class Agent:
         """An action from the newest finished policy: the most likely one, or a draw that also explores."""
         self._check_usable()
         training, codec = self._training, self._task.codec
-        rows, legal = codec.row(observation)[None], None
+        row, legal = codec.row(observation), None
         if action_masks is not None or codec.spec.masked:
-            legal = checked_mask(codec, action_masks, observation, False, "action_masks")[None]
+            if codec.spec.choices and not self._journal.steps:  # masks are of joint actions
+                self._start_masked(codec := codec.with_masks(shown=False))
+                training = self._training
+            legal = checked_mask(codec, action_masks, observation, False, "action_masks")
+        assert training.experience is not None
+        episode = _episode(self._journal.latest.get(0), row, legal if codec.spec.masked else None)
+        rows, legal = training.experience.seen(row, 0, episode)[None], None if legal is None else legal[None]
         # A search reads the model, so it waits for the iteration under way.
         turn = self._iterating if training.behaviour.search and not deterministic else self._way.in_front()
         # With the caller's own count, a second thread of torch would wait for the core that the learner has.
@@ -110,7 +116,7 @@ class Agent:
         if (
             given and not codec.spec.masked and not self._journal.steps
         ):  # the first step says if there are masks
-            codec = Codec(codec.observation_space, codec.action_space, masked=True, shown=False)
+            codec = codec.with_masks(shown=False)
         ends = read_flag(terminated, "terminated"), read_flag(truncated, "truncated")
         row, taken, reward = codec.row(observation), codec.taken(action), read_reward(reward)
         try:
@@ -180,11 +186,12 @@ class Agent:
             )
         config.steps = None
         task.take_own(config, objects)
+        task.codec = task.codec if folder else adapted(config, task.codec)
         guessed = settle(config, task.codec.spec, None)
         task.finds_gamma = folder.task().get("finds_gamma", False) if folder else guessed
         self._given = Given(config, objects, folder)
         if self._given.masked and not task.codec.spec.masked:
-            task.codec = Codec(task.codec.observation_space, task.codec.action_space, masked=True)
+            task.codec = task.codec.with_masks(shown=True)
         self._given.take(task)
         self._config, self._task, self._pools = config, task, ThreadpoolController()
         self._closed = self._failed = self._frozen = False

@@ -28,6 +28,7 @@ class Collector:
         assert training.experience is not None
         self.training, self.copies, self.simulator = training, copies, simulator
         self.config, self.codec = training.config, training.codec
+        self._seen = training.experience.seen
         self.journal, self.replay = training.experience.journal, training.experience.replay
         self._finds_gamma = training.folder.task().get("finds_gamma", False)
         self.playing: dict[int, Arrival] = {}  # the copies that are in an episode
@@ -41,11 +42,10 @@ class Collector:
         moving = [copy for copy in everyone if taken[copy] == fewest][:most]
         self._begin([copy for copy in moving if copy not in self.playing])
         # A copy that waits still has its row, so that the others' draws do not depend on who moves.
-        shown = [self.playing[copy if copy in moving else moving[0]] for copy in everyone]
-        legal = np.array([now.legal for now in shown]) if self.codec.spec.masked else None
-        chosen = self.codec.decode_each(
-            self.training.act(np.array([now.row for now in shown]), legal, fewest)
-        )
+        shown = [copy if copy in moving else moving[0] for copy in everyone]
+        rows = np.array([self._seen(self.playing[copy].row, copy, self._episodes[copy]) for copy in shown])
+        legal = np.array([self.playing[copy].legal for copy in shown]) if self.codec.spec.masked else None
+        chosen = self.codec.decode_each(self.training.act(rows, legal, fewest))
         actions = {copy: self.codec.taken(chosen[copy]) for copy in moving}  # before `step` can change them
         self.journal.reserve(len(moving))
         self._keep_state(self.playing[moving[0]], self.journal.steps)

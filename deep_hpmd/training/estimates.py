@@ -7,6 +7,7 @@ from deep_hpmd.assembly.learner import Parts
 from deep_hpmd.assembly.model import build_model
 from deep_hpmd.assembly.task import Description, Task
 from deep_hpmd.config.schema import Config
+from deep_hpmd.core.spec import Spec
 from deep_hpmd.data.replay import Replay
 from deep_hpmd.models.learned.fitting import ModelFitter
 from deep_hpmd.models.learned.world import WorldModel
@@ -27,7 +28,7 @@ def conclusions(config: Config, task: Description, parts: Parts, tried: bool) ->
     if tried or not (learner.replay and task.given_steps and learner.policy.iteration):
         return {"notes": notes}
     found = _estimates(config, task, parts.planned.world, learner.replay, learner.policy)
-    return {"estimates": found, "notes": notes + _described(found, task.codec.spec.continuous)}
+    return {"estimates": found, "notes": notes + _described(found, _has_numbers(task.codec.spec))}
 
 
 @torch.no_grad()
@@ -36,7 +37,7 @@ def _estimates(
 ) -> Row:
     generator = torch.Generator(replay.device).manual_seed(config.seed)
     found = {"action_change": _action_change(replay, policy, generator)}
-    if world is None or world.spec.image:
+    if world is None or world.spec.coded:
         return found
     return found | _held_out(config, task, replay, generator) | _returns(world, replay, policy, generator)
 
@@ -72,9 +73,14 @@ def _some(rows: Tensor, most: int, generator: torch.Generator) -> Tensor:
 def _action_change(replay: Replay, policy: Policy, generator: torch.Generator) -> float:
     rows = _some(replay.newest(replay.size), min(MOST_STEPS, _NUMBERS // replay.spec.width + 1), generator)
     chosen, logged = policy.update.family.mode(policy(*_at(replay, rows))), replay.actions[rows]
-    return float(
-        ((chosen - logged).abs() / 2 if replay.spec.continuous else (chosen != logged).float()).mean()
-    )
+    options = sum(replay.spec.choices)
+    if _has_numbers(replay.spec):
+        return float((chosen - logged)[:, options:].abs().mean() / 2)
+    return float((chosen != logged).view(len(rows), -1).any(-1).float().mean())
+
+
+def _has_numbers(spec: Spec) -> bool:
+    return spec.continuous and spec.actions > sum(spec.choices)
 
 
 def _held_out(config: Config, task: Description, replay: Replay, generator: torch.Generator) -> Row:
@@ -95,8 +101,9 @@ def _held_out(config: Config, task: Description, replay: Replay, generator: torc
     states, after = world.encode(before, legal), replay.next_observations[tested].to(before)
     forecast = world.forecast(states, replay.actions[tested])
     predicted = world.encoder.decode(world.following(states, forecast, 1, None)[0][:, 0])
+    before, after, predicted = map(task.codec.window.latest, (before, after, predicted))
     errors = _unexplained((predicted - before)[moving], (after - before)[moving])
-    categories = world.encoder.inputs.categories
+    categories = world.encoder.inputs.one_hot.columns
     errors[categories] = (predicted != after)[moving][:, categories].to(errors).mean(0)
     rewards = _unexplained(world.payoff.mean(forecast.payoff)[0], replay.rewards[tested])
     shares = {"held_out_error": float(errors.mean()), "held_out_reward_error": float(rewards)}

@@ -57,6 +57,7 @@ class Evaluator:
 
     def _play(self, act: Act, count: Callable[[], object], envs: list[Env], seed: int) -> list[float]:
         playing, returns, i, steps = {}, [0.0] * len(envs), 0, 0
+        window, states = self.codec.window, None  # of the episodes that go on
         try:
             for i, env in enumerate(envs):
                 playing[i] = start_episode(env, self.codec, seed + i)
@@ -64,13 +65,16 @@ class Evaluator:
                 steps += 1
                 rows, masks, *_ = zip(*playing.values(), strict=True)
                 legal = torch.from_numpy(np.array(masks)) if self.codec.spec.masked else None
-                actions = self.codec.decode_each(act(torch.from_numpy(np.array(rows)), legal))
-                for i, action in zip(list(playing), actions, strict=True):
+                seen = window.recall(states, torch.from_numpy(np.array(rows)))
+                actions, played = act(seen, legal).cpu(), list(playing)
+                for i, action in zip(played, self.codec.decode_each(actions), strict=True):
                     count()
                     playing[i] = advance(envs[i], self.codec, action)
                     returns[i] += playing[i].reward
                     if playing[i].last:
                         del playing[i]
+                if window.length > 1:
+                    states = window.remember(seen, actions)[[j in playing for j in played]]
         except UserError as error:
             raise UserError(
                 f"At step {steps} of the evaluation episode seeded {seed + i}: {error}"

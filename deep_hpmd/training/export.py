@@ -40,8 +40,9 @@ def _as_onnx(program: torch.export.ExportedProgram, task: Description) -> bytes:
     """Its inputs and outputs are flat, and named like `observations.position`."""
     codec = task.codec
     inputs = [name for name, _ in leaves("observations", codec.blank_observations(1))]
+    inputs += ["state"] * (remembers := codec.window.length > 1)
     inputs += ["action_masks"] * (len(program.graph_signature.user_inputs) > len(inputs))
-    outputs = [name for name, _ in leaves("actions", codec.blank_actions(1))]
+    outputs = [name for name, _ in leaves("actions", codec.blank_actions(1))] + ["next_state"] * remembers
     try:
         with _quiet():
             converted = torch.onnx.export(program, input_names=inputs, output_names=outputs, verbose=False)
@@ -71,20 +72,32 @@ def trace(greedy: Greedy, task: Description) -> torch.export.ExportedProgram:
     if task.function:
         raise UserError("A feature function cannot be exported. Train with an array or built-in features.")
     codec, stored = task.codec, task.arrays.get("legal")
-    encode, decode = codec.traceable()
+    (encode, decode), window = codec.traceable(), codec.window
+
+    def act(observations: Any, state: Tensor | None, masks: Tensor | None) -> tuple[Tensor, Tensor]:
+        present = encode(observations)
+        if codec.spec.mask_columns:
+            masks = codec.spec.legal_in(present)
+        rows = window.recall(state, present)
+        return rows, greedy(rows, masks if stored is None else stored[present[:, 0].long()])
 
     class Program(torch.nn.Module):
         def forward(self, observations: Any, action_masks: Tensor | None = None) -> Any:
-            rows = encode(observations)
-            if codec.spec.mask_columns:
-                action_masks = codec.spec.legal_in(rows)
-            return decode(greedy(rows, action_masks if stored is None else stored[rows[:, 0].long()]))
+            return decode(act(observations, None, action_masks)[1])
+
+    class Remembering(torch.nn.Module):
+        def forward(self, observations: Any, state: Tensor, action_masks: Tensor | None = None) -> Any:
+            rows, actions = act(observations, state, action_masks)
+            return decode(actions), window.remember(rows, actions)
 
     size = 7  # any but 0 and 1, which tracing takes for constants
     example = [tree_map(torch.from_numpy, codec.blank_observations(size))]
+    if window.length > 1:
+        example.append(torch.zeros(size, window.state_width, dtype=codec.spec.dtype))
     if codec.spec.masked and stored is None and not codec.spec.mask_columns:
         example.append(torch.ones(size, codec.spec.actions, dtype=torch.bool))
     shapes = tree_map(lambda _: {0: torch.export.Dim.DYNAMIC}, tuple(example))
     torch.compiler.assume_constant_result(keys._multipliers.__wrapped__)  # its draws have a fixed seed
     # Only strict tracing follows `len(batch)` without fixing the size.
-    return torch.export.export(Program(), tuple(example), dynamic_shapes=shapes, strict=True)
+    program = Program() if window.length == 1 else Remembering()
+    return torch.export.export(program, tuple(example), dynamic_shapes=shapes, strict=True)

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from deep_hpmd.assembly.auto import adapted
 from deep_hpmd.assembly.own import POLICY_PARTS, find_function, is_own, named
 from deep_hpmd.assembly.task import Description
 from deep_hpmd.config.schema import OBJECT, Config
@@ -54,9 +55,11 @@ class Given:
         if self.folder:
             return Codec.from_json(self.folder.task()["spaces"])
         if self._run:
-            return self._run.policy.task.codec
+            old = self._run.policy.task.codec
+            return adapted(self.config, old.read_as(factored=False))
         assert self._logs is not None
-        return Codec(as_space(self._logs.observation_space), as_space(self._logs.action_space))
+        spaces = map(as_space, (self._logs.observation_space, self._logs.action_space))
+        return adapted(self.config, Codec(next(spaces), next(spaces)))
 
     def time_limit(self) -> int | None:
         """The length of the longest logged episode, if it looks cut by a limit."""
@@ -105,7 +108,9 @@ class Given:
         policy, old = self._run.policy, self._run.policy.task.codec
 
         def teacher(rows: Tensor, legal: Tensor | None) -> Tensor:
-            seen = old.encode(codec.stacked_observations(rows.numpy(force=True)))[0]
+            present = codec.stacked_observations(codec.window.latest(rows).numpy(force=True))
+            recalled = old.window.taken_from(rows.cpu(), codec.window)
+            seen = old.window.showing(recalled, old.encode(present)[0])
             chosen = policy.greedy(seen, None if legal is None else legal.cpu()).numpy()
             taken = codec.all_taken(old.stacked_actions(old.unscaled(chosen)), clip=True)
             return torch.from_numpy(codec.scaled(taken)).to(rows.device)
@@ -164,7 +169,7 @@ def _fitted(logged: Transitions, masks: list[np.ndarray] | None, task: Descripti
 
 def _controller(function: Any, codec: Codec) -> Teacher:
     def teacher(rows: Tensor, legal: Tensor | None) -> Tensor:
-        actions = [function(observation) for observation in codec.each_observation(rows)]
+        actions = [function(observation) for observation in codec.each_observation(codec.window.latest(rows))]
         try:
             taken = np.array([codec.taken(action, clip=True) for action in actions])
         except UserError as error:

@@ -14,33 +14,35 @@ from deep_hpmd.assembly.task import Description
 from deep_hpmd.envs.spaces import Codec
 from deep_hpmd.errors import UserError
 from deep_hpmd.samplers.base import States
-
-# From the environment's observations and masks to checked rows, and whether they were a batch.
-Read = Callable[[Any, Any], tuple[States, bool]]
+from deep_hpmd.training.reader import Reader
 
 
 @dataclass(frozen=True)
 class Predicted:
     """Each has the leading axes of the actions that were asked about."""
 
-    next_observation: Any  # the likeliest, nested as its space is. None for an image that is not a board.
+    next_observation: Any  # the likeliest, nested as its space is. None for a code, as of an image.
     reward: Any
     termination: Any  # the chance that this step ends the task, if it is reached
     uncertainty: Any  # of this step, from 0 to 1. None for a board or a user's own model.
 
 
 class TrainedModel:
-    def __init__(self, planned: Planned, task: Description, read: Read) -> None:
-        self._planned, self._task, self._read = planned, task, read
+    def __init__(self, planned: Planned, task: Description) -> None:
+        self._planned, self._task, self._read = planned, task, Reader(task)
 
-    def predict(self, observation: Any, action: Any, action_masks: Any = None) -> Predicted:
+    def predict(
+        self, observation: Any, action: Any, action_masks: Any = None, state: Any = None
+    ) -> Predicted:
         """One step. One observation may go with a batch of actions, and the reverse."""
-        at, actions, batched = paired(self._task.codec, *self._read(observation, action_masks), action)
+        at, actions, batched = paired(self._task.codec, *self._read(observation, action_masks, state), action)
         return self._followed(at, actions[:, None], lambda x: x[:, 0] if batched else x[0, 0])
 
-    def rollout(self, observation: Any, actions: Any, action_masks: Any = None) -> Predicted:
+    def rollout(
+        self, observation: Any, actions: Any, action_masks: Any = None, state: Any = None
+    ) -> Predicted:
         """Each step of a plan [T, ...] from one observation, or of plans [B, T, ...] from a batch."""
-        codec, (at, batched) = self._task.codec, self._read(observation, action_masks)
+        codec, (at, batched) = self._task.codec, self._read(observation, action_masks, state)
         plans = [codec.encode_actions(plan) for plan in (actions if batched else [actions])]
         shapes = {plan.shape[:1] if listed else (0,) for plan, listed in plans}
         if len(plans) != len(at.states) or len(shapes) != 1 or (0,) in shapes:
@@ -66,16 +68,17 @@ class TrainedModel:
 
     def _step(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> tuple[Any, ...]:
         """The next states, and the fields of `Predicted` with observations as rows."""
-        world, reward = self._planned.world, self._task.reward
+        world, reward, window = self._planned.world, self._task.reward, self._task.codec.window
         if world is None:
             following, rewards, chances = self._planned.model.outcomes(states, actions, 1, generator)
-            return following[:, 0], following[:, 0], rewards, 1 - chances[:, 0], None
+            return following[:, 0], window.latest(following[:, 0]), rewards, 1 - chances[:, 0], None
         forecast = world.forecast(states, actions)
         following, rows = world.following(states, forecast, 1, None)[0][:, 0], None
         rewards, going_on = world.payoff.mean(forecast.payoff)
-        if not world.spec.image:
+        if not world.spec.coded:
             rows = world.decode(following)
             rewards = reward.imagined(world.decode(states), actions, rows) if reward else rewards
+            rows = window.latest(rows)
         return following, rows, rewards, 1 - going_on, world.uncertainty(forecast)
 
 

@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from deep_hpmd.assembly.learner import Parts
+from deep_hpmd.assembly.task import Description
 from deep_hpmd.core.distributions import Gaussian
-from deep_hpmd.envs.spaces import Codec
-from deep_hpmd.samplers.base import States, every_action
-from deep_hpmd.training.model import Read, encoded
+from deep_hpmd.core.factored import Factored
+from deep_hpmd.samplers.base import States, every_action, listed_pairs
+from deep_hpmd.training.model import encoded
+from deep_hpmd.training.reader import Reader
 
 CANDIDATES = 16  # continuous actions drawn from the policy, beside its most likely one
 
@@ -19,9 +21,9 @@ class Planner:
     """Takes the action with the highest Q_h: of all legal ones, or of some around the policy's."""
 
     def __init__(
-        self, parts: Parts, codec: Codec, read: Read, policy: Callable[[Tensor, Tensor | None], Tensor]
+        self, parts: Parts, task: Description, policy: Callable[[Tensor, Tensor | None], Tensor]
     ) -> None:
-        self._parts, self._codec, self._read, self._policy = parts, codec, read, policy
+        self._parts, self._codec, self._read, self._policy = parts, task.codec, Reader(task), policy
         self._generator = torch.Generator().manual_seed(0)
 
     @torch.no_grad()
@@ -32,24 +34,29 @@ class Planner:
         episode_start: Any = None,
         deterministic: bool = False,
         action_masks: Any = None,
-    ) -> tuple[Any, None]:
+    ) -> tuple[Any, Any]:
         """As the policy's. With `deterministic`, the search makes the same draws at every call."""
-        at, batched = self._read(observation, action_masks)
+        at, batched = self._read(observation, action_masks, state, episode_start)
         at = at._replace(states=encoded(self._parts.planned, self._codec, at))
         generator = torch.Generator().manual_seed(0) if deterministic else self._generator
-        actions = self._codec.actions(self._best(at, generator))
-        return actions if batched else actions[0], None
+        return self._read.answer(at, self._best(at, generator), batched)
 
     def _best(self, at: States, generator: torch.Generator) -> Tensor:
         learner = self._parts.learner
         family = learner.policy.update.family
         if isinstance(family, Gaussian):
-            noise = torch.randn(CANDIDATES // 2, family.actions, generator=generator)
-            noise = torch.cat([torch.zeros(1, family.actions), noise, -noise])
+            noise = torch.randn(CANDIDATES // 2, family.numbers, generator=generator)
+            noise = torch.cat([torch.zeros(1, family.numbers), noise, -noise])
             actions = family.around(self._policy(at.observations, None), noise)
             pairs = every_action(at, len(noise))._replace(actions=actions)
+        elif isinstance(family, Factored) and at.legal is None:
+            pi = self._policy(at.observations, None)
+            actions = torch.cat([family.mode(pi)[:, None], family.neighbours(pi, CANDIDATES, generator)], 1)
+            pairs = every_action(at, actions.shape[1])._replace(actions=actions)
         else:
-            pairs = every_action(at, family.actions)
+            listed = self._codec.listed_actions()
+            assert listed is not None
+            pairs = listed_pairs(at, listed)
         q = pairs.table(learner.lookahead(*pairs.listed(), generator).deep)
         best = q.masked_fill(pairs.weights == 0, -torch.inf).argmax(-1)
         return pairs.actions[torch.arange(len(best)), best]

@@ -17,6 +17,7 @@ from deep_hpmd.assembly.stored import restored_parts
 from deep_hpmd.assembly.task import Description, feature_function
 from deep_hpmd.config.schema import OBJECT, Config
 from deep_hpmd.config.values import expand
+from deep_hpmd.core.distributions import Categorical
 from deep_hpmd.core.streams import Streams
 from deep_hpmd.data.journal import Journal, Step
 from deep_hpmd.data.transitions import Transitions
@@ -25,10 +26,11 @@ from deep_hpmd.envs.spaces import Codec
 from deep_hpmd.errors import UserError
 from deep_hpmd.runs import format_1
 from deep_hpmd.runs.folder import JOURNAL, RunFolder
-from deep_hpmd.samplers.base import Pairs, States, every_action
+from deep_hpmd.samplers.base import Pairs, States, listed_pairs
 from deep_hpmd.training.export import save
 from deep_hpmd.training.model import TrainedModel, paired
 from deep_hpmd.training.planner import Planner
+from deep_hpmd.training.reader import Reader
 from deep_hpmd.training.steppable import recover
 
 
@@ -45,6 +47,7 @@ class TrainedPolicy:
         self._folder, self.config, self.task, self._last = folder, config, task, last
         self._generator = torch.Generator().manual_seed(config.seed)
         streams = Streams(config.seed, self._generator.device)
+        self._read = Reader(task)
         self._critic = build_critic(config, task, streams["critic"])
         self._policy = build_policy(config, task, self._critic, streams)
         self._records = recover(self._policy, folder, iteration, self._generator.device)
@@ -63,46 +66,53 @@ class TrainedPolicy:
         episode_start: Any = None,
         deterministic: bool = False,
         action_masks: Any = None,
-    ) -> tuple[Any, None]:
-        """(action, None), as Stable-Baselines3's `evaluate_policy` expects."""
-        at, batched = self._states(observation, action_masks)
-        family, pi = self._policy.update.family, self._policy(at.observations, at.legal)
-        actions = self.task.codec.actions(
-            family.mode(pi) if deterministic else family.sample(pi, self._generator)
-        )
-        return actions if batched else actions[0], None
+    ) -> tuple[Any, np.ndarray | None]:
+        """(action, state), as in Stable-Baselines3. Only `history` gives a state."""
+        at, batched = self._read(observation, action_masks, state, episode_start)
+        family, pi, listed = self._policy.update.family, self._pi(at), None
+        if at.legal is not None and self.task.codec.spec.choices:
+            listed = self._listed("predict")
+            family, pi = Categorical(len(listed)), self._joint(at, pi, listed)
+        chosen = family.mode(pi) if deterministic else family.sample(pi, self._generator)
+        return self._read.answer(at, chosen if listed is None else listed[chosen], batched)
 
     @torch.no_grad()
-    def probabilities(self, observation: Any, action_masks: Any = None) -> np.ndarray:
+    def probabilities(self, observation: Any, action_masks: Any = None, state: Any = None) -> np.ndarray:
         """pi_k(.|s), [A] or [B, A]."""
-        self._need_discrete("probabilities")
-        at, batched = self._states(observation, action_masks)
-        probabilities = self._policy(at.observations, at.legal).exp().numpy()
+        listed = self._listed("probabilities")
+        at, batched = self._read(observation, action_masks, state)
+        probabilities = self._joint(at, self._pi(at), listed).exp().numpy()
         return probabilities if batched else probabilities[0]
 
     @torch.no_grad()
-    def q_values(self, observation: Any, action: Any = None, action_masks: Any = None) -> np.ndarray:
+    def q_values(
+        self, observation: Any, action: Any = None, action_masks: Any = None, state: Any = None
+    ) -> np.ndarray:
         """The estimate of Q_h that the step to pi_k used, in the reward's own units.
 
         It is [] or [B] for the given actions, and without them [A] or [B, A] for every discrete one.
         An illegal action is worth minus infinity.
         """
-        codec = self.task.codec
-        if action is None and codec.spec.continuous:
-            raise UserError("These actions are continuous, not discrete. Ask q_values(observation, action).")
+        codec, listed = self.task.codec, self.task.codec.listed_actions()
+        if action is None and listed is None:
+            raise UserError(
+                "These actions are continuous or too many, not discrete ones to list. "
+                "Ask q_values(observation, action)."
+            )
         if not self._records:
             raise UserError("pi_0 has taken no step, so it has no Q values. Ask at(1) or a later policy.")
-        at, batched = self._states(observation, action_masks)
+        at, batched = self._read(observation, action_masks, state)
         if action is not None:
             at, actions, batched = paired(codec, at, batched, action)
-        if codec.spec.continuous:
-            q = self._critic.predict(
-                self._records[-1], Pairs(at, actions[:, None], torch.ones(len(actions), 1))
-            )[:, 0]
+        if listed is None:
+            pairs = Pairs(at, actions[:, None], torch.ones(len(actions), 1))
+            q = self._critic.predict(self._records[-1], pairs)[:, 0]
         else:
-            q = self._critic.predict(self._records[-1], every_action(at, codec.spec.actions))
+            q = self._critic.predict(self._records[-1], listed_pairs(at, listed))
             q = q if at.legal is None else q.masked_fill(~at.legal, -torch.inf)
-            q = q if action is None else q.gather(1, actions[:, None])[:, 0]
+            if action is not None:
+                places = (actions @ listed.T).argmax(-1) if codec.spec.choices else actions
+                q = q.gather(1, places[:, None])[:, 0]
         return q.numpy() if batched else q.numpy()[0]
 
     def export(self, file: str | os.PathLike[str]) -> None:
@@ -113,25 +123,21 @@ class TrainedPolicy:
         """The most likely actions, in the learner's terms. Not public."""
         return self._policy.update.family.mode(self._policy(rows, legal))
 
-    def _need_discrete(self, method: str) -> None:
-        if self.task.codec.spec.continuous:
-            raise UserError(f"`{method}` needs discrete actions, and these are continuous. Use `predict`.")
+    def _listed(self, method: str) -> torch.Tensor:
+        if (listed := self.task.codec.listed_actions()) is None:
+            raise UserError(
+                f"`{method}` needs discrete actions, and these are continuous or too many. Use `predict`."
+            )
+        return listed
 
-    def _states(self, observation: Any, masks: Any) -> tuple[States, bool]:
-        codec, legal = self.task.codec, None
-        rows, batched = codec.encode(observation)
-        if masks is not None:
-            legal = codec.legal(masks)
-            if len(legal) not in (1, len(rows)) or not legal.any(-1).all():
-                raise UserError(
-                    "The masks do not fit. Give one for each observation, with a legal action in it."
-                )
-            legal = legal.expand(len(rows), -1)
-        elif codec.spec.mask_columns:
-            legal = codec.spec.legal_in(rows)
-        elif "legal" in self.task.arrays:
-            legal = self.task.arrays["legal"][rows[:, 0].long()]
-        return States(rows, rows, legal), batched
+    def _pi(self, at: States) -> torch.Tensor:
+        return self._policy(at.observations, None if self.task.codec.spec.choices else at.legal)
+
+    def _joint(self, at: States, pi: torch.Tensor, listed: torch.Tensor) -> torch.Tensor:
+        """The log-probabilities [B, A] of the listed actions. A factored policy's are sums."""
+        if not self.task.codec.spec.choices:
+            return pi
+        return Categorical(len(listed)).from_outputs(pi @ listed.T.to(pi), at.legal)
 
 
 class Run:
@@ -156,14 +162,14 @@ class Run:
     @cached_property
     def model(self) -> TrainedModel:
         """The learned model, as the checkpoint has it."""
-        return TrainedModel(self._restored(1).planned, self.policy.task, self.policy._states)
+        return TrainedModel(self._restored(1).planned, self.policy.task)
 
     def planner(self, h: int | None = None) -> Planner:
         """A policy that searches the model before each action: by default, as deep as training did."""
         policy = self.policy
         h = None if h is None else expand({"h": h})["h"]
         parts = self._restored(h or int(self.history[-1].get("lookahead/depth", 1) if self.history else 1))
-        return Planner(parts, policy.task.codec, policy._states, policy._policy)
+        return Planner(parts, policy.task, policy._policy)
 
     def transitions(self) -> Transitions:
         """The real steps that the folder holds now: each episode whole, and the oldest first."""

@@ -9,6 +9,7 @@ import math
 import statistics
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 
@@ -16,6 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from deep_hpmd.assembly.auto import widest_layer
 from deep_hpmd.assembly.learner import Parts
 from deep_hpmd.config.schema import Config
 from deep_hpmd.core.state import restore, snapshot, to_device
@@ -38,6 +40,10 @@ from deep_hpmd.training.monitor import Monitor
 from deep_hpmd.training.schedule import LONGEST_LESSON, due_at
 
 Measure = Callable[[Row], Row]  # from the newest policy's row to what a driver adds to it
+FORGETFUL = (
+    "One observation does not tell this task's state: the last {} predict the next step far better. "
+    "A new run with history=auto would remember them."
+)
 
 
 def recover(policy: Policy, folder: RunFolder, k: int, device: torch.device) -> list[Record]:
@@ -81,7 +87,10 @@ class Training:
         with ExitStack() as stack:
             if replay := self.learner.replay:
                 journal = JournalWriter(
-                    folder.path / JOURNAL, codec.spec, checkpoint.records if checkpoint else 0
+                    folder.path / JOURNAL,
+                    codec.spec,
+                    checkpoint.records if checkpoint else 0,
+                    codec.window.length - 1,
                 )
                 stack.enter_context(closing(journal))
                 forgotten = folder.task().get("forgotten_steps", 0)
@@ -155,6 +164,8 @@ class Training:
         if (gamma := iteration.metrics.get("policy/gamma", self.config.gamma)) != self.config.gamma:
             self.config.gamma = gamma
             self.folder.write_config(self.config)
+        if self._lacks_memory(iteration.metrics) and not self._lacks_memory(self.last):
+            warnings.warn(FORGETFUL.format(iteration.metrics["model/history"]), stacklevel=2)
         log_eta = float(iteration.record["log_eta"])
         done = (
             steps - self.last["env_steps"]
@@ -201,6 +212,8 @@ class Training:
         if self.experience and (relabelled := self.experience.relabelled):
             note = f"The environment's compute_reward paid {relabelled:,} steps again, for other goals."
             summary["notes"].append(note)
+        if self._lacks_memory(last):
+            summary["notes"].append(FORGETFUL.format(last["model/history"]))
         return summary
 
     @contextmanager
@@ -209,6 +222,9 @@ class Training:
         started = time.perf_counter()
         yield
         self.seconds += time.perf_counter() - started
+
+    def _lacks_memory(self, row: Row) -> bool:
+        return row.get("model/history", 1) > self.codec.window.length
 
     def _in_first_lesson(self) -> bool:
         """Whether a controller is still playing the first episode, which it is to finish."""
@@ -221,6 +237,8 @@ class Training:
         policy, replay = self.learner.policy, self.learner.replay
         if isinstance(policy, Anchored) and policy.initial is None and replay:
             generator = torch.Generator(self.device).manual_seed(derived_seed(self.config.seed, "clone"))
+            if self.learner.recall:  # pi_0 reads as much history as the task is known to need
+                self.learner.recall(generator)
             self.folder.write_initial(policy.clone.fit(replay, self.behaviour.teacher, generator))
             recover(policy, self.folder, 0, self.device)
             self.behaviour.follow(policy)
@@ -229,7 +247,7 @@ class Training:
                 self.monitor.look()
 
     def _iterated(self) -> Iteration:
-        with quick_products(max(self.config.model.width, self.codec.spec.pixels)):
+        with quick_products(widest_layer(self.config, self.codec.spec)):
             return self.learner.iterate()
 
     def _design_note(self) -> str:

@@ -18,8 +18,10 @@ def draw(run: Run, steps: Transitions, episode: int | None, horizon: int) -> Any
     from matplotlib.figure import Figure
 
     model = run.model
-    if run.policy.task.codec.spec.image:
-        raise UserError("Images cannot be drawn as curves. Use run.model.rollout from Python.")
+    if run.policy.task.codec.spec.coded:
+        raise UserError(
+            "Images and wide vectors cannot be drawn as curves. Use run.model.rollout from Python."
+        )
     ends = np.union1d(np.flatnonzero(steps.terminated | steps.truncated), [len(steps) - 1]) + 1
     lengths = np.diff(ends, prepend=0)
     if episode is None:

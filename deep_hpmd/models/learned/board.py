@@ -10,11 +10,12 @@ from torch import Tensor
 from torch.nn import functional
 
 from deep_hpmd.core.distributions import pick
-from deep_hpmd.core.spec import Spec
+from deep_hpmd.core.window import Window
 from deep_hpmd.data.replay import Replay
 from deep_hpmd.models.base import Outcomes, Transition
 from deep_hpmd.models.refit import AVERAGED_UPDATES, WEIGHT_DECAY, SelfFitting, first_updates, model_pace
 from deep_hpmd.nn.networks import MLP, Weights, uniform
+from deep_hpmd.nn.scaling import Emphasis
 from deep_hpmd.nn.trainer import Trainer
 
 _REACH = 2  # cells that a cell sees on each side: enough for a thing that moves by one, and its trail
@@ -24,7 +25,7 @@ _CACHED = 2**19  # hidden units computed at once
 
 
 class BoardModel(SelfFitting):
-    """States are observation rows [B, C * H * W]. A cell sees its neighbours, and a summary of the rest.
+    """States are rows of a window of boards. A cell sees its neighbours, and a summary of the rest.
 
     A gain, a loss and an end are events that any cell can cause. The reward is the largest seen, times the
     chance of a gain less that of a loss: a mean that is exactly 0 where nothing happens.
@@ -34,16 +35,18 @@ class BoardModel(SelfFitting):
     calls, deterministic = 0, True  # the search takes the likeliest board; only rollouts draw others
 
     def __init__(
-        self, spec: Spec, width: int, updates: int, batch: int, rate: float, generator: torch.Generator
+        self, window: Window, width: int, updates: int, batch: int, rate: float, generator: torch.Generator
     ) -> None:
+        self.window, spec = window, window.present
+        self.emphasis = Emphasis(torch.ones(0, device=generator.device), window.length)
         assert spec.image
         self.spec, self.shape, self.updates, self.batch = spec, spec.image, updates, batch
         channels, side = self.shape[0], 2 * _REACH + 1
-        self.summary = MLP("summary", [spec.width, width, width])
-        self.action = MLP("action", [spec.actions, width])
+        self.summary = MLP("summary", [window.head.width, width, width])
+        self.action = MLP("action", [window.length * spec.actions, width])
         self.rule = MLP("rule", [width, width, channels + 3], last=0.1)
         weights = {
-            "kernel": uniform((width, channels, side, side), side * side, 1, generator),
+            "kernel": uniform((width, window.length * channels, side, side), side * side, 1, generator),
             "places": torch.zeros(spec.width // channels, width, device=generator.device),
         }
         for network in (self.summary, self.action, self.rule):
@@ -64,11 +67,16 @@ class BoardModel(SelfFitting):
 
     def _predict(self, weights: Weights, states: Tensor, actions: Tensor) -> tuple[Tensor, Tensor]:
         """The logits [B, D] that each entry flips, and those [B, 3] of a gain, a loss and an end."""
-        boards = states.unflatten(1, self.shape).contiguous(memory_format=torch.channels_last)
-        near = functional.conv2d(boards, weights["kernel"], padding=_REACH).flatten(2).transpose(1, 2)
-        if not self.spec.continuous:
-            actions = functional.one_hot(actions, self.spec.actions).float()
-        far = self.summary(weights, states) + self.action(weights, actions)
+        steps, (channels, *sides) = self.emphasis.steps, self.shape
+        pixels, past = states[:, : steps * self.spec.width], states[:, self.window.head.width :]
+        boards = pixels.unflatten(1, (-1, *sides)).contiguous(memory_format=torch.channels_last)
+        kernel = weights["kernel"][:, : steps * channels]
+        near = functional.conv2d(boards, kernel, padding=_REACH).flatten(2).transpose(1, 2)
+        taken = torch.cat([self.spec.vectors(actions), past[:, : (steps - 1) * self.spec.actions]], -1)
+        # The weights of the steps that are not in use are left out.
+        used = {"summary.0.weight": pixels.shape[1], "action.0.weight": taken.shape[1]}
+        weights = weights | {name: weights[name][:count] for name, count in used.items()}
+        far = self.summary(weights, pixels) + self.action(weights, taken)
         cells = near.add_(weights["places"]).add_(far[:, None]).relu_()
         outputs = self.rule(weights, cells.flatten(0, 1)).view(len(states), -1, self.shape[0] + 3)
         flips, events = outputs.transpose(1, 2).contiguous().split([self.shape[0], 3], 1)
@@ -85,11 +93,12 @@ class BoardModel(SelfFitting):
             # One draw serves a whole board, so that pieces which move together do so.
             draws = torch.rand(len(states), 1, generator=generator, device=states.device)
             flipped ^= flips.abs() < draws.logit()
-        following = (states - flipped.float()).abs_()
+        boards = self.window.latest(states)
+        following = (boards - flipped.float()).abs_()
         if self.single.any():
-            after, now, logits = (x.unflatten(1, (self.shape[0], -1)) for x in (following, states, flips))
+            after, now, logits = (x.unflatten(1, (self.shape[0], -1)) for x in (following, boards, flips))
             self._place(after, now, logits, generator)
-        return Transition(following, (gain - loss) * self.scale, 1 - end)
+        return Transition(self.window.push(states, actions, following), (gain - loss) * self.scale, 1 - end)
 
     def _place(
         self, following: Tensor, now: Tensor, flips: Tensor, generator: torch.Generator | None
@@ -121,8 +130,9 @@ class BoardModel(SelfFitting):
             *replay.sample_with_rare(kinds, updates, self.batch, generator), strict=True
         ):
             states, ended = replay.observations[rows].float(), replay.terminated[rows].float()
-            self.single &= (states.unflatten(1, (self.shape[0], -1)).sum(-1) == 1).all(0)
-            flipped = (states != replay.next_observations[rows]).float()
+            boards, following = map(self.window.latest, (states, replay.next_observations[rows]))
+            self.single &= (boards.unflatten(1, (self.shape[0], -1)).sum(-1) == 1).all(0)
+            flipped = (boards != following).float()
             paid = replay.rewards[rows].float() / (self.scale or 1)
             shares, gains_and_losses = weights[:, None], torch.stack([paid, -paid], -1).relu()
             with torch.enable_grad():

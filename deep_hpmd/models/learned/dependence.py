@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 FAINTEST = 0.1  # the emphasis on noise. It is not 0, as a quantity that is drawn afresh may still matter.
-MOST_QUANTITIES = 256
+MOST_INPUTS = 300
 
 
 class Dependence:
@@ -17,7 +17,7 @@ class Dependence:
 
     def __init__(self, quantities: int, actions: int, emphasis: Tensor) -> None:
         self.inputs, self.emphasis, self.count = quantities + actions, emphasis, 0
-        size = self.inputs + quantities if quantities <= MOST_QUANTITIES else 0
+        size = self.inputs + quantities if self.inputs <= MOST_INPUTS else 0
         self.mean, self.scatter = emphasis.new_zeros(size), emphasis.new_zeros(size, size)
 
     def update(self, now: Tensor, actions: Tensor, following: Tensor) -> None:

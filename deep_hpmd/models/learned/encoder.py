@@ -6,101 +6,119 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from deep_hpmd.core.spec import Spec
+from deep_hpmd.core.window import Window
 from deep_hpmd.models.learned.dependence import Dependence
+from deep_hpmd.models.learned.past import Past
 from deep_hpmd.nn.modules import OwnNetwork
 from deep_hpmd.nn.networks import MLP, ObservationNetwork, Weights
-from deep_hpmd.nn.scaling import Inputs, reciprocal
+from deep_hpmd.nn.scaling import Emphasis, Inputs, reciprocal
 
-IMAGE_FEATURES = 64
-THUMBNAIL = 12  # the longest side of the picture that an image's features must redraw
-LIMIT = 10  # standard deviations, past which a quantity is clipped
+CODE = 64  # numbers that an image or a wide vector is reduced to
+THUMBNAIL = 12  # the longest side of the picture that the code must redraw
 
 
 class Encoder:
-    """A latent state is [variables, features]. The dynamics predicts the first, and they give the second.
+    """A latent state is [variables, past, features]. The dynamics predicts the first, and the others follow.
 
-    The variables are the standardised quantities, the action mask, an image's code, and the one-hot
-    categories. They keep the state from collapsing. The features are learned from them, for whatever helps
-    the dynamics, and the value and the prior read them too. With no features this is the identity.
+    The variables are the standardised quantities, the action mask, the code of an image or a wide vector, and
+    the one-hot categories. They keep the state from collapsing. The past holds a window's earlier steps. The
+    features are learned from both, for whatever helps the dynamics, and the value and the prior read them
+    too. With no features this is the identity.
     """
 
-    saved = ("inputs", "scaling", "dependence")
+    saved = ("inputs", "scaling", "dependence", "past")
 
     def __init__(
         self,
-        spec: Spec,
+        window: Window,
         features: int,
         width: int,
         device: torch.device,
         own: Callable[[tuple[int, ...]], torch.nn.Module] | None = None,
     ) -> None:
         """`own` makes a user's module for inputs of a shape. It gives an image's code or the features."""
-        self.spec, self.features, self.inputs = spec, features, Inputs(spec, device)
+        self.window, self.spec, self.features = window, window.spec, features
+        spec = self.spec if self.spec.wide else window.head  # all that is not the past
+        self.inputs = Inputs(spec, device)
+        self.quantities = 0 if spec.wide else len(self.inputs.quantities)
+        emphasis = Emphasis(self.inputs.moments.mean.new_ones(self.quantities), window.length)
+        self.inputs.emphasis, self.past = (
+            emphasis,
+            Past(window, self.spec.width - spec.width, emphasis, device),
+        )
         self.scaling = self.inputs.scaling()
-        self.quantities = len(self.inputs.quantities)
-        self.dependence = Dependence(self.quantities, spec.actions * spec.continuous, self.inputs.emphasis)
-        self.measured = (
-            self.quantities + spec.actions * spec.masked
-        )  # the variables that are given as numbers
-        self.numbers = self.measured + IMAGE_FEATURES * bool(spec.image)  # all but the categories
+        self.dependence = Dependence(self.quantities, spec.actions * spec.continuous, emphasis.quantities)
+        self.measured = self.quantities + spec.actions * spec.masked  # the variables given as numbers
+        self.numbers = self.measured + CODE * spec.coded  # all but the categories
         self.variables = self.numbers + self.inputs.hot
-        self.width = self.variables + features
-        self.layer: MLP | OwnNetwork = MLP("features", [self.variables, features], last=3**0.5)
-        self.vision = ObservationNetwork("encoder", self.inputs, [width, IMAGE_FEATURES])
+        known = self.variables + self.past.width
+        self.width = known + features
+        self.layer: MLP | OwnNetwork = MLP("features", [known, features], last=3**0.5)
+        self.vision = ObservationNetwork("encoder", self.inputs, [width, CODE])
         self.own_vision = None
         if own and spec.image:
-            self.own_vision = OwnNetwork(own(spec.image), spec.image, IMAGE_FEATURES, device)
+            self.own_vision = OwnNetwork(own(spec.image), spec.image, CODE, device)
         elif own:
-            self.layer = OwnNetwork(own((self.variables,)), (self.variables,), features, device)
-        if spec.image:
-            self.sides = min(spec.image[1], THUMBNAIL), min(spec.image[2], THUMBNAIL)
-            pixels = spec.image[0] * self.sides[0] * self.sides[1]
-            self.decoder = MLP("decoder", [IMAGE_FEATURES, width, pixels])
+            self.layer = OwnNetwork(own((known,)), (known,), features, device)
+        if spec.coded:
+            blank = self.prepare(torch.zeros(1, self.spec.width, device=device))
+            self.decoder = MLP("decoder", [CODE, width, self._thumbnail(blank).shape[1]])
 
     def initial(self, generator: torch.Generator) -> Weights:
         networks: list[MLP | ObservationNetwork | OwnNetwork] = (
-            [self.own_vision or self.vision, self.decoder] if self.spec.image else []
+            [self.own_vision or self.vision, self.decoder] if self.spec.coded else []
         )
         networks += [self.layer] if self.features else []
         return {key: x for network in networks for key, x in network.initial(generator).items()}
 
     def observe(self, observations: Tensor, actions: Tensor, following: Tensor) -> None:
         """Take the scale of things from new steps: observations [B, D], and actions [B] or [B, n]."""
-        columns = self.inputs.quantities
-        self.dependence.update(observations[:, columns], actions, following[:, columns])
+        now, later = (x[:, self.inputs.quantities[: self.quantities]] for x in (observations, following))
+        self.dependence.update(now, actions, later)
         self.scaling = self.inputs.update(torch.cat([observations, following]))
+        if self.past.width:
+            self.past.observe(later - now, self.scaling[1, : self.quantities])
 
     def prepare(self, observations: Tensor) -> tuple[Tensor, ...]:
-        """The scaled inputs, which many gradient steps can share."""
-        return self.vision.prepare(observations.to(self.spec.dtype), self.scaling)
+        """The scaled inputs, which many gradient steps can share: the past, the columns, and any image."""
+        head, past = observations.to(self.spec.dtype).tensor_split([self.inputs.spec.width], -1)
+        return self.past.encode(past), *self.vision.prepare(head, self.scaling)
 
     def read(self, weights: Weights, prepared: tuple[Tensor, ...], legal: Tensor | None) -> Tensor:
-        """The variables [B, V] of prepared observations."""
-        if legal is None and not self.spec.image:
-            return prepared[0]
+        """The variables and the past [B, V + P] of prepared observations."""
+        past, columns, *image = prepared
         between = [] if legal is None else [legal.float()]
         if self.own_vision:
-            between.append(self.own_vision(weights, prepared[1]).tanh())
-        elif self.spec.image:
-            between.append(self.vision.forward(weights, *prepared).tanh())
-        return torch.cat([prepared[0][:, : self.quantities], *between, prepared[0][:, self.quantities :]], -1)
+            between.append(self.own_vision(weights, *image).tanh())
+        elif self.spec.coded:
+            between.append(self.vision.forward(weights, columns, *image).tanh())
+        if not (between or self.past.width):
+            return columns
+        hot = columns[:, len(self.inputs.quantities) :]
+        return torch.cat([columns[:, : self.quantities], *between, hot, past], -1)
 
-    def embed(self, weights: Weights, variables: Tensor) -> Tensor:
-        """Latent states [B, width] from variables [B, V]."""
-        if not self.features:
+    def after(self, states: Tensor, actions: Tensor, variables: Tensor) -> Tensor:
+        """The variables [B, V] that follow states [B, L] and actions [B, A], with their past."""
+        if not self.past.width:
             return variables
-        return torch.cat([variables, functional.silu(self.layer(weights, variables))], -1)
+        changes = variables[:, : self.quantities] - states[:, : self.quantities]
+        hot, past = states[:, self.numbers : self.variables], self._past_of(states)
+        return torch.cat([variables, self.past.push(past, changes, hot, actions)], -1)
+
+    def embed(self, weights: Weights, known: Tensor) -> Tensor:
+        """Latent states [B, width] from their variables and past."""
+        if not self.features:
+            return known
+        return torch.cat([known, functional.silu(self.layer(weights, known))], -1)
 
     def decode(self, latents: Tensor) -> Tensor:
-        """The observation rows [B, D] of latent states. An image cannot be decoded."""
-        assert not self.spec.image
+        """The observation rows [B, D] of latent states. A code cannot be decoded."""
+        assert not self.spec.coded
         inputs, (shift, gain) = self.inputs, self.scaling
         rows = latents.new_empty(len(latents), self.spec.width, dtype=self.spec.dtype)
         rows[:, inputs.quantities] = shift + latents[:, : self.quantities] * reciprocal(gain)
-        hot = latents[:, self.numbers : self.variables].split([n for n in self.spec.categories if n], -1)
-        for column, part in zip(inputs.categories.tolist(), hot if inputs.hot else (), strict=True):
-            rows[:, column] = part.argmax(-1)
+        rows[:, inputs.spec.width :] = self.past.decode(self._past_of(latents))
+        inputs.one_hot.fill(rows, latents[:, self.numbers : self.variables])
         return rows
 
     def legal(self, latents: Tensor) -> Tensor | None:
@@ -110,6 +128,20 @@ class Encoder:
         mask = latents[:, self.quantities : self.measured]
         return mask >= mask.amax(-1, keepdim=True).clamp(max=0.5)
 
-    def reconstruction_loss(self, weights: Weights, variables: Tensor, image: Tensor) -> Tensor:
+    def reconstruction_loss(
+        self, weights: Weights, variables: Tensor, prepared: tuple[Tensor, ...]
+    ) -> Tensor:
+        """For the variables of the first prepared observations."""
         redrawn = self.decoder(weights, variables[:, self.measured : self.numbers])
-        return functional.mse_loss(redrawn, functional.adaptive_avg_pool2d(image, self.sides).flatten(1))
+        return functional.mse_loss(redrawn, self._thumbnail(tuple(x[: len(variables)] for x in prepared)))
+
+    def _thumbnail(self, prepared: tuple[Tensor, ...]) -> Tensor:
+        """[B, T]: the means of neighbouring pixels, or of neighbouring quantities."""
+        _, columns, *image = prepared
+        if not image:
+            return functional.adaptive_avg_pool1d(columns, THUMBNAIL**2) * columns.shape[1] ** 0.5 / 16
+        sides = min(image[0].shape[-2], THUMBNAIL), min(image[0].shape[-1], THUMBNAIL)
+        return functional.adaptive_avg_pool2d(image[0], sides).flatten(1)
+
+    def _past_of(self, latents: Tensor) -> Tensor:
+        return latents[:, self.variables : self.variables + self.past.width]

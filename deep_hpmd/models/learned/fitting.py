@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from deep_hpmd.data.frames import Frames
 from deep_hpmd.data.replay import Replay
 from deep_hpmd.models.learned.world import WorldModel
 from deep_hpmd.models.refit import first_updates, model_pace
@@ -66,7 +67,7 @@ class ModelFitter:
         drawn = replay.sequences(first.flatten(), length)
         rows, valid = (x.unflatten(1, (count, -1)).transpose(0, 1).contiguous() for x in drawn)
 
-        def along(before: Tensor, after: Tensor) -> Tensor:
+        def along(before: Tensor | Frames, after: Tensor | Frames) -> Tensor:
             return torch.cat([before[rows[:, :1]], after[rows]], 1).flatten(0, 2)
 
         prepared = self.model.encoder.prepare(along(replay.observations, replay.next_observations))
@@ -83,10 +84,9 @@ class ModelFitter:
         real, size = encoder.read(weights, batch.prepared, batch.legal), encoder.numbers
         variables, *later = real.chunk(self.unroll + 1)
         terms: dict[str, list[Tensor]] = {"reward": [], "dynamics": []}
-        if encoder.spec.image:
-            image = batch.prepared[1][: self.batch]
-            terms["reconstruction"] = [encoder.reconstruction_loss(weights, variables, image)]
-        for t, following in enumerate(x.detach() for x in later):
+        if encoder.spec.coded:
+            terms["reconstruction"] = [encoder.reconstruction_loss(weights, variables, batch.prepared)]
+        for t, following in enumerate(x[:, : encoder.variables].detach() for x in later):
             forecast = model.forecast(encoder.embed(weights, variables), batch.actions[t], weights)
             terms["reward"].append(model.payoff.loss(forecast.payoff, batch.payoffs[t]) @ batch.weights[t])
             now, losses = variables[:, :size].detach(), []
@@ -96,7 +96,8 @@ class ModelFitter:
                 losses.append(model.categories.loss(forecast.categories, following[:, size:])[0])
             terms["dynamics"] += [loss @ batch.moving[t] for loss in losses]
             if t + 1 < self.unroll:  # no gradient could pass through a drawn category, so it is the real one
-                variables = torch.cat([model.numbers.mean(forecast.numbers, now), following[:, size:]], -1)
+                predicted = torch.cat([model.numbers.mean(forecast.numbers, now), following[:, size:]], -1)
+                variables = encoder.after(variables, forecast.actions, predicted)
         return {name: sum(parts[1:], parts[0]) for name, parts in terms.items()}
 
     def _judge(self, generator: torch.Generator) -> dict[str, Tensor]:
@@ -112,17 +113,19 @@ class ModelFitter:
         if size:
             misses.append(model.numbers.loss(forecast.numbers, now[:, :size], following[:, :size])[1])
         if model.categories.width:
-            misses.append(model.categories.loss(forecast.categories, following[:, size:])[1])
+            misses.append(
+                model.categories.loss(forecast.categories, following[:, size : encoder.variables])[1]
+            )
         errors = batch.moving[0] @ torch.cat(misses, -1)
         model.deterministic = model.count == 1 or float(errors.max()) < CHANCE
         rewards, uncertainty = replay.rewards[rows], model.uncertainty(forecast).mean()
         model.error, model.usual_uncertainty = float(errors.mean()), float(uncertainty)
         reward_error = (model.payoff.mean(forecast.payoff)[0] - rewards).square().mean()
+        reward_error /= rewards.var(correction=0) if rewards.diff().any() else 1
+        model.unexplained = float(errors.max().maximum(reward_error))
         return {
             "error_1_steps": errors.mean(),
             "unexplained": errors.max(),
-            "reward_error": reward_error / rewards.var(correction=0)
-            if rewards.diff().any()
-            else reward_error,
+            "reward_error": reward_error,
             "uncertainty": uncertainty,
         }

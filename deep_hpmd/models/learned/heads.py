@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from deep_hpmd.models.learned.encoder import LIMIT, Encoder
-from deep_hpmd.nn.scaling import Moments
+from deep_hpmd.core.distributions import gumbel
+from deep_hpmd.models.learned.encoder import Encoder
+from deep_hpmd.nn.scaling import LIMIT, Moments
 
 BINS = 16
 NEVER = -30.0  # the logit of a reward or an end that has not been seen
@@ -51,7 +52,7 @@ class Numbers:
         self.box = torch.stack(seen.aminmax(dim=0))
         self.varied |= ((self.box[0] < seen) & (seen < self.box[1])).any(0)[columns]
         masks = encoder.measured - count
-        ends = encoder.inputs.columns(self.box, encoder.scaling)[:, :count]
+        ends = encoder.prepare(self.box)[1][:, :count]
         ends = torch.cat([ends, ends.new_tensor([[0], [1]]).expand(-1, masks)], -1)
         self.flags = functional.pad(~self.varied, (0, masks), value=True).nonzero()[:, 0]
         self.ends = ends[:, self.flags]
@@ -92,7 +93,7 @@ class Categories:
     """A softmax for each category of the observation, over one-hot columns [B, H]."""
 
     def __init__(self, encoder: Encoder) -> None:
-        self.sizes = [n for n in encoder.spec.categories if n]
+        self.sizes = encoder.spec.digits
         self.width = sum(self.sizes)
 
     def loss(self, outputs: Tensor, following: Tensor) -> tuple[Tensor, Tensor]:
@@ -110,9 +111,7 @@ class Categories:
         parts, chances = [], None
         for logits in outputs.detach().split(self.sizes, -1):
             scores = logits[:, None].expand(-1, count, -1)
-            if generator is not None:  # the Gumbel-max trick
-                draws = torch.rand(scores.shape, generator=generator, device=scores.device)
-                scores = scores - draws.clamp_(min=1e-20).log_().neg_().log_()
+            scores = scores if generator is None else gumbel(scores, generator)
             values = scores.argmax(-1)
             if chances is None:
                 listed, likeliest = logits.softmax(-1).topk(min(count, logits.shape[1]) - 1)

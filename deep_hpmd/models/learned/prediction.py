@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from deep_hpmd.core.distributions import Family
+from deep_hpmd.core.factored import Family
 from deep_hpmd.nn.networks import MLP, ObservationNetwork, Weights
 from deep_hpmd.nn.scaling import Inputs, Moments, reciprocal
 from deep_hpmd.nn.trainer import Trainer

@@ -21,12 +21,13 @@ class Forecast(NamedTuple):
     categories: Tensor
     payoff: Tensor
     hidden: Tensor  # [B, width], the last layer
+    actions: Tensor  # [B, A], as the dynamics read them
 
 
 class WorldModel:
     """States are the encoder's latents [B, L]. A search keeps `count` next states for an action."""
 
-    saved = ("encoder", "numbers", "payoff", "leverage", "trainer", "deterministic")
+    saved = ("encoder", "numbers", "payoff", "leverage", "trainer", "deterministic", "unexplained")
 
     def __init__(
         self, encoder: Encoder, width: int, count: int, rate: float, generator: torch.Generator
@@ -42,6 +43,7 @@ class WorldModel:
         self.trainer = Trainer("model", weights, rate, AVERAGED_UPDATES, WEIGHT_DECAY)
         self.deterministic, self.differentiable = True, bool(encoder.numbers)
         self.error = self.usual_uncertainty = 0.0  # their means over replay, at the last fit
+        self.unexplained = 0.0  # the largest error then, of any variable or the reward
 
     def encode(self, observations: Tensor, legal: Tensor | None) -> Tensor:
         """Latent states [B, L] for observations [B, D] and masks [B, A]."""
@@ -61,11 +63,10 @@ class WorldModel:
 
     def forecast(self, states: Tensor, actions: Tensor, weights: Weights | None = None) -> Forecast:
         weights = weights or self.trainer.average
-        if not self.spec.continuous:
-            actions = states.new_zeros(len(states), self.spec.actions).scatter_(1, actions[:, None], 1)
+        actions = self.spec.vectors(actions)
         hidden = self.dynamics.hidden(weights, torch.cat([states, actions], -1))
         numbers, categories, payoff = self.dynamics.head(weights, hidden).split_with_sizes(self.heads, -1)
-        return Forecast(numbers, categories, payoff, hidden)
+        return Forecast(numbers, categories, payoff, hidden, actions)
 
     def uncertainty(self, forecast: Forecast) -> Tensor:
         """[B], from 0 among many similar steps to 1 far from any."""
@@ -83,10 +84,11 @@ class WorldModel:
         if self.categories.width:
             hot, chances = self.categories.draw(forecast.categories, count, generator)
             parts.append(hot)
-        variables = torch.cat(parts, -1) if parts[1:] else parts[0]
-        return self.encoder.embed(self.trainer.average, variables.flatten(0, 1)).view(
-            *chances.shape, -1
-        ), chances
+        variables = (torch.cat(parts, -1) if parts[1:] else parts[0]).flatten(0, 1)
+        if self.encoder.past.width:
+            before, actions = (x.repeat_interleave(count, 0) for x in (states, forecast.actions))
+            variables = self.encoder.after(before, actions, variables)
+        return self.encoder.embed(self.trainer.average, variables).view(*chances.shape, -1), chances
 
 
 def _noise(batch: int, count: int, size: int, generator: torch.Generator) -> Tensor:
