@@ -1,13 +1,20 @@
 """Stable-Baselines3 agents with RL Zoo's settings. SAC on InvertedPendulum has Pendulum's.
 
-The Zoo has none for MinAtar: those are common ones for it, not tuned.
+The Zoo has none for MinAtar or for the plants here: those are common ones, not tuned. On the plants a peer
+gets as many steps as we do.
 """
 
-from stable_baselines3 import DQN, PPO, SAC
+import numpy as np
+from gymnasium.spaces import Box, Dict
+from gymnasium.wrappers import TransformAction
+from protocol import TASKS
+from sb3_contrib import RecurrentPPO
+from stable_baselines3 import DQN, PPO, SAC, HerReplayBuffer
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
-from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 from torch import nn
+from torch.utils._pytree import tree_map
 
 WIDE = {"net_arch": [256, 256]}
 
@@ -95,16 +102,53 @@ PEERS = {
     "Breakout": MINATAR,
     "SpaceInvaders": MINATAR,
 }
-NORMALISED = {("Acrobot", "PPO")}
+QUICK_SAC = dict(learning_rate=1e-3, gamma=0.95)
+QUICK_PPO = dict(n_steps=100, batch_size=50, learning_rate=1e-3, gamma=0.95)
+HER = QUICK_SAC | dict(learning_starts=301, replay_buffer_class=HerReplayBuffer, buffer_size=10**4)
+for _tasks, _agents in (
+    (["Motor", "Pendulum, no velocity"], {"RecurrentPPO": QUICK_PPO, "SAC stacked": QUICK_SAC}),
+    (["Reach", "PointMaze", "FetchReach"], {"SAC HER": HER}),
+    (["Boiler"], {"SAC": QUICK_SAC}),
+    (["Dials", "Chase"], {"PPO": QUICK_PPO}),
+):
+    PEERS |= {task: {name: (1, TASKS[task].steps, x) for name, x in _agents.items()} for task in _tasks}
+NORMALISED = {("Acrobot", "PPO"), ("Boiler", "SAC")}
+STACKED = 5  # frames
+
+
+def as_box(env):
+    """The boiler for an agent that takes no mixed action: a first number picks the burner."""
+    return TransformAction(env, burner_and_valve, Box(0, 1, (2,), np.float32))
+
+
+def burner_and_valve(action):
+    return {"burner": min(int(3 * action[0]), 2), "valve": action[1:]}
 
 
 def make_peer(task, make_env, name, seed):
-    """The agent, its budget, and its act(observations) for evaluation."""
-    copies, budget, settings = PEERS[task][name]
-    envs = DummyVecEnv([make_env] * copies)
+    """The agent, its budget, and its act(observations, state) for evaluation."""
+    (copies, budget, settings), mixed = PEERS[task][name], task == "Boiler"
+    envs = DummyVecEnv([lambda: as_box(make_env()) if mixed else make_env()] * copies)
+    space = envs.observation_space
     if (task, name) in NORMALISED:
         envs = VecNormalize(envs)
-    agent = {"PPO": PPO, "DQN": DQN, "SAC": SAC}[name]("MlpPolicy", envs, seed=seed, device="cpu", **settings)
+    if stacks := name.endswith("stacked"):
+        envs = VecFrameStack(envs, STACKED)
+    kind = {"PPO": PPO, "DQN": DQN, "SAC": SAC, "RecurrentPPO": RecurrentPPO}[name.split()[0]]
+    policy = "MultiInput" if isinstance(space, Dict) else "Cnn" if task == "Chase" else "Mlp"
+    agent = kind(
+        policy + "Lstm" * (kind is RecurrentPPO) + "Policy", envs, seed=seed, device="cpu", **settings
+    )
     agent.set_logger(Logger(None, []))
-    normalise = getattr(envs, "normalize_obs", lambda observations: observations)
-    return agent, budget, lambda observations: agent.predict(normalise(observations), deterministic=True)[0]
+    normalise = envs.normalize_obs if isinstance(envs, VecNormalize) else lambda observations: observations
+
+    def act(observations, state):
+        batch = tree_map(lambda *parts: np.stack(parts), *observations)
+        if stacks:
+            state = np.zeros((len(batch), *envs.observation_space.shape)) if state is None else state
+            batch = np.concatenate([state[:, batch.shape[1] :], batch], 1)
+            return agent.predict(batch, deterministic=True)[0], batch
+        actions, state = agent.predict(normalise(batch), state, deterministic=True)
+        return list(map(burner_and_valve, actions)) if mixed else actions, state
+
+    return agent, budget, act

@@ -7,11 +7,14 @@ import resource
 import tempfile
 import time
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import plants
 import torch
 from gymnasium.spaces import Box
 from gymnasium.wrappers import TimeLimit, TransformObservation, TransformReward
@@ -25,7 +28,7 @@ CONFIRMATIONS = 3
 
 
 class Task(NamedTuple):
-    id: str
+    id: str | Callable
     steps: int  # in which we aim to solve it; without a threshold, at which the return is read
     threshold: float | None = None
     goal: float | None = None  # the return that we aim at, where there is no threshold
@@ -34,6 +37,7 @@ class Task(NamedTuple):
     every: int = 500  # steps between evaluations, at least
     repeat: int = 1
     change: str | None = None  # a key of CHANGES
+    history: int | str = 1  # the one setting that a user has to ask for
 
     def make(self):
         env = env_factory(self.id, repeat=self.repeat)()
@@ -82,10 +86,24 @@ TASKS = {
     "walker-walk": control("walker-walk", 900),
     "cartpole-swingup_sparse": control("cartpole-swingup_sparse", 600),
     "Breakout": Task("minatar.gym:MinAtar/Breakout-v1", 100_000, goal=18, seeds=3, episodes=30),
-    "SpaceInvaders": Task("minatar.gym:MinAtar/SpaceInvaders-v1", 100_000, seeds=3, episodes=30),
+}
+REAL = {
+    "Motor": Task(plants.Motor, 4000, goal=-9, history="auto"),
+    "Pendulum, no velocity": Task(plants.blind_pendulum, 3000, goal=-200, history="auto"),
+    "Reach": Task(plants.Reach, 2000, goal=-4.5),
+    "Boiler": Task(plants.Boiler, 2000, goal=-7.5),
+    "Dials": Task(plants.Dials, 2000, seeds=3),
+    "Chase": Task(plants.Chase, 5000, goal=-4),
+    "MiniGrid Empty-8x8": Task(plants.empty_room, 3000, goal=0.9, seeds=3, episodes=1),
+    "PointMaze": Task("gymnasium_robotics:PointMaze_UMaze-v3", 5000, seeds=3),
+    "FetchReach": Task("gymnasium_robotics:FetchReach-v4", 2000, seeds=3),
+    "SpaceInvaders": TASKS["Breakout"]._replace(
+        id="minatar.gym:MinAtar/SpaceInvaders-v1", goal=50, history="auto"
+    ),
 }
 CHANGED = {f"Pendulum, {change}": TASKS["Pendulum"]._replace(change=change, every=100) for change in CHANGES}
-TASKS |= {"Pendulum, unchanged": TASKS["Pendulum"]._replace(every=100)} | CHANGED
+TASKS |= {"Pendulum, unchanged": TASKS["Pendulum"]._replace(every=100)} | CHANGED | REAL
+TASKS["Pendulum, history=auto"] = TASKS["Pendulum, unchanged"]._replace(history="auto")
 
 
 def solved(rows, threshold, span=0):
@@ -119,13 +137,16 @@ class Curve:
         return steps // every > last // every and steps >= 1.05 * last
 
     def add(self, steps, seconds, act):
-        playing, total = {env: env.reset(seed=10_000 + i)[0] for i, env in enumerate(self.envs)}, 0.0
+        """`act` is from all the observations and a policy's state to actions and its next state."""
+        observations = [env.reset(seed=10_000 + i)[0] for i, env in enumerate(self.envs)]
+        playing, state, total = set(range(len(self.envs))), None, 0.0
         while playing:
-            for env, action in zip(list(playing), act(list(playing.values())), strict=True):
-                playing[env], reward, terminated, truncated, _ = env.step(action)
+            actions, state = act(observations, state)
+            for i in sorted(playing):
+                observations[i], reward, terminated, truncated, _ = self.envs[i].step(actions[i])
                 total += float(reward)
                 if terminated or truncated:
-                    del playing[env]
+                    playing.remove(i)
         unit = CHANGES[self.task.change][1] if self.task.change else 1
         self.rows.append((steps, seconds, total / len(self.envs) / unit))
 
@@ -165,7 +186,7 @@ def train_ours(job, curve, folder):
             curve.add(
                 row["env_steps"],
                 stopped - started - paused,
-                lambda x: policy.predict(x, deterministic=True)[0],
+                partial(policy.predict, deterministic=True),
             )
             paused += time.process_time() - stopped
         return row["env_steps"] >= 3 * curve.solved_at()
@@ -174,6 +195,7 @@ def train_ours(job, curve, folder):
     settings = {
         "seed": job.seed,
         "steps": budget,
+        "history": task.history,
         "progress": False,
         "evaluation": {"episodes": 0, "theory": False},
     }
@@ -192,9 +214,9 @@ def train_peer(job, curve):
         if not curve.due(agent.num_timesteps):
             return True
         paused = time.process_time()
-        curve.add(agent.num_timesteps, paused - started, lambda x: act(np.stack(x)))
+        curve.add(agent.num_timesteps, paused - started, act)
         started += time.process_time() - paused
-        return curve.solved_at() == math.inf
+        return curve.solved_at() == math.inf and agent.num_timesteps < budget
 
     agent.learn(budget, callback)
 

@@ -6,7 +6,7 @@ import figures
 import numpy as np
 import protocol
 from figures import markdown, spread
-from protocol import OURS, TASKS
+from protocol import OURS, REAL, TASKS
 
 COLOURS = {OURS: "C0", "PPO": "C1", "DQN": "C2", "SAC": "C3"}
 FRONT = {OURS: {"lw": 1.4, "zorder": 4}}
@@ -33,7 +33,7 @@ def to_solve(task, results):
 def versus(runs, folder):
     """runs[task][agent] holds the result of each seed."""
     solving = {task: agents for task, agents in runs.items() if TASKS[task].threshold is not None}
-    scoring = {task: agents for task, agents in runs.items() if task not in solving}
+    scoring = {task: agents for task, agents in runs.items() if task not in solving and task not in REAL}
     tables = {}
     if solving:
         tables |= {"headline": _headline(solving), "solved": _solved(solving)}
@@ -42,6 +42,8 @@ def versus(runs, folder):
     if scoring:
         tables["returns"] = _returns(scoring)
         _returns_figure(scoring, folder)
+    if real := {task: runs[task] for task in REAL if task in runs}:
+        tables["real"] = _returns(real)
     return tables
 
 

@@ -19,6 +19,7 @@ from deep_hpmd.models.learned import dependence, heads, outlook
 
 FIRST_SEED = 100  # these choose the design, so they are the seeds for tuning
 TASKS["CartPole, ten of noise"] = TASKS["CartPole"]._replace(change="ten of noise")
+TASKS["SpaceInvaders"] = TASKS["SpaceInvaders"]._replace(history=1)
 TASKS["Asterix"] = TASKS["SpaceInvaders"]._replace(id="minatar.gym:MinAtar/Asterix-v1")
 TASKS["BipedalWalker"] = TASKS["Hopper"]._replace(id="BipedalWalker-v3")
 for _name in TASKS:  # ten evaluations of three episodes say enough, and take less than the training
@@ -40,7 +41,7 @@ CASES = {
         {"CartPole": (2000, 3), "InvertedPendulum": (1500, 3)},
     ),
     "damping": (
-        patch.object(dependence, "MOST_QUANTITIES", 0),
+        patch.object(dependence, "MOST_INPUTS", 0),
         {"Pendulum, ten of noise": (1000, 2), "CartPole, ten of noise": (1000, 2)},
     ),
     "flags": (

@@ -1,4 +1,4 @@
-"""Goals, parts of an observation that are of no use, and many actions."""
+"""Goals, many actions, and observations that are wide, pictures, or of no use."""
 
 import itertools
 import re
@@ -9,14 +9,20 @@ import pytest
 import torch
 from gymnasium.spaces import Box, Dict, Discrete, Text
 from gymnasium.wrappers import TransformReward
+from hypothesis import given
+from hypothesis import strategies as st
 from toys import small, timeless, tiny
 
 import deep_hpmd
 from deep_hpmd.cli import main
 from deep_hpmd.core.distributions import pick_several
+from deep_hpmd.core.spec import OneHot
 from deep_hpmd.data.journal import Step
+from deep_hpmd.data.replay import Replay
 from deep_hpmd.envs.goals import Goals
 from deep_hpmd.envs.spaces import Codec
+from deep_hpmd.nn.networks import ObservationNetwork
+from deep_hpmd.nn.scaling import Inputs
 
 LINE = Box(-30, 30, (1,), np.float32)
 
@@ -128,3 +134,83 @@ def test_several_picks_differ_and_follow_the_weights():
     picked = pick_several(weights.log(), 3, torch.Generator().manual_seed(0))
     assert (picked.sort().values == torch.tensor([0, 2, 3])).all()
     assert (picked[:, 0].bincount() / 5000).tolist() == pytest.approx(weights[0].tolist(), abs=0.02)
+
+
+@given(st.integers(2049, 10**7), st.data())
+def test_the_digits_of_a_large_category_give_it_back(values, data):
+    codec = Codec(Dict(big=Discrete(values), small=Discrete(3)), Discrete(2), embedded=True)
+    drawn = data.draw(st.lists(st.integers(0, values - 1), max_size=5))
+    rows = torch.tensor([[x, x % 3] for x in (0, values - 1, *drawn)]).double()
+    one_hot, found = OneHot(codec.spec), torch.empty_like(rows)
+    one_hot.fill(found, one_hot(rows))
+    assert torch.equal(found, rows) and one_hot.width <= 4 * 64
+
+
+class Labels(gymnasium.Env):
+    """Four labels, each with its own action. They are among 100,000 states, or in 2,000 noisy numbers."""
+
+    action_space, NUMBERS = Discrete(4), (7, 8, 50_007, 99_999)
+
+    def __init__(self, wide):
+        self.observation_space = Box(-np.inf, np.inf, (2000,)) if wide else Discrete(100_000)
+        self.patterns = np.random.default_rng(0).normal(size=(4, 2000)) if wide else None
+
+    def shown(self, label):
+        if self.patterns is None:
+            return self.NUMBERS[label]
+        return np.float32(self.patterns[label] + self.np_random.normal(size=2000))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.label = int(self.np_random.integers(4))
+        return self.shown(self.label), {}
+
+    def step(self, action):
+        return self.shown(0), float(action == self.label), True, False, {}
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_wide_observations_are_learned_with_small_critics(wide):
+    run, env = small(lambda: Labels(wide), steps=240, h=1), Labels(wide)
+    assert run.policy.predict([env.shown(label) for label in range(4)], deterministic=True)[0].tolist() == [
+        0,
+        1,
+        2,
+        3,
+    ]
+    assert max(file.stat().st_size for file in (run.dir / "critics").iterdir()) < 400_000
+
+
+def test_replay_keeps_each_frame_once_and_in_bytes():
+    space = Dict(depth=Box(0, 5000, (1, 9, 9)), stack=Box(0, 255, (4, 9, 9), np.uint8), x=Box(0, 1, (2,)))
+    codec, draws = Codec(space, Discrete(2)), np.random.default_rng(0)
+    frames, depths = draws.integers(256, size=(34, 9, 9)), draws.uniform(0, 5000, (31, 1, 9, 9))
+    rows = np.array(
+        [codec.row({"depth": depths[t], "stack": frames[t : t + 4], "x": [t, 0.5]}) for t in range(31)]
+    )
+    replay = Replay(codec.spec, 20, "cpu")
+    for t in range(30):
+        replay.add(rows[t], 0, 0.0, rows[t + 1], False, False)
+    columns = replay.observations, replay.next_observations
+    for column, wanted in zip(columns, (rows[10:30], rows[11:]), strict=True):
+        assert np.array_equal(column[replay.newest(20)], wanted)
+    held = {id(x): len(x) for column in columns for pieces in column._rows.values() for x in pieces}
+    assert sum(held.values()) == 24 * 81 + 21 * (4 * 81 + 8)
+
+
+def test_each_channel_has_its_own_scale():
+    spec = Codec(Box(0, 5000, (2, 8, 8)), Discrete(2), keypoints=True).spec
+    rows = torch.rand(50, 2, 64, generator=torch.Generator().manual_seed(0)) * torch.tensor([[1.0], [5000]])
+    inputs = Inputs(spec, rows.device)
+    image = inputs.image(rows.flatten(1), inputs.update(rows.flatten(1)))
+    assert image.std((0, 2, 3)).tolist() == pytest.approx([1, 1], abs=0.01)
+
+
+def test_keypoints_move_with_a_thing():
+    spec = Codec(Box(0, 255, (1, 33, 33), np.uint8), Discrete(2), keypoints=True).spec
+    network = ObservationNetwork("net", Inputs(spec, torch.device("cpu")), [1])
+    images = torch.zeros(2, 1, 33, 33)
+    images[0, 0, 8:11, 6:9] = images[1, 0, 12:15, 22:25] = 8
+    seen = network.seen(network.initial(torch.Generator().manual_seed(0)), torch.zeros(2, 0), images)
+    moves = (seen[1] - seen[0])[-network.points :].view(-1, 2)
+    assert moves.median(0).values.tolist() == pytest.approx([4 * 4 / 32, 4 * 16 / 32], rel=0.1)

@@ -14,6 +14,7 @@ from deep_hpmd.models.learned.history import longest
 FIXED_DEPTH = 3  # where no uncertainty can choose one
 MOST_TRIED = 18
 MOST_JOINT = 64  # combinations of choices that are one action, so that the policy can tie them together
+FEW_VALUES = 128
 SMALL = 12  # numbers in an observation and an action, up to which small networks do
 
 
@@ -24,6 +25,7 @@ def adapted(config: Config, codec: Codec, tabular: bool = False) -> Codec:
     return codec.read_as(
         factored=many and not (spec.masked or tabular) and factors_actions(config),
         embedded=max(spec.categories, default=0) > MOST_HOT,
+        keypoints=bool(spec.image) and not plays_on_a_board(config, spec),
         history=config.history or longest(codec.window),
     )
 
@@ -61,6 +63,8 @@ def settle(config: Config, spec: Spec, time_limit: int | None) -> bool:
     gamma = config.gamma or discount(time_limit)
     # A slow drift costs only many steps later. Small networks can afford rollouts that reach it.
     long = small and gamma > 0.98
+    # With many continuous dimensions the critic lags far behind the search, and steps are taken by both.
+    searches = gradients and not small and not spec.coded and not spec.choices and config.steps != 0
     chosen = {
         "gamma": gamma,
         "h": AUTO if world and _depth_may_vary(config) else 2 * FIXED_DEPTH if board else FIXED_DEPTH,
@@ -74,6 +78,8 @@ def settle(config: Config, spec: Spec, time_limit: int | None) -> bool:
         "sampler.states": 512 if spec.coded else 3 * batch,
         # Slopes say more than values, and only the neural critic is fitted to them.
         "sampler.actions": 2 if gradients and config.critic.name == "neural" else 8,
+        "replay.candidates": 8 if searches and config.leaf.name == "network" else 1,
+        "policy.min_std": 0.2 if searches else 0.1,
         "critic.width": width,
         "critic.batch": batch,
         "critic.updates": 15 if small else 40 if spec.coded else 25,
@@ -85,7 +91,8 @@ def settle(config: Config, spec: Spec, time_limit: int | None) -> bool:
 
 
 def is_large(spec: Spec) -> bool:
-    return spec.inputs + spec.actions > SMALL
+    """A category is one number, but a network has to have room for its values."""
+    return spec.width + spec.actions > SMALL or sum(spec.digits) > FEW_VALUES
 
 
 def widest_layer(config: Config, spec: Spec) -> int:

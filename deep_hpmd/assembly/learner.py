@@ -9,7 +9,7 @@ import torch
 
 from deep_hpmd.assembly.auto import can_remember, is_large, tried_actions
 from deep_hpmd.assembly.compatibility import check_network, check_parts, check_sizes
-from deep_hpmd.assembly.lookahead import build_lookahead
+from deep_hpmd.assembly.lookahead import build_acting, build_lookahead
 from deep_hpmd.assembly.model import Planned, build_model, build_replay
 from deep_hpmd.assembly.policy import build_critic, build_policy
 from deep_hpmd.assembly.task import Description, Task
@@ -26,7 +26,6 @@ from deep_hpmd.leaves.fitted import FittedLeaf
 from deep_hpmd.leaves.network import NetworkLeaf
 from deep_hpmd.leaves.rollouts import RolloutLeaf
 from deep_hpmd.leaves.solve import SolvedLeaf
-from deep_hpmd.lookahead.acting import BestCandidate
 from deep_hpmd.loop import Explorer, Learner
 from deep_hpmd.models.learned.fitting import ModelFitter
 from deep_hpmd.models.learned.history import HIDDEN, HistoryChoice
@@ -102,6 +101,14 @@ class _Assembly:
     def learner(self) -> Learner:
         config, task, streams = self.config, self.task, self.streams
         critic = build_critic(config, task, streams["critic"])
+        world = self.planned.world
+        if (
+            world
+            and task.spec.keypoints
+            and not world.encoder.own_vision
+            and isinstance(critic, NeuralCritic)
+        ):
+            critic.borrow = world.convolutions
         rows = None if config.critic.name == "table" else self.listed
         policy = build_policy(config, task, critic, streams, rows)
         networks = [critic, policy.steps, policy.clone] if isinstance(policy, Anchored) else [critic, policy]
@@ -139,7 +146,7 @@ class _Assembly:
                 controller=None,
                 mirror=plain.mirror,
                 stepsize=plain.stepsize,
-                policy=plain.policy,
+                policy=replace(plain.policy, min_std=config.policy.min_std),
                 lookahead=plain.lookahead,
                 critic=replace(config.critic, name="neural"),
                 sampler=replace(config.sampler, name="replay"),
@@ -164,11 +171,11 @@ class _Assembly:
         return lambda *_: FREE if replay.added > self.task.given_steps else HELD
 
     def behaviour(self, learner: Learner) -> Behaviour:
-        config, policy, encode, search = self.config, learner.policy, self.planned.encode, None
-        if encode and config.replay.candidates > 1:
-            search = BestCandidate(encode, learner.lookahead, policy.update.family, config.replay.candidates)
+        config, search = self.config, build_acting(self.config, self.planned, learner)
         # Its own streams, because another thread may act while the learner draws.
-        return Behaviour(policy, config.replay.explore, search, Streams(config.seed, self.streams.device))
+        return Behaviour(
+            learner.policy, config.replay.explore, search, Streams(config.seed, self.streams.device)
+        )
 
     def _emphasised(self, inputs: Inputs) -> Inputs:
         inputs.emphasis = self.planned.emphasis or inputs.emphasis

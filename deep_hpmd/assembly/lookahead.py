@@ -1,5 +1,8 @@
 """The estimator of Q_h."""
 
+from dataclasses import replace
+from functools import partial
+
 import torch
 
 from deep_hpmd.assembly.adapters import OwnLookahead
@@ -10,14 +13,17 @@ from deep_hpmd.assembly.task import Description
 from deep_hpmd.config.schema import AUTO, Config
 from deep_hpmd.core.distributions import Categorical
 from deep_hpmd.leaves.base import Leaf
+from deep_hpmd.lookahead.acting import BestCandidate
 from deep_hpmd.lookahead.base import Lookahead
 from deep_hpmd.lookahead.beam import BeamLookahead
-from deep_hpmd.lookahead.depth import AutoDepth
+from deep_hpmd.lookahead.depth import SHALLOWEST, AutoDepth
 from deep_hpmd.lookahead.exact import ExactLookahead
 from deep_hpmd.lookahead.gradient import GradientLookahead
 from deep_hpmd.lookahead.mcts import MctsLookahead
 from deep_hpmd.lookahead.monte_carlo import MonteCarloLookahead
 from deep_hpmd.lookahead.tree import NETWORK_BATCH, ROLLOUT_BATCH, Tree
+from deep_hpmd.loop import Learner
+from deep_hpmd.models.learned.outlook import sought
 from deep_hpmd.policies.base import Policy
 
 
@@ -56,3 +62,18 @@ def build_lookahead(
         assert planned.world is not None
         return AutoDepth(to_depth, planned.world, leaf, family)
     return to_depth(config.h)
+
+
+def build_acting(config: Config, planned: Planned, learner: Learner) -> BestCandidate | None:
+    """The search before a real step. It runs at every one, so it is the quickest of its kind."""
+    if not planned.encode or config.replay.candidates == 1:
+        return None
+    lookahead, family = learner.lookahead, learner.policy.update.family
+    if isinstance(lookahead, AutoDepth):
+        lookahead = lookahead.search(SHALLOWEST)
+    if isinstance(lookahead, GradientLookahead):
+        lookahead = replace(lookahead, plans=1, slopes=False)
+    search = BestCandidate(planned.encode, lookahead, family, config.replay.candidates)
+    if planned.world and learner.replay and config.model.curiosity:
+        search.uncertainty = partial(sought, planned.world, learner.replay)
+    return search

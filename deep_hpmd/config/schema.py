@@ -117,7 +117,9 @@ class Replay:
         None, "Steps after which a training episode is cut, to start afresh.", least=1, auto=True
     )
     lengthen: float = setting(0.0, "Steps added to `cut` with each episode.", least=0)
-    candidates: int = setting(1, "Actions drawn from pi_k at a step; a search picks among several.", least=1)
+    candidates: int = setting(
+        1, "Actions drawn from pi_k at a step; a search picks among several.", least=1, auto=True
+    )
 
 
 @dataclass
@@ -197,7 +199,9 @@ class Policy:
     name: str = setting("on_demand", "How pi_k is held.", choices=("on_demand", "table", "distilled"))
     beta: float = setting(0.92, "Logits fade by this factor at each step; 1 is the paper's.", above=0, most=1)
     window: int | None = setting(32, "`on_demand`: the latest critics to use; null uses all.", least=1)
-    min_std: float = setting(0.1, "Continuous actions: the least spread, in half-ranges.", above=0, most=1)
+    min_std: float = setting(
+        0.1, "Continuous actions: the least spread, in half-ranges.", above=0, most=1, auto=True
+    )
 
 
 @dataclass

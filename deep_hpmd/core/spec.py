@@ -9,6 +9,7 @@ from torch.nn import functional
 
 MOST_HOT = 2048  # values of a category, past which it is embedded
 BASE = 64  # the most values of one of its digits
+SIDE = 48  # the most pixels along an image that networks read
 WIDE = 1024  # quantities, past which they are reduced to a code, as an image is
 
 
@@ -35,6 +36,7 @@ class Spec:
     choices: tuple[int, ...] = ()  # the options in each choice of a factored action
     byte_channels: tuple[bool, ...] = ()  # for each channel, whether it holds whole numbers from 0 to 255
     embedded: bool = False  # whether large categories are read digit by digit
+    keypoints: bool = False  # whether an image is shrunk, and networks also read where its features are
     history: int = 1  # the steps in a row, as `Window` lays them out
     past: int = 0  # the last columns, which hold the earlier ones
 
@@ -62,6 +64,15 @@ class Spec:
     def quantities(self) -> list[int]:
         """Their places among the other columns."""
         return [i for i, n in enumerate(self.categories) if not n]
+
+    @property
+    def shrink(self) -> int:
+        """The side of the squares of pixels that networks read as one."""
+        return (
+            min(math.ceil(max(self.image[1:]) / SIDE), *self.image[1:])
+            if self.image and self.keypoints
+            else 1
+        )
 
     @property
     def wide(self) -> bool:

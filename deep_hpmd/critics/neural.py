@@ -9,7 +9,7 @@ from torch.nn import functional
 from deep_hpmd.core.factored import Factored
 from deep_hpmd.core.spec import Spec
 from deep_hpmd.critics.base import Theta, stacked
-from deep_hpmd.nn.networks import ObservationNetwork, draw
+from deep_hpmd.nn.networks import ObservationNetwork, Weights, draw
 from deep_hpmd.nn.scaling import Inputs, reciprocal
 from deep_hpmd.nn.trainer import Trainer
 from deep_hpmd.samplers.base import Pairs
@@ -56,6 +56,8 @@ class NeuralCritic:
         curvatures = self.numbers * (self.options or 1)
         self.sizes = [1 + per_state, self.options + curvatures] + [curvatures] * spec.continuous
         self.network = ObservationNetwork("critic", self.inputs, [width, width, sum(self.sizes)], last=0.1)
+        # Gives a model's convolutions and their scaling. They are then read through, and theta holds a copy.
+        self.borrow: Callable[[], tuple[Weights, Tensor]] | None = None
         self.trainer = Trainer("critic", self.network.initial(generator), rate, updates / 3)
 
     def features(self, observations: Tensor) -> Tensor:
@@ -82,14 +84,14 @@ class NeuralCritic:
         wanted = ((targets - values) * gains).float()
         slopes = wanted if pairs.slopes is None else (pairs.slopes * gains[..., None]).float()
         scaling = self.inputs.update(pairs.at.observations)
-        prepared = self.network.prepare(pairs.at.observations, scaling)
+        prepared, forward, borrowed = self._prepared(pairs.at.observations, scaling)
         columns = (shares, pairs.actions, wanted, slopes, wanted_values, ratios, *prepared)
         # The advantage's level is free, so it is taken out, and the value makes up for it.
         with torch.enable_grad():
             for rows in draw(pairs.weights.sum(-1), self.updates, self.batch, generator):
                 drawn = (x.index_select(0, rows) for x in columns)
                 share, actions, goal, slope, value_goal, ratio, *inputs = drawn
-                value, heads = self._heads(self.network.forward(self.trainer.weights, *inputs))
+                value, heads = self._heads(forward(self.trainer.weights, *inputs))
                 advantages = self._at(heads, actions)
                 level = (share * advantages).sum(-1, keepdim=True)
                 errors = []
@@ -102,11 +104,27 @@ class NeuralCritic:
                 self.trainer.step(
                     value_loss.mul(0.25).add((share * sum(errors[1:], errors[0])).sum(), alpha=1 / len(rows))
                 )
-        value, heads = self._heads(self.network.forward(self.trainer.average, *prepared))
+        value, heads = self._heads(forward(self.trainer.average, *prepared))
         limit = heads.abs().max()
         span = units[2] * limit * (2.5 * self.spec.actions if self.spec.continuous else 2)
-        theta = self.trainer.frozen() | {"scaling": scaling, "units": units, "limit": limit, "span": span}
+        theta = (
+            self.trainer.frozen()
+            | borrowed
+            | {"scaling": scaling, "units": units, "limit": limit, "span": span}
+        )
         return theta | ({"log_size_limit": value[:, 1].max()} if self.per_state else {})
+
+    def _prepared(
+        self, observations: Tensor, scaling: Tensor
+    ) -> tuple[tuple[Tensor, ...], Callable[..., Tensor], Weights]:
+        """Inputs, the part of the network that is fitted on them, and the weights of the part before."""
+        if self.borrow is None:
+            return self.network.prepare(observations, scaling), self.network.forward, {}
+        convolutions, theirs = self.borrow()
+        scaling[:, -self.inputs.channels :] = theirs[:, -self.inputs.channels :]
+        borrowed = {self.network.name + key: x.clone() for key, x in convolutions.items()}
+        seen = self.network.seen(borrowed, *self.network.prepare(observations, scaling))
+        return (seen,), self.network.mlp, borrowed
 
     def _heads(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
         """The value and any log size [..., 1 or 2], and advantages [..., A] or (b, p) [..., 2n]."""

@@ -22,7 +22,12 @@ from deep_hpmd.envs.stored import space_from_json, space_to_json
 from deep_hpmd.errors import MAX_JOINT_ACTIONS, UserError
 
 SHOWN = "mask_in_observation"  # its key in JSON
-READINGS: dict[str, Any] = {"factored": False, "embedded": False, "history": 1}  # what JSON leaves out
+READINGS: dict[str, Any] = {
+    "factored": False,
+    "embedded": False,
+    "keypoints": False,
+    "history": 1,
+}  # what JSON leaves out
 
 
 class Codec:
@@ -79,6 +84,7 @@ class Codec:
                 for _ in range(field.size // math.prod(image[1:]))
             ),
             embedded=self.readings["embedded"],
+            keypoints=self.readings["keypoints"],
         )
         self.window = Window(self.spec, self.readings["history"])
         self._dtype = np.float32 if image else np.float64

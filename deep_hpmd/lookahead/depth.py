@@ -13,6 +13,7 @@ from deep_hpmd.models.learned.world import WorldModel
 
 SHALLOWEST, DEEPEST = 2, 4  # deeper searches cost time in proportion, and were no better
 TRUSTED = 0.3  # the uncertainty that the steps of a search may add up to, on average
+ERRING = 2  # times the model's error adds to it under continuous actions, whose slopes compound that
 _PROBES = 128  # pairs that are rolled out to measure it
 
 
@@ -31,10 +32,10 @@ class AutoDepth:
         return self.search(h)(states, actions, generator)._replace(depth=h)
 
     def _trusted(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> int:
-        total = 0.0
+        total, error = 0.0, ERRING * self.world.error * self.world.spec.continuous
         for depth in range(DEEPEST):
             forecast = self.world.forecast(states, actions)
-            total += float(self.world.uncertainty(forecast).mean())
+            total += float(self.world.uncertainty(forecast).mean()) + error
             if total > TRUSTED:
                 return depth
             states = self.world.following(states, forecast, 1, generator)[0][:, 0]

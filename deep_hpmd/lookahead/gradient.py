@@ -31,6 +31,7 @@ class GradientLookahead:
     gamma: float
     h: int
     plans: int  # tried for each state, the prior's own included
+    slopes: bool = True  # whether anyone wants them
 
     saved = ()
 
@@ -43,7 +44,7 @@ class GradientLookahead:
 
     @property
     def _sloped(self) -> bool:
-        return self.model.differentiable and bool(self.family.numbers)
+        return self.slopes and self.model.differentiable and bool(self.family.numbers)
 
     def _estimate(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         rows = states.reshape(len(states), -1)

@@ -64,19 +64,22 @@ class MLP:
 class ObservationNetwork:
     """An MLP on observation rows, behind convolutions if they hold an image.
 
+    Keypoints are the centres of mass of the first layer's feature maps (Finn et al., 2016). They move with
+    whatever excites a map, so a thing is found in places where it has never been seen.
+
     Its weights include `scaling`, the input scaling, which is set and not trained.
     """
 
     def __init__(self, name: str, inputs: Inputs, sizes: Sequence[int], last: float = 1.0) -> None:
         self.inputs, self.strides = inputs, list[int]()
-        width = inputs.width
+        width, self.points = inputs.width, 2 * FILTERS * inputs.spec.keypoints
         if inputs.spec.image:
-            height, across = inputs.spec.image[1:]
+            height, across = (side // inputs.spec.shrink for side in inputs.spec.image[1:])
             while not self.strides or max(height, across) > 10:
                 stride = 2 if max(height, across) > 10 else 1
                 height, across = -(-height // stride), -(-across // stride)
                 self.strides.append(stride)
-            width += FILTERS * height * across
+            width += FILTERS * height * across + self.points
         self.name, self.mlp = name, MLP(name, [width, *sizes], last)
 
     def initial(self, generator: torch.Generator) -> Weights:
@@ -89,32 +92,44 @@ class ObservationNetwork:
             weights[f"{self.name}.conv{i}.bias"] = uniform((FILTERS,), 9 * channels, 1, generator)
         return weights
 
+    def convolutions(self, weights: Weights) -> Weights:
+        """Their weights, under the names that follow the network's own."""
+        return {
+            key.removeprefix(self.name): x
+            for key, x in weights.items()
+            if key.startswith(f"{self.name}.conv")
+        }
+
     def _convolve(self, weights: Weights, image: Tensor) -> Tensor:
         """[M, B, C, H, W] to [M, B, features]: the M networks are the groups of one convolution."""
-        networks, x = len(image), image.transpose(0, 1).flatten(1, 2)
+        networks, x, points = len(image), image.transpose(0, 1).flatten(1, 2), []
         x = x.contiguous(memory_format=torch.channels_last)
         for i, stride in enumerate(self.strides):
             kernel, bias = weights[f"{self.name}.conv{i}.weight"], weights[f"{self.name}.conv{i}.bias"]
             kernel = kernel.reshape(-1, *kernel.shape[-3:])
             x = functional.conv2d(x, kernel, bias.flatten(), stride, padding=1, groups=networks).relu_()
-        x = x.reshape(len(x), networks, -1).transpose(0, 1).float()
+            points += [_keypoints(x).view(len(x), networks, -1)] if self.points and not i else []
+        x = x.reshape(len(x), networks, -1).float()
         # Adam moves every weight alike, so a unit that reads a thousand features would leap, and die.
-        return x * (4 / math.sqrt(x.shape[-1]))
+        x = x * ((1 if points else 4) / math.sqrt(x.shape[-1]))
+        return (torch.cat([x, *points], -1) if points else x).transpose(0, 1)
 
     def prepare(self, observations: Tensor, scaling: Tensor) -> tuple[Tensor, ...]:
         """The scaled inputs, which many gradient steps can share."""
         columns = self.inputs.columns(observations, scaling)
         return (columns, self.inputs.image(observations, scaling)) if self.strides else (columns,)
 
-    def hidden(self, weights: Weights, columns: Tensor, image: Tensor | None = None) -> Tensor:
-        if image is not None:
-            seen = (
-                self._convolve(weights, image)
-                if image.dim() == 5
-                else self._convolve(weights, image[None])[0]
-            )
-            columns = torch.cat([columns, seen], -1) if columns.shape[-1] else seen
-        return self.mlp.hidden(weights, columns)
+    def seen(self, weights: Weights, columns: Tensor, image: Tensor | None = None) -> Tensor:
+        """The MLP's inputs: the columns, then what the convolutions find, with any keypoints last."""
+        if image is None:
+            return columns
+        found = (
+            self._convolve(weights, image) if image.dim() == 5 else self._convolve(weights, image[None])[0]
+        )
+        return torch.cat([columns, found], -1) if columns.shape[-1] else found
+
+    def hidden(self, weights: Weights, *prepared: Tensor) -> Tensor:
+        return self.mlp.hidden(weights, self.seen(weights, *prepared))
 
     def forward(self, weights: Weights, *prepared: Tensor) -> Tensor:
         return self.mlp.head(weights, self.hidden(weights, *prepared))
@@ -122,6 +137,15 @@ class ObservationNetwork:
     def __call__(self, weights: Weights, observations: Tensor) -> Tensor:
         """[B, outputs], or [M, B, outputs] for stacked weights."""
         return self.forward(weights, *self.prepare(observations, weights["scaling"]))
+
+
+def _keypoints(maps: Tensor) -> Tensor:
+    """The centres [B, C, 2] of what is above the mean in maps [B, C, H, W], from -2 to 2."""
+    rows, columns = (torch.linspace(-2, 2, side, device=maps.device) for side in maps.shape[2:])
+    places = torch.stack([*torch.meshgrid(rows, columns, indexing="ij"), rows.new_ones(maps.shape[2:])])
+    cells = maps.flatten(2).float()
+    sums = places.flatten(1) @ (cells - cells.mean(-1, keepdim=True)).relu_().mT
+    return (sums[:, :2] / (sums[:, 2:] + 1e-3 * cells.shape[-1])).mT.contiguous()
 
 
 def draw(weights: Tensor, updates: int, batch: int, generator: torch.Generator) -> Tensor:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from deep_hpmd.core.spec import OneHot, Spec
 
@@ -30,7 +31,7 @@ class Moments:
         self.variance = torch.zeros_like(self.mean)
 
     def update(self, rows: Tensor) -> None:
-        if not len(rows):
+        if not rows.numel():
             return
         self.count += len(rows)
         weight = max(len(rows) / self.count, self.forget)
@@ -88,7 +89,9 @@ class Inputs:
 
     def scaling(self) -> Tensor:
         spec, emphasis, std = self.spec, self.emphasis, self.pixels.std
-        if self.extremes is not None:
+        if self.channels and not spec.keypoints:  # a board's channels are all in the same unit
+            std = std.clamp(min=std.max() / 4)
+        elif self.extremes is not None:
             std = std.maximum((self.extremes[1] - self.extremes[0]) / SPARSEST)
         gains, shades = reciprocal(self.moments.std), reciprocal(std)
         gains[: len(emphasis.quantities)] *= emphasis.quantities
@@ -110,9 +113,11 @@ class Inputs:
 
     def image(self, observations: Tensor, scaling: Tensor) -> Tensor:
         """[B, C, H, W] or [M, B, C, H, W]."""
-        shift, gain = scaling[..., len(self.quantities) :, None].float().chunk(2, -3)
-        pixels = (self._pixels(observations).float() - shift) * gain
-        return pixels.clamp_(-LIMIT, LIMIT).flatten(-2).unflatten(-1, self.spec.image)
+        shift, gain = scaling[..., len(self.quantities) :, None, None].float().chunk(2, -4)
+        pixels = observations[:, : self.spec.pixels].unflatten(1, self.spec.image).float()
+        if self.spec.shrink > 1:
+            pixels = functional.avg_pool2d(pixels, self.spec.shrink)
+        return (pixels - shift).mul_(gain).clamp_(-LIMIT, LIMIT)
 
     def _pixels(self, observations: Tensor) -> Tensor:
         """[B, C, H * W]."""

@@ -32,7 +32,9 @@ class Behaviour:
         self.policy, self.exploring = copy.copy(policy), copy.copy(exploring)
 
     @torch.inference_mode()
-    def __call__(self, observations: Tensor, legal: Tensor | None, step: int, draw: int = 0) -> Tensor:
+    def __call__(
+        self, observations: Tensor, legal: Tensor | None, step: int, draw: int = 0, search: bool = True
+    ) -> Tensor:
         """Actions [B] or [B, n] for observations [B, D], one for each copy of the environment.
 
         All chance follows from the seed, the `step` that the copies are at, and which `draw` for it this is.
@@ -50,7 +52,9 @@ class Behaviour:
         if explorers == count:
             return family.sample(initial(observations, legal), generator)
         pi = policy(observations, legal)
-        if self.search and policy.iteration and not curious:  # before that, the model has seen nothing
+        if (
+            search and self.search and policy.iteration and not curious
+        ):  # before that, the model has seen nothing
             actions = self.search(observations, legal, pi, generator)
         elif isinstance(family, Categorical):
             actions = family.sample(pi, generator)

@@ -85,15 +85,16 @@ class Agent:
         assert training.experience is not None
         episode = _episode(self._journal.latest.get(0), row, legal if codec.spec.masked else None)
         rows, legal = training.experience.seen(row, 0, episode)[None], None if legal is None else legal[None]
-        # A search reads the model, so it waits for the iteration under way.
-        turn = self._iterating if training.behaviour.search and not deterministic else self._way.in_front()
         # With the caller's own count, a second thread of torch would wait for the core that the learner has.
-        with opening.torch_threads(self._config.threads), turn:
+        with opening.torch_threads(self._config.threads), self._way.in_front(), ExitStack() as held:
             if deterministic:
                 masks = None if legal is None else torch.from_numpy(legal)
                 return codec.decode(training.greedy(torch.from_numpy(rows), masks))
             self._draws += 1
-            return codec.decode(training.act(rows, legal, training.steps, self._draws - 1))
+            # A search reads the model, so there is none while an iteration changes that.
+            if search := bool(training.behaviour.search) and self._iterating.acquire(blocking=False):
+                held.callback(self._iterating.release)
+            return codec.decode(training.act(rows, legal, training.steps, self._draws - 1, search))
 
     def observe(
         self,

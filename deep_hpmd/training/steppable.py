@@ -141,10 +141,12 @@ class Training:
             return False
         return self.steps >= self.due_at and self.experience.journal.steps > self.experience.replay.skipped
 
-    def act(self, rows: np.ndarray, legal: np.ndarray | None, step: int, draw: int = 0) -> Tensor:
+    def act(
+        self, rows: np.ndarray, legal: np.ndarray | None, step: int, draw: int = 0, search: bool = True
+    ) -> Tensor:
         """The behaviour's actions for rows [B, D] and masks [B, A]."""
         masks = None if legal is None else torch.from_numpy(legal).to(self.device)
-        return self.behaviour(torch.from_numpy(rows).to(self.device), masks, step, draw)
+        return self.behaviour(torch.from_numpy(rows).to(self.device), masks, step, draw, search)
 
     def greedy(self, rows: Tensor, legal: Tensor | None) -> Tensor:
         """The newest policy's most likely actions."""

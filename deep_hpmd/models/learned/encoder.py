@@ -10,7 +10,7 @@ from deep_hpmd.core.window import Window
 from deep_hpmd.models.learned.dependence import Dependence
 from deep_hpmd.models.learned.past import Past
 from deep_hpmd.nn.modules import OwnNetwork
-from deep_hpmd.nn.networks import MLP, ObservationNetwork, Weights
+from deep_hpmd.nn.networks import FILTERS, MLP, ObservationNetwork, Weights
 from deep_hpmd.nn.scaling import Emphasis, Inputs, reciprocal
 
 CODE = 64  # numbers that an image or a wide vector is reduced to
@@ -54,7 +54,7 @@ class Encoder:
         known = self.variables + self.past.width
         self.width = known + features
         self.layer: MLP | OwnNetwork = MLP("features", [known, features], last=3**0.5)
-        self.vision = ObservationNetwork("encoder", self.inputs, [width, CODE])
+        self.vision = ObservationNetwork("encoder", self.inputs, [width, CODE - 2 * FILTERS * spec.keypoints])
         self.own_vision = None
         if own and spec.image:
             self.own_vision = OwnNetwork(own(spec.image), spec.image, CODE, device)
@@ -91,7 +91,8 @@ class Encoder:
         if self.own_vision:
             between.append(self.own_vision(weights, *image).tanh())
         elif self.spec.coded:
-            between.append(self.vision.forward(weights, columns, *image).tanh())
+            seen = self.vision.seen(weights, columns, *image)
+            between += [self.vision.mlp(weights, seen).tanh(), seen[:, seen.shape[1] - self.vision.points :]]
         if not (between or self.past.width):
             return columns
         hot = columns[:, len(self.inputs.quantities) :]

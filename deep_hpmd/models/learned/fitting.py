@@ -40,6 +40,8 @@ class ModelFitter:
         self._observe(replay.newest(replay.added - self.seen))
         self.seen = replay.added
         classes = model.payoff.observe(replay.rewards[: replay.size], replay.terminated[: replay.size])
+        if model.spec.coded:
+            model.numbers.observe_code(*self._variables(replay.sample(4 * self.batch, generator))[1:])
         for batch in self._batches(*replay.sample_with_rare(classes, updates, self.batch, generator)):
             with torch.enable_grad():
                 losses = self._losses(batch)
@@ -100,13 +102,20 @@ class ModelFitter:
                 variables = encoder.after(variables, forecast.actions, predicted)
         return {name: sum(parts[1:], parts[0]) for name, parts in terms.items()}
 
+    def _variables(self, rows: Tensor) -> tuple[_Sequences, Tensor, Tensor]:
+        """The steps in rows [B], and their variables [B, V] before and after."""
+        (batch,) = self._read(rows[None], torch.ones(1, len(rows), device=rows.device), 1)
+        now, following = self.model.encoder.read(
+            self.model.trainer.average, batch.prepared, batch.legal
+        ).chunk(2)
+        return batch, now, following
+
     def _judge(self, generator: torch.Generator) -> dict[str, Tensor]:
         """Fit the leverage, decide whether the likeliest next state is enough, and measure the errors."""
         model, replay, encoder = self.model, self.replay, self.model.encoder
         count = min(JUDGED_STEPS, max(4 * _AT_ONCE // model.spec.width, 1))
         rows = replay.newest(count) if replay.size <= count else replay.sample(count, generator, recency=1)
-        (batch,) = self._read(rows[None], torch.ones(1, len(rows), device=rows.device), 1)
-        now, following = encoder.read(model.trainer.average, batch.prepared, batch.legal).chunk(2)
+        batch, now, following = self._variables(rows)
         forecast = model.forecast(encoder.embed(model.trainer.average, now), batch.actions[0])
         model.leverage.fit(forecast.hidden, replay.size)
         size, misses = encoder.numbers, []

@@ -57,6 +57,12 @@ class Numbers:
         self.flags = functional.pad(~self.varied, (0, masks), value=True).nonzero()[:, 0]
         self.ends = ends[:, self.flags]
 
+    def observe_code(self, now: Tensor, following: Tensor) -> None:
+        """Take the scale of a code's changes from some steps' variables [B, V], as it drifts."""
+        code = slice(self.encoder.measured, self.encoder.numbers)
+        sizes = (following - now)[:, code].square().mean(0).sqrt()
+        self.scale[code] = sizes.clamp(min=float(sizes.mean()) / 2 + 1e-3)
+
     def mean(self, outputs: Tensor, now: Tensor) -> Tensor:
         return torch.addcmul(now + self.shift, outputs[:, : len(self.shift)], self.scale)
 

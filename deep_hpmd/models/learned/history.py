@@ -78,7 +78,10 @@ def needed_length(window: Window, replay: Replay, most: int, generator: torch.Ge
     inputs, targets, groups = _examples(window, replay, earlier[:, rows], inside[:, rows])
     squares = _held_out_squares([torch.cat(inputs[:x], -1) for x in lengths], targets, held, generator)
     members = functional.one_hot(groups).float()
-    squares = squares @ members * reciprocal(targets.square().mean(0) @ members)  # [lengths, N, groups]
+    # The floor keeps the rounding of a steady change, such as a clock's, from counting.
+    squares = (
+        squares @ members / (targets.square().mean(0) + 1e-4).matmul(members).clamp(min=1e-4)
+    )  # [M, N, G]
     errors, spare = squares.mean(1), squares[0] / 2 - squares
     halved = spare.mean(1) > 2 * spare.std(1) / len(spare[0]) ** 0.5
     helped = halved.any(0) & (errors[0] > HIDDEN)
@@ -94,7 +97,8 @@ def _examples(
     """From rows [K, N], newest first: each step's inputs [N, I], targets [N, T], and their variables [T]."""
     spec, inputs = window.present, Inputs(window.present, replay.device)
     following = window.latest(replay.next_observations[rows[0]].to(spec.dtype))
-    scaling, count = inputs.update(following), len(inputs.quantities)
+    before = window.latest(replay.observations[rows[1]].to(spec.dtype))  # some of which begin an episode
+    scaling, count = inputs.update(torch.cat([before, following])), len(inputs.quantities)
     sizes = [1] * count + list(spec.digits) if inputs.width <= 2 * _COLUMNS else [_COLUMNS]
 
     def pooled(observations: Tensor) -> Tensor:
@@ -109,7 +113,8 @@ def _examples(
 
     seen = [pooled(window.latest(replay.observations[x].to(spec.dtype))) for x in rows]
     actions, changes = spec.vectors(replay.actions[rows]), pooled(following) - seen[0]
-    size = reciprocal(changes.square().mean(0).sqrt().clamp(min=changes.square().mean().sqrt() / 10))
+    usual = torch.cat([changes, seen[0] - seen[1]]).square().mean(0)
+    size = reciprocal(usual.clamp(min=usual.mean() / 100 if spec.coded else 0).sqrt())
     steps = [torch.cat([seen[0], actions[0]], -1)] + [
         torch.cat([((seen[k - 1] - seen[k]) * size).clamp(-LIMIT, LIMIT), actions[k]], -1)
         * inside[k, :, None]

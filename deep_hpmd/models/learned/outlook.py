@@ -54,8 +54,10 @@ class Appraisal:
         elif only_survival_pays(self.replay):
             # All safe states are worth the same, and a policy would drift among them until it fell.
             self.model.worth, self.model.wariness, self.model.fading = 0.0, WARINESS, 1.0
+            self.model.endless = False
         else:
             self.model.worth, self.model.wariness = float(values.quantile(POOR)), 0.0
+            self.model.endless = not (self.replay.has_ends or (self.given and self.large))
             self.model.fading = 1 / (1 + ((self.replay.added - self.given) / HALVED_AT) ** 2)
             if self.given and self.large:
                 # Many steps make every uncertainty small, while a search in many dimensions still finds the
@@ -64,6 +66,15 @@ class Appraisal:
                 distrust = min(DISTRUST * world.error, MOST_DISTRUST)
                 self.model.wariness = self.model.fading * distrust / (world.usual_uncertainty or 1)
         return {"policy/gamma": gamma} if self.finds_gamma else {}
+
+
+def sought(world: WorldModel, replay: Replay, states: Tensor, actions: Tensor) -> Tensor | None:
+    """The uncertainty [B] that real steps are to seek, if episodes can end.
+
+    A policy that always falls in the same way never sees what would have saved it. Without ends, the most
+    uncertain action is merely the most violent.
+    """
+    return world.uncertainty(world.forecast(states, actions)) if replay.has_ends else None
 
 
 def only_survival_pays(replay: Replay) -> bool:
@@ -86,4 +97,7 @@ def nothing_to_gain(world: WorldModel, replay: Replay, states: Draw, generator: 
         world.payoff.mean(world.forecast(*pairs).payoff)[0].view(len(probed), -1).amax(-1).quantile(WORSE)
     )
     gain = max(float(best[0]) - usual, abs(usual) * replay.has_ends)
-    return gain <= NOTHING * float(rewards.std(correction=0)) + 1e-5 * abs(usual)
+    # The spread is of the same states. One early runaway would dwarf all that is left to gain.
+    recent = replay.rewards[replay.sample(4 * _STATES, generator)]
+    spread = recent.clamp(min=recent.quantile(WORSE)).std() + rewards.std(correction=0) / 50
+    return gain <= NOTHING * float(spread) + 1e-5 * abs(usual)

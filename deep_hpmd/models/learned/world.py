@@ -58,6 +58,10 @@ class WorldModel:
         low, high = rows.new_tensor([self.spec.low, self.spec.high])
         return rows.clamp(low.where(low <= seen[0], -torch.inf), high.where(high >= seen[1], torch.inf))
 
+    def convolutions(self) -> tuple[Weights, Tensor]:
+        """The encoder's, and the scaling of their inputs."""
+        return self.encoder.vision.convolutions(self.trainer.average), self.encoder.scaling
+
     def legal(self, states: Tensor) -> Tensor | None:
         return self.encoder.legal(states)
 

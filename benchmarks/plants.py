@@ -1,0 +1,138 @@
+"""Small tasks of the kinds that users bring: a delay, a sparse goal, a mixed action, a picture, ten dials."""
+
+import gymnasium
+import numpy as np
+from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete
+from gymnasium.wrappers import FilterObservation, TransformObservation
+
+
+def numbers(count, bound=np.inf):
+    return Box(-bound, bound, (count,), np.float32)
+
+
+class Plant(gymnasium.Env):
+    """`begin` draws a state, `move` takes an action and gives its reward, and `shown` is the observation."""
+
+    LENGTH = 50
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.left = self.LENGTH
+        self.begin(self.np_random.uniform)
+        return self.shown(), {}
+
+    def step(self, action):
+        reward, self.left = float(self.move(action)), self.left - 1
+        return self.shown(), reward, False, not self.left, {}
+
+
+class Motor(Plant):
+    """A shaft is to reach an angle. Its voltage acts three steps late, and only a noisy angle is measured."""
+
+    observation_space, action_space, LENGTH = numbers(2), numbers(1, 24), 100
+
+    def begin(self, uniform):
+        (self.angle, self.wanted), self.speed, self.pending = uniform(-1, 1, 2), 0.0, [0.0] * 3
+
+    def move(self, action):
+        volts, *self.pending = *self.pending, float(action[0])
+        self.speed += (volts / 2 - self.speed) / 20
+        self.angle += self.speed / 20
+        return -abs(self.angle - self.wanted) - (self.pending[-1] / 240) ** 2
+
+    def shown(self):
+        return np.float32([self.np_random.normal(self.angle, 0.005), self.wanted])
+
+
+class Reach(Plant):
+    """An arm of two links pays 1 for each step in which its tip is over 0.15 from the goal."""
+
+    observation_space = Dict(
+        observation=numbers(4, 1), achieved_goal=numbers(2, 2), desired_goal=numbers(2, 2)
+    )
+    action_space = numbers(2, 1)
+
+    def begin(self, uniform):
+        self.joints, aimed = uniform([-1, 0.5], [1, 2.5], (2, 2))
+        self.goal = _tip(aimed)
+
+    def move(self, action):
+        self.joints = (self.joints + action / 5).clip([-1.5, 0.1], [1.5, 3])
+        return self.compute_reward(_tip(self.joints), self.goal, {})
+
+    def compute_reward(self, achieved, desired, info):
+        return np.where(np.square(achieved - desired).sum(-1) > 0.15**2, -1.0, 0.0)
+
+    def shown(self):
+        angles = np.float32([*np.cos(self.joints), *np.sin(self.joints)])
+        return {"observation": angles, "achieved_goal": _tip(self.joints), "desired_goal": self.goal}
+
+
+def _tip(joints):
+    tip = np.exp(1j * joints.cumsum()).sum()
+    return np.float32([tip.real, tip.imag])
+
+
+class Boiler(Plant):
+    """Water is to stay at 60 degrees while a drifting draw cools it. A lit burner has a cost."""
+
+    observation_space = numbers(2)
+    action_space = Dict(burner=Discrete(3), valve=Box(0, 1, (1,), np.float32))
+
+    def begin(self, uniform):
+        self.degrees, self.draw = uniform([40, 0], [70, 6])
+
+    def move(self, action):
+        power, cost = ((0, 0), (3, 0.02), (10, 0.3))[action["burner"]]
+        self.degrees += power * float(action["valve"][0]) + self.draw * (10 - self.degrees) / 50
+        self.draw = min(max(self.np_random.normal(self.draw, 0.5), 0), 6)
+        return -cost - abs(self.degrees - 60) / 10
+
+    def shown(self):
+        return np.float32([self.degrees, self.draw])
+
+
+class Chase(Plant):
+    """A red spot is steered, and pays its distance to a green one. Both are seen only in a picture."""
+
+    action_space, LENGTH = numbers(2, 1), 25
+
+    def __init__(self, side=48):
+        self.observation_space = Box(0, 255, (side, side, 3), np.uint8)
+
+    def begin(self, uniform):
+        self.spots = uniform(-1, 1, (2, 2))
+
+    def move(self, action):
+        self.spots[0] = (self.spots[0] + 0.15 * action).clip(-1, 1)
+        return -np.hypot(*(self.spots[0] - self.spots[1]))
+
+    def shown(self):
+        picture = np.zeros(self.observation_space.shape, np.uint8)
+        glows = np.exp(-50 * (np.linspace(-1.2, 1.2, len(picture)) - self.spots[..., None]) ** 2)
+        picture[..., :2] = 255 * np.einsum("ci,cj->ijc", glows[:, 0], glows[:, 1])
+        return picture
+
+
+class Dials(Plant):
+    """Ten drifting levels are to be brought to 0. Each has a dial with five positions."""
+
+    observation_space, action_space, LENGTH = numbers(10), MultiDiscrete([5] * 10), 25
+
+    def begin(self, uniform):
+        self.levels = uniform(-1, 1, 10)
+
+    def move(self, action):
+        self.levels = self.np_random.normal(self.levels + (action - 2) / 10, 0.02).clip(-2, 2)
+        return -abs(self.levels).mean()
+
+    def shown(self):
+        return np.float32(self.levels)
+
+
+def blind_pendulum():
+    return TransformObservation(gymnasium.make("Pendulum-v1"), lambda x: x[:2], numbers(2, 1))
+
+
+def empty_room():
+    return FilterObservation(gymnasium.make("minigrid:MiniGrid-Empty-8x8-v0"), ["image", "direction"])
