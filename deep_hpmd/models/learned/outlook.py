@@ -54,10 +54,8 @@ class Appraisal:
         elif only_survival_pays(self.replay):
             # All safe states are worth the same, and a policy would drift among them until it fell.
             self.model.worth, self.model.wariness, self.model.fading = 0.0, WARINESS, 1.0
-            self.model.endless = False
         else:
             self.model.worth, self.model.wariness = float(values.quantile(POOR)), 0.0
-            self.model.endless = not (self.replay.has_ends or (self.given and self.large))
             self.model.fading = 1 / (1 + ((self.replay.added - self.given) / HALVED_AT) ** 2)
             if self.given and self.large:
                 # Many steps make every uncertainty small, while a search in many dimensions still finds the

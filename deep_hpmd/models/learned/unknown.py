@@ -20,12 +20,11 @@ class WithUnknown(Model):
 
     `patience` is a factor on the discount, for a run that learns only later how long its episodes are.
     `fading` is a factor on its chance. `wariness` adds one that is linear in the uncertainty, and so is felt
-    inside the data. In an `endless` task the unknown is worth no more than the present reward for ever, or a
-    plant that has run away would be better off running further.
+    inside the data.
     """
 
-    saved = ("worth", "patience", "fading", "wariness", "endless")
-    calls, endless = 0, False
+    saved = ("worth", "patience", "fading", "wariness")
+    calls = 0
 
     def __init__(self, world: WorldModel, gamma: float, weight: float, curious: bool) -> None:
         self.world, self.gamma, self.weight, self.curious, self.worth = world, gamma, weight, curious, 0.0
@@ -69,6 +68,5 @@ class WithUnknown(Model):
             unknown = (self.weight * unknown).clamp(max=1)
         # Curiosity doubts a predicted end too. Caution must not hope to escape one.
         entered = unknown if self.curious else unknown * going_on
-        worth = (rewards / (1 - self.discount)).clamp(max=self.worth) if self.endless else self.worth
-        rewards = rewards + self.discount * entered * worth
+        rewards = rewards.add(entered, alpha=self.discount * self.worth)
         return rewards, going_on * (1 - unknown) * self.patience
