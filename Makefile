@@ -11,8 +11,10 @@ INSTALL := $(BIN)/python -m pip install --disable-pip-version-check -c constrain
 train: .venv/.installed
 	$(BIN)/python train.py $(ARGS)
 
+# Tests start many interpreters. Where Python may not cache bytecode, each would compile the package anew.
 test: .venv/.installed-test
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 $(ARGS)
+	$(BIN)/python -m compileall -q deep_hpmd
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 lint: .venv/.installed-test
 	$(BIN)/ruff check .

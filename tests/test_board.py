@@ -5,10 +5,11 @@ import pytest
 import torch
 
 from deep_hpmd.core.spec import Spec
+from deep_hpmd.core.window import Window
 from deep_hpmd.data.replay import Replay
 from deep_hpmd.models.learned.board import BoardModel
 
-SPEC = Spec((), (), (), actions=2, image=(2, 1, 7), fits_bytes=True, binary=True)
+SPEC = Spec((), (), (), actions=2, image=(2, 1, 7), fits_bytes=True, binary=True, byte_channels=(True, True))
 SLIPS = {-1: 0.2, 0: 0.6, 1: 0.2}
 
 
@@ -22,7 +23,7 @@ def test_a_piece_that_slips_either_way_neither_vanishes_nor_splits():
     for slip in random.choice(list(SLIPS), 4000, p=list(SLIPS.values())):
         piece, stones = random.integers(1, 6), random.random(7) < 0.3
         replay.add(board(piece, stones), 0, 0.0, board(piece + slip, stones), False, True)
-    model, stones = BoardModel(SPEC, 16, 75, 128, 0.01, generator), [1, 0, 0, 1, 1, 0, 0]
+    model, stones = BoardModel(Window(SPEC, 1), 16, 75, 128, 0.01, generator), [1, 0, 0, 1, 1, 0, 0]
     states, actions = torch.tensor(board(3, stones)).float().repeat(4000, 1), torch.zeros(4000).long()
     with torch.no_grad():
         model.fit(replay, generator)

@@ -118,7 +118,7 @@ def test_the_chosen_window_just_covers_the_delay(delay):
             following, _, _, last, _ = env.step(action)
             replay.add(now, action, 0.0, following, False, last)
             now = following
-    assert needed_length(codec.window, replay, 6, torch.Generator().manual_seed(0)) == delay + 1
+    assert needed_length(codec.window, replay, [1, 2, 3, 4, 6], torch.Generator().manual_seed(0)) == delay + 1
 
 
 def test_a_cue_is_remembered_by_training_predict_and_the_planner(cued):
@@ -175,7 +175,7 @@ def test_the_model_follows_a_delay_from_logs():
     assert imagined == pytest.approx([0.2, 0.2, 0.7, 0.2, 0.45], abs=0.1)
 
 
-def test_an_agent_remembers_across_a_crash(cued):
+def test_an_agent_remembers_when_it_is_opened_again():
     settings = {key: value for key, value in TINY.items() if not key.startswith(("feat", "sampler.p"))}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

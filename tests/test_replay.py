@@ -9,7 +9,7 @@ from deep_hpmd.data.replay import Replay
 from deep_hpmd.errors import UserError
 
 SPEC = Spec(categories=(0,), low=(0,), high=(99,), actions=2)
-IMAGES = Spec((), (), (), actions=2, image=(4, 84, 84), fits_bytes=True)
+IMAGES = Spec((), (), (), actions=2, image=(4, 84, 84), fits_bytes=True, byte_channels=(True,) * 4)
 
 
 def filled(capacity, ends):
@@ -74,6 +74,6 @@ def test_rows_know_their_place_in_the_journal():
 def test_images_are_bytes_and_a_huge_replay_is_refused():
     replay, row = Replay(IMAGES, 2, "cpu"), np.full(IMAGES.width, 255, np.float32)
     replay.add(row, 0, 0.0, row, True, True)
-    assert replay.observations.dtype == torch.uint8 and (replay.observations[0] == 255).all()
-    with pytest.raises(UserError, match=r"52\.6 GiB.*replay\.capacity"):
+    assert (kept := replay.observations[torch.tensor([0])]).dtype == torch.uint8 and (kept == 255).all()
+    with pytest.raises(UserError, match=r"26\.3 GiB.*replay\.capacity"):
         Replay(IMAGES, 10**6, "cpu")

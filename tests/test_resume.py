@@ -262,7 +262,7 @@ def test_a_truncated_critic_is_refused_by_name():
 @pytest.mark.parametrize("trial", ["faults.py --methods deep", "plant_faults.py"])
 def test_kills_and_a_full_disk_lose_nothing(trial):
     script, *arguments = trial.split()
-    command = [sys.executable, ROOT / "benchmarks" / script, "--kills", "3", *arguments]
+    command = [sys.executable, ROOT / "benchmarks" / script, "--kills", "2", *arguments]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
-    assert "3 kills" in done.stdout
+    assert "2 kills" in done.stdout

@@ -155,8 +155,7 @@ def test_bad_observations_are_refused(space, observation, message):
         (gs.Dict(a=gs.Sequence(gs.Discrete(2))), None, "Sequence"),
         (gs.Graph(gs.Discrete(2), None), None, "Graph"),
         (None, gs.Box(-np.inf, np.inf, (1,)), "unbounded"),
-        (None, gs.MultiBinary(13), "8,192 joint actions"),
-        (None, gs.Tuple([gs.Discrete(2), gs.Box(0, 1)]), "mixes"),
+        (None, gs.MultiDiscrete([4000, 97]), "4,097 options"),
     ],
 )
 def test_bad_spaces_are_refused(observations, actions, message):

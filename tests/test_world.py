@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from deep_hpmd.core.spec import Spec
+from deep_hpmd.core.window import Window
 from deep_hpmd.models.learned.dependence import FAINTEST, Dependence
 from deep_hpmd.models.learned.encoder import Encoder
 from deep_hpmd.models.learned.heads import Categories, Payoff
@@ -18,7 +19,7 @@ CPU = torch.device("cpu")
 
 def encoder(*categories):
     bounds = (0.0,) * len(categories)
-    return Encoder(Spec(categories, bounds, bounds, actions=2), 0, 8, CPU)
+    return Encoder(Window(Spec(categories, bounds, bounds, actions=2), 1), 0, 8, CPU)
 
 
 @given(seed=st.integers(0, 10**6), scale=st.sampled_from([0, 1e-4, 1, 1e5]), ends=st.floats(0, 1))

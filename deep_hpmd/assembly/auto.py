@@ -14,7 +14,6 @@ from deep_hpmd.models.learned.history import longest
 FIXED_DEPTH = 3  # where no uncertainty can choose one
 MOST_TRIED = 18
 MOST_JOINT = 64  # combinations of choices that are one action, so that the policy can tie them together
-FEW_VALUES = 128
 SMALL = 12  # numbers in an observation and an action, up to which small networks do
 
 
@@ -91,8 +90,7 @@ def settle(config: Config, spec: Spec, time_limit: int | None) -> bool:
 
 
 def is_large(spec: Spec) -> bool:
-    """A category is one number, but a network has to have room for its values."""
-    return spec.width + spec.actions > SMALL or sum(spec.digits) > FEW_VALUES
+    return spec.inputs + spec.actions > SMALL
 
 
 def widest_layer(config: Config, spec: Spec) -> int:

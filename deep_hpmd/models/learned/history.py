@@ -54,7 +54,8 @@ class HistoryChoice:
         if due:
             draws = torch.Generator(self.replay.device).manual_seed(derived_seed(self.seed, added, "history"))
             most = self.window.length if chooses else longest(self.window)
-            self.looked, self.wanted = added, needed_length(self.window, self.replay, most, draws)
+            lengths = [x for x in LENGTHS if x <= most and (chooses or x in (1, 3, most))]
+            self.looked, self.wanted = added, needed_length(self.window, self.replay, lengths, draws)
             self.emphasis.steps = min(self.wanted, self.window.length)
         return {"model/history": self.wanted} if self.looked or chooses else {}
 
@@ -66,15 +67,14 @@ class HistoryChoice:
         self.emphasis.steps = min(self.wanted, self.window.length)
 
 
-def needed_length(window: Window, replay: Replay, most: int, generator: torch.Generator) -> int:
+def needed_length(window: Window, replay: Replay, lengths: list[int], generator: torch.Generator) -> int:
     """1, unless a longer window halves the error in some variable, by two standard errors."""
-    earlier, inside = replay.preceding(most)
+    earlier, inside = replay.preceding(lengths[-1])
     rows = inside[1].nonzero()[:, 0]
     rows = rows[torch.randperm(len(rows), generator=generator, device=rows.device)[:_MOST]]
     held = rows // _BLOCK % 4 == 0
     if len(rows) < _FEWEST or held.all() or held.sum() < 2:
         return 1
-    lengths = [x for x in LENGTHS if x <= most]
     inputs, targets, groups = _examples(window, replay, earlier[:, rows], inside[:, rows])
     squares = _held_out_squares([torch.cat(inputs[:x], -1) for x in lengths], targets, held, generator)
     members = functional.one_hot(groups).float()
