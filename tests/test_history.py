@@ -227,3 +227,5 @@ def test_a_run_that_needs_memory_is_told_once():
 def test_parts_that_cannot_remember_are_refused():
     with pytest.raises(UserError, match="`history` needs a learned model"):
         tiny("FrozenLake-v1", method="linear", history=2)
+    with pytest.raises(UserError, match="`history` cannot change from 1 to auto"):
+        deep_hpmd.train(Cue, resume=tiny(Cue, steps=10).dir, steps=20, history="auto")

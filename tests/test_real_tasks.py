@@ -158,7 +158,7 @@ class Labels(gymnasium.Env):
     def shown(self, label):
         if self.patterns is None:
             return self.NUMBERS[label]
-        return np.float32(self.patterns[label] + self.np_random.normal(size=2000))
+        return np.float32(self.patterns[label] + self.np_random.normal(0, 0.3, 2000))
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)

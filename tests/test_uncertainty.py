@@ -10,6 +10,9 @@ from hypothesis import strategies as st
 from toys import QUIET, Aim, Script, small, tiny
 
 import deep_hpmd
+from deep_hpmd.core.distributions import Categorical
+from deep_hpmd.lookahead.acting import BestCandidate
+from deep_hpmd.lookahead.base import Estimate
 from deep_hpmd.models.learned.uncertainty import RIDGE, Leverage
 
 
@@ -77,6 +80,28 @@ def test_the_returned_policy_carries_no_bonus():
 def test_exploring_stops_where_there_is_something_to_gain():
     run = small(Script([0, 0, 1], terminates=True), steps=300)
     assert not any(row["policy/exploring"] for row in run.history[-5:])
+
+
+def test_an_early_runaway_does_not_make_a_dense_reward_look_flat():
+    """One episode pays 100 times less than the others, whose states still differ in what they pay."""
+    places = np.r_[np.full(10, 100.0), np.random.default_rng(0).uniform(0, 1, 390)]
+    with deep_hpmd.Agent(Box(0, 100, (2,), np.float64), Discrete(2), gamma=0.9, h=1) as agent:
+        for x in places:
+            agent.observe([x, x % 1], 0, -x, [x, x % 1], False, True)
+        agent.learn(iterations=4)
+        assert not agent.run.history[-1]["policy/exploring"]
+
+
+def test_acting_with_search_weighs_uncertainty_against_value():
+    def chosen(uncertainty):
+        def lookahead(states, actions, generator):
+            return Estimate(torch.tensor([1.0, 0.9, 0.0])[actions], None)
+
+        search = BestCandidate(lambda rows, _: rows, lookahead, Categorical(3), 60, uncertainty)
+        return search(torch.zeros(1, 1), None, torch.zeros(1, 3), torch.Generator().manual_seed(0)).item()
+
+    assert chosen(lambda *_: None) == 0
+    assert chosen(lambda _, actions: torch.tensor([0.0, 0.002, 0.003])[actions]) == 1
 
 
 def test_the_depth_grows_as_the_model_learns_more():

@@ -65,13 +65,14 @@ def resume_config(saved: Config, settings: Tree, done: int | None = None) -> Con
     config = instantiate(merge(asdict(saved), user))
     for key, field in FIELDS.items():
         before, after = attrgetter(key)(saved), attrgetter(key)(config)
-        if field.metadata.get("auto") and after == AUTO:  # it was settled when the run began
+        # `auto` was settled when the run began. For history it is a choice of its own.
+        if field.metadata.get("auto") and after == AUTO and key != "history":
             assign(config, key, after := before)
         fixed = not is_dataclass(field.type) and not {key, key.split(".")[0]} & set(FREE_ON_RESUME)
         if fixed and repr(before) != repr(after):  # by repr, so that a NaN in env.kwargs equals itself
             raise UserError(
-                f"`{key}` cannot change from {written(key, before)} to {after} when a run resumes. "
-                "Leave it out, or start a new run with config=RUN/config.yaml."
+                f"`{key}` cannot change from {written(key, before)} to {written(key, after)} when a run "
+                "resumes. Leave it out, or start a new run with config=RUN/config.yaml."
             )
     config = _with_one_budget(config, user)
     budget = budget_key(saved)

@@ -62,8 +62,8 @@ class NeuralCritic:
 
     def features(self, observations: Tensor) -> Tensor:
         """The last hidden layer and a constant [B, width + 1], in which Q is linear."""
-        scaling = self.inputs.update(observations)
-        hidden = self.network.hidden(self.trainer.average, *self.network.prepare(observations, scaling))
+        prepared, layers, _ = self._prepared(observations)
+        hidden = layers(self.trainer.average, *prepared)
         return torch.cat([hidden, hidden.new_ones(len(hidden), 1)], -1)
 
     def fit(self, pairs: Pairs, targets: Tensor, generator: torch.Generator) -> Theta:
@@ -83,8 +83,11 @@ class NeuralCritic:
             ratios = functional.pad(ratios * sizes, (0, 1))
         wanted = ((targets - values) * gains).float()
         slopes = wanted if pairs.slopes is None else (pairs.slopes * gains[..., None]).float()
-        scaling = self.inputs.update(pairs.at.observations)
-        prepared, forward, borrowed = self._prepared(pairs.at.observations, scaling)
+        prepared, layers, fixed = self._prepared(pairs.at.observations)
+
+        def forward(weights: Weights, *inputs: Tensor) -> Tensor:
+            return self.network.mlp.head(weights, layers(weights, *inputs))
+
         columns = (shares, pairs.actions, wanted, slopes, wanted_values, ratios, *prepared)
         # The advantage's level is free, so it is taken out, and the value makes up for it.
         with torch.enable_grad():
@@ -101,30 +104,24 @@ class NeuralCritic:
                     b, p, x = self._quadratic(heads, actions)
                     errors.append(functional.mse_loss(b - p * x, slope, reduction="none").mean(-1))
                 value_loss = functional.mse_loss(value.addcmul(level, ratio), value_goal)
-                self.trainer.step(
-                    value_loss.mul(0.25).add((share * sum(errors[1:], errors[0])).sum(), alpha=1 / len(rows))
-                )
+                error = (share * sum(errors[1:], errors[0])).sum()
+                self.trainer.step(value_loss.mul(0.25).add(error, alpha=1 / len(rows)))
         value, heads = self._heads(forward(self.trainer.average, *prepared))
         limit = heads.abs().max()
         span = units[2] * limit * (2.5 * self.spec.actions if self.spec.continuous else 2)
-        theta = (
-            self.trainer.frozen()
-            | borrowed
-            | {"scaling": scaling, "units": units, "limit": limit, "span": span}
-        )
+        theta = self.trainer.frozen() | fixed | {"units": units, "limit": limit, "span": span}
         return theta | ({"log_size_limit": value[:, 1].max()} if self.per_state else {})
 
-    def _prepared(
-        self, observations: Tensor, scaling: Tensor
-    ) -> tuple[tuple[Tensor, ...], Callable[..., Tensor], Weights]:
-        """Inputs, the part of the network that is fitted on them, and the weights of the part before."""
+    def _prepared(self, observations: Tensor) -> tuple[tuple[Tensor, ...], Callable[..., Tensor], Weights]:
+        """Inputs, the hidden layers that are fitted on them, and the entries of theta that made them."""
+        scaling = self.inputs.update(observations)
         if self.borrow is None:
-            return self.network.prepare(observations, scaling), self.network.forward, {}
+            return self.network.prepare(observations, scaling), self.network.hidden, {"scaling": scaling}
         convolutions, theirs = self.borrow()
         scaling[:, -self.inputs.channels :] = theirs[:, -self.inputs.channels :]
         borrowed = {self.network.name + key: x.clone() for key, x in convolutions.items()}
         seen = self.network.seen(borrowed, *self.network.prepare(observations, scaling))
-        return (seen,), self.network.mlp, borrowed
+        return (seen,), self.network.mlp.hidden, borrowed | {"scaling": scaling}
 
     def _heads(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
         """The value and any log size [..., 1 or 2], and advantages [..., A] or (b, p) [..., 2n]."""
