@@ -101,14 +101,9 @@ class _Assembly:
     def learner(self) -> Learner:
         config, task, streams = self.config, self.task, self.streams
         critic = build_critic(config, task, streams["critic"])
-        world = self.planned.world
-        if (
-            world
-            and task.spec.keypoints
-            and not world.encoder.own_vision
-            and isinstance(critic, NeuralCritic)
-        ):
-            critic.borrow = world.convolutions
+        world, neural = self.planned.world, critic if isinstance(critic, NeuralCritic) else None
+        if neural and world and task.spec.keypoints and not world.encoder.own_vision:
+            neural.borrow = world.convolutions
         rows = None if config.critic.name == "table" else self.listed
         policy = build_policy(config, task, critic, streams, rows)
         networks = [critic, policy.steps, policy.clone] if isinstance(policy, Anchored) else [critic, policy]
@@ -171,11 +166,10 @@ class _Assembly:
         return lambda *_: FREE if replay.added > self.task.given_steps else HELD
 
     def behaviour(self, learner: Learner) -> Behaviour:
-        config, search = self.config, build_acting(self.config, self.planned, learner)
+        search = build_acting(self.config, self.planned, learner)
         # Its own streams, because another thread may act while the learner draws.
-        return Behaviour(
-            learner.policy, config.replay.explore, search, Streams(config.seed, self.streams.device)
-        )
+        streams = Streams(self.config.seed, self.streams.device)
+        return Behaviour(learner.policy, self.config.replay.explore, search, streams)
 
     def _emphasised(self, inputs: Inputs) -> Inputs:
         inputs.emphasis = self.planned.emphasis or inputs.emphasis

@@ -66,9 +66,8 @@ def build_model(config: Config, task: Task, generator: torch.Generator) -> Plann
     check_network(spec, "model", fit.width, fit.batch * fit.unroll)
     if plays_on_a_board(config, window.present):
         board = BoardModel(window, fit.width, fit.updates, fit.batch, fit.rate, generator)
-        return sampled(board, spec.width, lambda observations, _: observations)._replace(
-            emphasis=board.emphasis
-        )
+        planned = sampled(board, spec.width, lambda observations, _: observations)
+        return planned._replace(emphasis=board.emphasis)
     module = task.description.own.get("encoder")
     make_own = None if module is None else partial(own_encoder, module, fit.kwargs, generator)
     encoder = Encoder(

@@ -38,7 +38,7 @@ def _uses(config: Config, spec: Spec) -> Iterator[tuple[bool, str, str, str]]:
 
     learned, critic, policy = config.model.name == "learned", config.critic.name, config.policy.name
     explores = learned and config.model.curiosity > 0  # with a neural critic and a replay sampler of its own
-    actions = f"{'continuous' if spec.continuous else 'discrete'} actions"
+    actions = f"{'factored' if spec.choices else 'continuous' if spec.continuous else 'discrete'} actions"
     for part in METHODS:
         if part != "encoder":
             yield (
@@ -53,12 +53,7 @@ def _uses(config: Config, spec: Spec) -> Iterator[tuple[bool, str, str, str]]:
     yield config.method in ONLINE_METHODS, f"method={config.method}", "replay", whole("replay")
     yield *unless("sampler", "replay", also=explores), "states actions"
     yield *unless("sampler", "design"), "pool tolerance"
-    yield (
-        spec.continuous and not spec.choices,
-        "these actions" if spec.choices else actions,
-        "sampler",
-        "actions",
-    )
+    yield spec.continuous and not spec.choices, actions, "sampler", "actions"
     yield *unless("lookahead", "monte_carlo", "beam", "mcts"), "samples"
     if config.lookahead.name != "monte_carlo":
         yield not learned or spec.board, "model=learned", "lookahead", "samples"

@@ -14,9 +14,9 @@ INERTIA = 0.2  # the offset that it takes to change a choice
 class Factored:
     """pi(c, x) = pi(c_1) ... pi(c_D) pi(x | c).
 
-    An action [M + n] is D one-hot choices among M options, then x.
-    Parameters [B, M + 2Mn] are the options' log-probabilities, and a Gaussian's natural parameters for each
-    option. Those of the chosen options are averaged, so a valve's setting depends on which burner is lit.
+    An action [M + n] is D one-hot choices among M options, then x. Parameters [B, M + 2Mn] are the options'
+    log-probabilities, and a Gaussian's natural parameters for each option.
+    Those of the chosen options are averaged, so a valve's setting depends on which burner is lit.
     """
 
     def __init__(self, choices: tuple[int, ...], numbers: int, min_std: float) -> None:

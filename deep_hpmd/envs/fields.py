@@ -46,6 +46,10 @@ class Field:
     def fits_bytes(self) -> bool:
         return bool(self.whole and self.low.min() >= 0 and self.high.max() <= 255)
 
+    @property
+    def channels(self) -> int:
+        return math.prod(self.shape[axis] for axis in self.axes[:-2]) if self.axes else 0
+
     def read(self, observation: Any, listed: bool = False) -> np.ndarray:
         """This field of an observation, or of each in a list."""
         find = partial(reduce, getitem, self.path)

@@ -22,12 +22,8 @@ from deep_hpmd.envs.stored import space_from_json, space_to_json
 from deep_hpmd.errors import MAX_JOINT_ACTIONS, UserError
 
 SHOWN = "mask_in_observation"  # its key in JSON
-READINGS: dict[str, Any] = {
-    "factored": False,
-    "embedded": False,
-    "keypoints": False,
-    "history": 1,
-}  # what JSON leaves out
+# How a learner reads the spaces, where JSON does not say.
+READINGS: dict[str, Any] = {"factored": False, "embedded": False, "keypoints": False, "history": 1}
 
 
 class Codec:
@@ -77,12 +73,7 @@ class Codec:
             binary=all(f.whole and f.low.min() >= 0 and f.high.max() <= 1 for f in fields),
             mask_columns=tuple(map(tuple, self._mask_columns)),
             choices=tuple(self.choices) if continuous else (),
-            byte_channels=tuple(
-                field.fits_bytes
-                for field in pictures
-                if image
-                for _ in range(field.size // math.prod(image[1:]))
-            ),
+            byte_channels=tuple(field.fits_bytes for field in pictures for _ in range(field.channels)),
             embedded=self.readings["embedded"],
             keypoints=self.readings["keypoints"],
         )

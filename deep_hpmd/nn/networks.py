@@ -94,11 +94,8 @@ class ObservationNetwork:
 
     def convolutions(self, weights: Weights) -> Weights:
         """Their weights, under the names that follow the network's own."""
-        return {
-            key.removeprefix(self.name): x
-            for key, x in weights.items()
-            if key.startswith(f"{self.name}.conv")
-        }
+        prefix = f"{self.name}.conv"
+        return {key.removeprefix(self.name): x for key, x in weights.items() if key.startswith(prefix)}
 
     def _convolve(self, weights: Weights, image: Tensor) -> Tensor:
         """[M, B, C, H, W] to [M, B, features]: the M networks are the groups of one convolution."""
@@ -111,6 +108,7 @@ class ObservationNetwork:
             points += [_keypoints(x).view(len(x), networks, -1)] if self.points and not i else []
         x = x.reshape(len(x), networks, -1).float()
         # Adam moves every weight alike, so a unit that reads a thousand features would leap, and die.
+        # Beside keypoints they are fainter still, or a network would learn each episode by heart.
         x = x * ((1 if points else 4) / math.sqrt(x.shape[-1]))
         return (torch.cat([x, *points], -1) if points else x).transpose(0, 1)
 
@@ -123,9 +121,8 @@ class ObservationNetwork:
         """The MLP's inputs: the columns, then what the convolutions find, with any keypoints last."""
         if image is None:
             return columns
-        found = (
-            self._convolve(weights, image) if image.dim() == 5 else self._convolve(weights, image[None])[0]
-        )
+        stacked = image.dim() == 5
+        found = self._convolve(weights, image) if stacked else self._convolve(weights, image[None])[0]
         return torch.cat([columns, found], -1) if columns.shape[-1] else found
 
     def hidden(self, weights: Weights, *prepared: Tensor) -> Tensor:

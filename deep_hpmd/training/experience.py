@@ -5,13 +5,12 @@ from collections.abc import Iterator
 from operator import attrgetter
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from deep_hpmd.data.journal import FOREIGN, JournalWriter, Step
 from deep_hpmd.data.replay import Replay
 from deep_hpmd.envs.goals import Goals
 from deep_hpmd.envs.spaces import Codec
+from deep_hpmd.training.windows import Windows
 
 RECENT_EPISODES = 10
 
@@ -42,7 +41,7 @@ class Experience:
             (0, -1),
         )  # how many steps were fed, and the last one's copy and episode
         self._returns: dict[int, tuple[int, float, int]] = {}  # each copy's episode, return and length
-        self._rows: dict[int, tuple[int, np.ndarray]] = {}  # each copy's episode, and its latest window
+        self._windows = Windows(codec)
 
     @property
     def steps(self) -> int:
@@ -56,11 +55,8 @@ class Experience:
 
     def seen(self, observation: np.ndarray, copy: int, episode: int) -> np.ndarray:
         """The learner's row [W] for the observation [D] that a copy is to act on next."""
-        steps = [step for step in self.journal.recent[copy] if step.episode == episode]
-        row = self._started(steps[0].observation if steps else observation)
-        for step in steps:
-            row = self._pushed(row, step)
-        return row
+        steps = (step for step in self.journal.recent[copy] if step.episode == episode)
+        return self._windows.after(steps, observation)
 
     def feed(self, steps: int) -> list[float]:
         """Bring replay to where the run had taken `steps` steps. Gives the returns of episodes that ended."""
@@ -68,7 +64,7 @@ class Experience:
         # Rows that follow each other must be of one episode, so each copy's steps go in together.
         own: list[tuple[Step, Step]] = []
         for step in sorted(new, key=attrgetter("copy")) if self.copies > 1 else new:
-            self._add(widened := self._widened(step))
+            self._add(widened := self._windows.widened(step))
             own += [(step, widened)] if self.goals and step.copy != FOREIGN else []
             episode, total, length = self._returns.get(step.copy, (None, 0.0, 0))
             total, length = (total + step.reward, length + 1) if episode == step.episode else (step.reward, 1)
@@ -81,9 +77,7 @@ class Experience:
             self.replay.end_episode()
             relabelled = self.goals.relabelled([step for step, _ in own], self._fed)
             for step, (_, widened) in zip(relabelled, own, strict=False):
-                before = self._showing(widened.observation, step.observation)
-                after = self._showing(widened.next_observation, step.next_observation)
-                self._add(step._replace(observation=before, next_observation=after))
+                self._add(self._windows.with_past_of(step, widened))
                 self.relabelled += 1
         self.recent.extend(returns)
         return returns
@@ -97,30 +91,6 @@ class Experience:
                 return
             step, self._next, self._fed = self._next, None, self._fed + own
             yield step
-
-    def _widened(self, step: Step) -> Step:
-        """With windows in the place of its observations."""
-        if self.codec.window.length == 1:
-            return step
-        episode, before = self._rows.get(step.copy, (None, step.observation))
-        before = before if episode == step.episode else self._started(step.observation)
-        self._rows[step.copy] = step.episode, (after := self._pushed(before, step))
-        return step._replace(observation=before, next_observation=after)
-
-    def _started(self, observation: np.ndarray) -> np.ndarray:
-        window = self.codec.window
-        return observation if window.length == 1 else window.start(self._batch(observation))[0].numpy()
-
-    def _pushed(self, row: np.ndarray, step: Step) -> np.ndarray:
-        action = torch.tensor(self.codec.scaled(step.action))[None]
-        action = action.float() if self.codec.spec.continuous else action  # as a policy gives it
-        return self.codec.window.push(self._batch(row), action, self._batch(step.next_observation))[0].numpy()
-
-    def _showing(self, row: np.ndarray, observation: np.ndarray) -> np.ndarray:
-        return self.codec.window.showing(self._batch(row), self._batch(observation))[0].numpy()
-
-    def _batch(self, row: np.ndarray) -> Tensor:
-        return torch.tensor(row, dtype=self.codec.spec.dtype)[None]
 
     def _add(self, step: Step) -> None:
         self._place += 1

@@ -13,9 +13,8 @@ from deep_hpmd.models.learned.world import WorldModel
 
 POOR = 0.03  # the quantile of values that caution expects. The least would feed on itself, without bound.
 WARINESS = 0.1
-HALVED_AT = (
-    1000  # real steps. Caution has to fade, or a lander would hover for ever, and never meet the ground.
-)
+# Real steps. Caution has to fade, or a lander would hover for ever, and never meet the ground.
+HALVED_AT = 1000
 # On the logs of a large task, the chance of the unknown at a usual step: by the model's error, and at most.
 DISTRUST, MOST_DISTRUST = 3.5, 0.08
 RICH = 30  # the reward that curiosity expects at each step of the unknown, in spreads of the rewards seen
@@ -46,24 +45,28 @@ class Appraisal:
         self.model.patience = gamma / self.model.gamma
         values = self.value(self.states(2 * _STATES, generator), generator)
         if self.model.curious:
-            rewards = self.replay.rewards[: self.replay.size]
-            spread = float(rewards.std(correction=0)) or 0.1 * abs(float(rewards[0])) or 1.0
-            self.model.worth = float(values.mean()) + self.curiosity * RICH * spread / (
-                1 - self.model.discount
-            )
-        elif only_survival_pays(self.replay):
-            # All safe states are worth the same, and a policy would drift among them until it fell.
-            self.model.worth, self.model.wariness, self.model.fading = 0.0, WARINESS, 1.0
+            self._seek(values)
         else:
-            self.model.worth, self.model.wariness = float(values.quantile(POOR)), 0.0
-            self.model.fading = 1 / (1 + ((self.replay.added - self.given) / HALVED_AT) ** 2)
-            if self.given and self.large:
-                # Many steps make every uncertainty small, while a search in many dimensions still finds the
-                # model's errors. So a step is judged against a usual one.
-                world = self.model.world
-                distrust = min(DISTRUST * world.error, MOST_DISTRUST)
-                self.model.wariness = self.model.fading * distrust / (world.usual_uncertainty or 1)
+            self._avoid(values)
         return {"policy/gamma": gamma} if self.finds_gamma else {}
+
+    def _seek(self, values: Tensor) -> None:
+        model, rewards = self.model, self.replay.rewards[: self.replay.size]
+        spread = float(rewards.std(correction=0)) or 0.1 * abs(float(rewards[0])) or 1.0
+        model.worth = float(values.mean()) + self.curiosity * RICH * spread / (1 - model.discount)
+
+    def _avoid(self, values: Tensor) -> None:
+        model, world = self.model, self.model.world
+        if only_survival_pays(self.replay):
+            # All safe states are worth the same, and a policy would drift among them until it fell.
+            model.worth, model.wariness, model.fading = 0.0, WARINESS, 1.0
+            return
+        model.worth = float(values.quantile(POOR))
+        model.fading = 1 / (1 + ((self.replay.added - self.given) / HALVED_AT) ** 2)
+        # Many logged steps make every uncertainty small, while a search in many dimensions still finds the
+        # model's errors. So a step is judged against a usual one.
+        distrust = min(DISTRUST * world.error, MOST_DISTRUST) if self.given and self.large else 0.0
+        model.wariness = model.fading * distrust / (world.usual_uncertainty or 1)
 
 
 def sought(world: WorldModel, replay: Replay, states: Tensor, actions: Tensor) -> Tensor | None:

@@ -1,0 +1,58 @@
+"""The learner's rows, with their history, from the journal's steps."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deep_hpmd.data.journal import Step
+from deep_hpmd.envs.spaces import Codec
+
+
+class Windows:
+    """Without history, rows are the observations themselves, at no cost."""
+
+    def __init__(self, codec: Codec) -> None:
+        self.codec, self.window = codec, codec.window
+        self._latest: dict[int, tuple[int, np.ndarray]] = {}  # each copy's episode and row
+
+    def after(self, steps: Iterable[Step], observation: np.ndarray) -> np.ndarray:
+        """The row [W] of the observation [D] that the latest steps of an episode have led to."""
+        row = None
+        for step in steps:
+            row = self._pushed(self._started(step.observation) if row is None else row, step)
+        return self._started(observation) if row is None else row
+
+    def widened(self, step: Step) -> Step:
+        """With rows in the place of its observations. A copy's steps must come in their order."""
+        if self.window.length == 1:
+            return step
+        episode, before = self._latest.get(step.copy, (None, step.observation))
+        before = before if episode == step.episode else self._started(step.observation)
+        self._latest[step.copy] = step.episode, (after := self._pushed(before, step))
+        return step._replace(observation=before, next_observation=after)
+
+    def with_past_of(self, step: Step, widened: Step) -> Step:
+        """A step that was relabelled, with the history of its original."""
+        before, after = (
+            self.window.showing(self._batch(rows), self._batch(shown))[0].numpy()
+            for rows, shown in (
+                (widened.observation, step.observation),
+                (widened.next_observation, step.next_observation),
+            )
+        )
+        return step._replace(observation=before, next_observation=after)
+
+    def _started(self, observation: np.ndarray) -> np.ndarray:
+        return (
+            observation if self.window.length == 1 else self.window.start(self._batch(observation))[0].numpy()
+        )
+
+    def _pushed(self, row: np.ndarray, step: Step) -> np.ndarray:
+        action = torch.tensor(self.codec.scaled(step.action))[None]
+        action = action.float() if self.codec.spec.continuous else action  # as a policy gives it
+        return self.window.push(self._batch(row), action, self._batch(step.next_observation))[0].numpy()
+
+    def _batch(self, row: np.ndarray) -> Tensor:
+        return torch.tensor(row, dtype=self.codec.spec.dtype)[None]
