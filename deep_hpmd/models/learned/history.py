@@ -82,6 +82,8 @@ def needed_length(window: Window, replay: Replay, lengths: list[int], generator:
     squares = (
         squares @ members / (targets.square().mean(0) + 1e-4).matmul(members).clamp(min=1e-4)
     )  # [M, N, G]
+    # Hidden state shows at most steps. A rare collision is told better from the past too, but is none.
+    squares = squares.clamp(max=1)
     errors, spare = squares.mean(1), squares[0] / 2 - squares
     halved = spare.mean(1) > 2 * spare.std(1) / len(spare[0]) ** 0.5
     helped = halved.any(0) & (errors[0] > HIDDEN)
