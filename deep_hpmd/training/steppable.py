@@ -41,7 +41,7 @@ from deep_hpmd.training.schedule import LONGEST_LESSON, due_at
 
 Measure = Callable[[Row], Row]  # from the newest policy's row to what a driver adds to it
 FORGETFUL = (
-    "One observation does not tell this task's state: the last {} predict the next step far better. "
+    "One observation may not tell this task's state: the last {} predict the next step far better. "
     "A new run with history=auto would remember them."
 )
 
