@@ -20,6 +20,7 @@ from deep_hpmd.data.replay import Replay
 from deep_hpmd.envs.spaces import Codec
 from deep_hpmd.errors import UserError
 from deep_hpmd.models.learned.history import needed_length
+from deep_hpmd.nn.scaling import Emphasis
 
 
 class Cue(gymnasium.Env):
@@ -118,7 +119,11 @@ def test_the_chosen_window_just_covers_the_delay(delay):
             following, _, _, last, _ = env.step(action)
             replay.add(now, action, 0.0, following, False, last)
             now = following
-    assert needed_length(codec.window, replay, [1, 2, 3, 4, 6], torch.Generator().manual_seed(0)) == delay + 1
+    plain = Emphasis(torch.ones(0), 1)
+    assert (
+        needed_length(codec.window, replay, plain, [1, 2, 3, 4, 6], torch.Generator().manual_seed(0))
+        == delay + 1
+    )
 
 
 def test_a_cue_is_remembered_by_training_predict_and_the_planner(cued):

@@ -28,7 +28,7 @@ from deep_hpmd.leaves.rollouts import RolloutLeaf
 from deep_hpmd.leaves.solve import SolvedLeaf
 from deep_hpmd.loop import Explorer, Learner
 from deep_hpmd.models.learned.fitting import ModelFitter
-from deep_hpmd.models.learned.history import HIDDEN, HistoryChoice
+from deep_hpmd.models.learned.history import HistoryChoice
 from deep_hpmd.models.learned.outlook import Appraisal, nothing_to_gain
 from deep_hpmd.models.learned.prediction import ObservedPrediction, Prediction
 from deep_hpmd.models.learned.support import FREE, HELD, needed_pull
@@ -81,7 +81,7 @@ def build_parts(config: Config, task: Task, device: torch.device) -> Parts:
     if replay and planned.emphasis and can_remember(config) and config.history in (1, AUTO):
         world, planned.emphasis.steps = planned.world, 1
         choice = task.description.codec.window, replay, planned.emphasis, config.seed
-        learner.recall = HistoryChoice(*choice, lambda: world is None or world.unexplained > 2 * HIDDEN)
+        learner.recall = HistoryChoice(*choice, lambda: world.unexplained if world else None)
     if replay and isinstance(learner.policy, Anchored):
         learner.policy.needed = assembly.pull(replay)
     simulator = model if isinstance(model, GymSimulator) else None

@@ -131,7 +131,7 @@ class ModelFitter:
         model.error, model.usual_uncertainty = float(errors.mean()), float(uncertainty)
         reward_error = (model.payoff.mean(forecast.payoff)[0] - rewards).square().mean()
         reward_error /= rewards.var(correction=0) if rewards.diff().any() else 1
-        model.unexplained = float(errors.max().maximum(reward_error))
+        model.unexplained = torch.cat([errors, reward_error[None].float()])
         return {
             "error_1_steps": errors.mean(),
             "unexplained": errors.max(),

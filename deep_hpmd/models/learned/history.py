@@ -33,29 +33,34 @@ def longest(window: Window) -> int:
 class HistoryChoice:
     """It looks again whenever the steps have doubled, and sets how much of the window the networks read.
 
-    A run without memory looks less often, and only while its model is `unsure`, to tell the user.
+    A run without memory looks less often, to tell the user, and only where its own model errs: `errors` gives
+    that model's, if it has any, with the quantities first.
     """
 
     window: Window
     replay: Replay
     emphasis: Emphasis
     seed: int
-    unsure: Callable[[], bool]
+    errors: Callable[[], Tensor | None]
     looked: int = 0  # the steps at that time
     wanted: int = 1
 
     def __call__(self, generator: torch.Generator | None = None) -> dict[str, float]:
         """Its draws follow from the steps alone, so it may be asked ahead of an iteration."""
         added, chooses = self.replay.added, self.window.length > 1
+        errors = None if chooses else self.errors()
         if chooses:
             due = added >= max(FIRST_CHOICE, 2 * self.looked)
         else:
-            due = added >= max(FIRST_ADVICE, 4 * self.looked) and self.wanted == 1 and self.unsure()
+            due = added >= max(FIRST_ADVICE, 4 * self.looked) and self.wanted == 1
+            due = due and (errors is None or float(errors.max()) > 2 * HIDDEN)
         if due:
             draws = torch.Generator(self.replay.device).manual_seed(derived_seed(self.seed, added, "history"))
             most = self.window.length if chooses else longest(self.window)
             lengths = [x for x in LENGTHS if x <= most and (chooses or x in (1, 3, most))]
-            self.looked, self.wanted = added, needed_length(self.window, self.replay, lengths, draws)
+            known = None if errors is None else errors[: len(self.emphasis.quantities)] <= HIDDEN
+            self.wanted = needed_length(self.window, self.replay, self.emphasis, lengths, draws, known)
+            self.looked = added
             self.emphasis.steps = min(self.wanted, self.window.length)
         return {"model/history": self.wanted} if self.looked or chooses else {}
 
@@ -67,15 +72,25 @@ class HistoryChoice:
         self.emphasis.steps = min(self.wanted, self.window.length)
 
 
-def needed_length(window: Window, replay: Replay, lengths: list[int], generator: torch.Generator) -> int:
-    """1, unless a longer window halves the error in some variable, by two standard errors."""
+def needed_length(
+    window: Window,
+    replay: Replay,
+    emphasis: Emphasis,
+    lengths: list[int],
+    generator: torch.Generator,
+    known: Tensor | None = None,
+) -> int:
+    """1, unless a longer window halves the error in some variable, by two standard errors.
+
+    Quantities that are `known` [Q] from one observation do not count.
+    """
     earlier, inside = replay.preceding(lengths[-1])
     rows = inside[1].nonzero()[:, 0]
     rows = rows[torch.randperm(len(rows), generator=generator, device=rows.device)[:_MOST]]
     held = rows // _BLOCK % 4 == 0
     if len(rows) < _FEWEST or held.all() or held.sum() < 2:
         return 1
-    inputs, targets, groups = _examples(window, replay, earlier[:, rows], inside[:, rows])
+    inputs, targets, groups = _examples(window, replay, emphasis, earlier[:, rows], inside[:, rows])
     squares = _held_out_squares([torch.cat(inputs[:x], -1) for x in lengths], targets, held, generator)
     members = functional.one_hot(groups).float()
     # The floor keeps the rounding of a steady change, such as a clock's, from counting.
@@ -87,6 +102,8 @@ def needed_length(window: Window, replay: Replay, lengths: list[int], generator:
     errors, spare = squares.mean(1), squares[0] / 2 - squares
     halved = spare.mean(1) > 2 * spare.std(1) / len(spare[0]) ** 0.5
     helped = halved.any(0) & (errors[0] > HIDDEN)
+    if known is not None and len(known) < len(helped):  # or they were pooled
+        helped[: len(known)] &= ~known
     if not helped.any():
         return 1
     scores = (errors[:, helped] + HIDDEN / 20).log().mean(-1)
@@ -94,10 +111,11 @@ def needed_length(window: Window, replay: Replay, lengths: list[int], generator:
 
 
 def _examples(
-    window: Window, replay: Replay, rows: Tensor, inside: Tensor
+    window: Window, replay: Replay, emphasis: Emphasis, rows: Tensor, inside: Tensor
 ) -> tuple[list[Tensor], Tensor, Tensor]:
     """From rows [K, N], newest first: each step's inputs [N, I], targets [N, T], and their variables [T]."""
     spec, inputs = window.present, Inputs(window.present, replay.device)
+    inputs.emphasis = Emphasis(emphasis.quantities, 1)  # or noise would hide what one observation tells
     following = window.latest(replay.next_observations[rows[0]].to(spec.dtype))
     before = window.latest(replay.observations[rows[1]].to(spec.dtype))  # some of which begin an episode
     scaling, count = inputs.update(torch.cat([before, following])), len(inputs.quantities)

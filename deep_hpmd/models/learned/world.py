@@ -43,7 +43,7 @@ class WorldModel:
         self.trainer = Trainer("model", weights, rate, AVERAGED_UPDATES, WEIGHT_DECAY)
         self.deterministic, self.differentiable = True, bool(encoder.numbers)
         self.error = self.usual_uncertainty = 0.0  # their means over replay, at the last fit
-        self.unexplained = 0.0  # the largest error then, of any variable or the reward
+        self.unexplained = torch.zeros(1, device=device)  # the errors then, of each variable and the reward
 
     def encode(self, observations: Tensor, legal: Tensor | None) -> Tensor:
         """Latent states [B, L] for observations [B, D] and masks [B, A]."""
