@@ -20,6 +20,7 @@ HIDDEN = 0.05  # the unexplained share of a change from which memory can matter.
 LEVEL = 0.15  # the relative fall in error that is worth a longer window
 FIRST_CHOICE, FIRST_ADVICE = 100, 500  # real steps
 _FEWEST, _MOST, _BLOCK = 40, 2048, 8  # steps that are fitted, and those held out together
+_NUMBERS = 2**23  # in their observations, at most
 _WIDTH, _UPDATES, _BATCH, _RATE = 64, 150, 64, 1e-2
 _SIDE, _COLUMNS = 10, 128  # that an image, and a wide vector, are pooled to
 
@@ -86,7 +87,8 @@ def needed_length(
     """
     earlier, inside = replay.preceding(lengths[-1])
     rows = inside[1].nonzero()[:, 0]
-    rows = rows[torch.randperm(len(rows), generator=generator, device=rows.device)[:_MOST]]
+    most = min(_MOST, max(_NUMBERS // window.spec.width, 4 * _FEWEST))
+    rows = rows[torch.randperm(len(rows), generator=generator, device=rows.device)[:most]]
     held = rows // _BLOCK % 4 == 0
     if len(rows) < _FEWEST or held.all() or held.sum() < 2:
         return 1
