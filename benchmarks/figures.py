@@ -2,9 +2,10 @@
 
 import hashlib
 import json
-import math
+import os
 import tempfile
 from collections.abc import Iterable, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -15,23 +16,31 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from PIL import Image
+from store import ROOT, learner_commit
+from tables import markdown, number
 
-import deep_hpmd
-
-ROOT = Path(__file__).resolve().parents[1]
-KEPT, FIGURES = ROOT / "runs" / "figures", ROOT / "docs" / "figures"
+FIGURES = Path(os.environ.get("FIGURES", ROOT / "runs" / "figures"))
 
 Result = dict[str, Any]  # a run's `history` and `summary`
 
 
+@cache
+def kept() -> Path:
+    return ROOT / "runs" / "figures" / learner_commit()
+
+
 def run(env: str, kwargs: dict[str, Any], **settings: Any) -> Result:
-    """Train, unless such a run is kept. After changing code or presets, delete runs/figures."""
+    """Train, unless such a run is kept from this commit."""
+    import deep_hpmd
+
     settings |= {"env": {"name": env, "kwargs": kwargs}, "progress": False}
     config = json.dumps(settings, sort_keys=True)
-    path = KEPT / f"{env}_{hashlib.sha256(config.encode()).hexdigest()[:16]}.json"
+    path = kept() / f"{env}_{hashlib.sha256(config.encode()).hexdigest()[:16]}.json"
     if not path.exists():
-        KEPT.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=KEPT) as folder:  # the critics of all runs would fill gigabytes
+        kept().mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(
+            dir=kept()
+        ) as folder:  # the critics of all runs would fill gigabytes
             done = deep_hpmd.train(run_dir=folder, **settings)
             whole = Path(folder) / "result.json"
             whole.write_text(json.dumps({"config": config, "history": done.history, "summary": done.summary}))
@@ -51,16 +60,8 @@ def until(runs: Sequence[Result], gap: float, key: str = "iteration") -> np.ndar
 
 def spread(values: np.ndarray) -> str:
     """The median, and the range if there is one."""
-    low, middle, high = (
-        "never" if x == math.inf else f"{x:,.0f}" if abs(x) >= 100 else f"{x:.3g}"
-        for x in (values.min(), np.median(values), values.max())
-    )
+    low, middle, high = map(number, (values.min(), np.median(values), values.max()))
     return middle if low == high else f"{middle} ({low} to {high})"
-
-
-def markdown(header: Iterable[Any], rows: Iterable[Iterable[Any]]) -> str:
-    names = list(header)
-    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in (names, ["---"] * len(names), *rows))
 
 
 def table(title: str, header: Iterable[Any], rows: Iterable[Iterable[Any]]) -> None:
@@ -94,4 +95,3 @@ def save(figure: Figure, folder: Path, name: str) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
     image.quantize(256, Image.Quantize.MAXCOVERAGE).save(folder / f"{name}.png", optimize=True)
-    print(f"\nWrote {folder / name}.png")

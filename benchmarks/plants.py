@@ -1,9 +1,12 @@
 """Small tasks of the kinds that users bring: a delay, a sparse goal, a mixed action, a picture, ten dials."""
 
+import os
+from enum import IntEnum
+
 import gymnasium
 import numpy as np
 from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete
-from gymnasium.wrappers import FilterObservation, TransformObservation
+from gymnasium.wrappers import FilterObservation, TimeLimit, TransformObservation
 
 
 def numbers(count, bound=np.inf):
@@ -136,3 +139,33 @@ def blind_pendulum():
 
 def empty_room():
     return FilterObservation(gymnasium.make("minigrid:MiniGrid-Empty-8x8-v0"), ["image", "direction"])
+
+
+def fetch_reach():
+    """Gymnasium-Robotics 1.4 compares joint types with NumPy's integers, which MuJoCo 4's never equal."""
+    import mujoco
+
+    mujoco.mjtJoint = IntEnum("mjtJoint", {name: int(x) for name, x in mujoco.mjtJoint.__members__.items()})
+    return gymnasium.make("gymnasium_robotics:FetchReach-v4")
+
+
+def filmed_cartpole(side=84, repeat=8):
+    """DeepMind Control's cartpole-swingup through its first camera. Only the last of repeated steps is drawn.
+
+    Shadows, reflections and multisampling are off, because they take 97% of a software renderer's time.
+    """
+    os.environ.setdefault("MUJOCO_GL", "osmesa")
+    os.environ.setdefault("LP_NUM_THREADS", "0")  # the renderer's own
+    os.environ.setdefault("DISABLE_RENDER_THREAD_OFFLOADING", "1")
+    from dm_control.mujoco import Camera
+
+    from deep_hpmd.envs.make import env_factory
+
+    env = env_factory("dm_control/cartpole-swingup-v0", repeat=repeat)()
+    env, physics = TimeLimit(env, 1000 // repeat), env.unwrapped._env.physics
+    physics.model.vis.quality.offsamples = 0
+    physics.model.vis.global_.offwidth = physics.model.vis.global_.offheight = side
+    camera = Camera(physics, side, side, camera_id=0, max_geom=100)
+    plain = {"shadow": False, "reflection": False}
+    space = Box(0, 255, (side, side, 3), np.uint8)
+    return TransformObservation(env, lambda _: camera.render(render_flag_overrides=plain).copy(), space)

@@ -1,28 +1,23 @@
-"""How an agent is measured: the tasks, the evaluations, what solved means, and keeping the results."""
+"""How an agent is measured: the tasks, the evaluations, and what solved means.
 
-import json
+Importing it loads no torch, which RLtools cannot share a process with.
+"""
+
+import importlib
 import math
-import multiprocessing
-import resource
 import tempfile
 import time
-import zlib
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import partial
-from pathlib import Path
 from typing import NamedTuple
 
+import gymnasium
 import numpy as np
 import plants
-import torch
 from gymnasium.spaces import Box
 from gymnasium.wrappers import TimeLimit, TransformObservation, TransformReward
+from store import OURS
 
-import deep_hpmd
-from deep_hpmd.envs.make import env_factory, time_limit
-
-OURS = "deep-hpmd"
 LONGEST_EPISODE = 5000  # where a task has no time limit
 CONFIRMATIONS = 3
 
@@ -40,8 +35,13 @@ class Task(NamedTuple):
     history: int | str = 1  # the one setting that a user has to ask for
 
     def make(self):
-        env = env_factory(self.id, repeat=self.repeat)()
-        env = env if time_limit(env) else TimeLimit(env, LONGEST_EPISODE)
+        if self.id in gymnasium.registry and gymnasium.spec(self.id).max_episode_steps and self.repeat == 1:
+            env = gymnasium.make(self.id)
+        else:
+            from deep_hpmd.envs.make import env_factory, time_limit
+
+            env = env_factory(self.id, repeat=self.repeat)()
+            env = env if time_limit(env) else TimeLimit(env, LONGEST_EPISODE)
         return CHANGES[self.change][0](env) if self.change else env
 
 
@@ -68,12 +68,12 @@ def control(name, goal):
     return Task(f"dm_control/{name}-v0", 25_000, goal=goal, seeds=3, repeat=2)
 
 
-TASKS = {
-    "CartPole": Task("CartPole-v1", 1000, 475),
-    "Acrobot": Task("Acrobot-v1", 1500, -100),
-    "Pendulum": Task("Pendulum-v1", 1000, -200),
-    "InvertedPendulum": Task("InvertedPendulum-v5", 1000, 950),
-    "LunarLander": Task("LunarLander-v3", 10_000, 200),
+SUITE = {
+    "CartPole": Task("CartPole-v1", 1000, 475, every=100),
+    "Acrobot": Task("Acrobot-v1", 1500, -100, every=100),
+    "Pendulum": Task("Pendulum-v1", 1000, -200, every=100),
+    "InvertedPendulum": Task("InvertedPendulum-v5", 1000, 950, every=100),
+    "LunarLander": Task("LunarLander-v3", 10_000, 200, every=100),
     "MountainCar": Task("MountainCar-v0", 5000, -110),
     "MountainCarContinuous": Task("MountainCarContinuous-v0", 2000, 90),
     "InvertedDoublePendulum": Task("InvertedDoublePendulum-v5", 4000, 9000),
@@ -87,6 +87,7 @@ TASKS = {
     "cartpole-swingup_sparse": control("cartpole-swingup_sparse", 600),
     "Breakout": Task("minatar.gym:MinAtar/Breakout-v1", 100_000, goal=18, seeds=3, episodes=30),
 }
+CLASSIC = list(SUITE)[:5]
 REAL = {
     "Motor": Task(plants.Motor, 4000, goal=-9, history="auto"),
     "Pendulum, no velocity": Task(plants.blind_pendulum, 3000, goal=-200, history="auto"),
@@ -96,14 +97,14 @@ REAL = {
     "Chase": Task(plants.Chase, 5000, goal=-4),
     "MiniGrid Empty-8x8": Task(plants.empty_room, 3000, goal=0.9, seeds=3, episodes=1),
     "PointMaze": Task("gymnasium_robotics:PointMaze_UMaze-v3", 5000, seeds=3),
-    "FetchReach": Task("gymnasium_robotics:FetchReach-v4", 2000, seeds=3),
-    "SpaceInvaders": TASKS["Breakout"]._replace(
-        id="minatar.gym:MinAtar/SpaceInvaders-v1", goal=50, history="auto"
-    ),
+    "FetchReach": Task(plants.fetch_reach, 2000, seeds=3),
 }
-CHANGED = {f"Pendulum, {change}": TASKS["Pendulum"]._replace(change=change, every=100) for change in CHANGES}
-TASKS |= {"Pendulum, unchanged": TASKS["Pendulum"]._replace(every=100)} | CHANGED | REAL
-TASKS["Pendulum, history=auto"] = TASKS["Pendulum, unchanged"]._replace(history="auto")
+CHANGED = {f"Pendulum, {change}": SUITE["Pendulum"]._replace(change=change) for change in CHANGES}
+TASKS = SUITE | CHANGED | REAL
+TASKS["SpaceInvaders"] = TASKS["Breakout"]._replace(
+    id="minatar.gym:MinAtar/SpaceInvaders-v1", goal=50, seeds=5, history="auto"
+)
+TASKS["cartpole-swingup, pixels"] = Task(plants.filmed_cartpole, 12_000, goal=759, seeds=3, history=3)
 
 
 def solved(rows, threshold, span=0):
@@ -125,19 +126,44 @@ def to_solve(task, rows):
 
 
 class Curve:
-    """Rows of steps, seconds and return: `every` steps or 5% apart, or ten in all without a threshold."""
+    """Rows of steps, seconds and return: `every` steps or 5% apart, or ten in all on a fixed budget.
 
-    def __init__(self, task):
-        self.task, self.envs, self.rows = task, [task.make() for _ in range(task.episodes)], []
+    Seconds are the processor's, so time spent waiting for a core never counts. Nor does evaluation.
+    """
+
+    def __init__(self, job):
+        task = TASKS[job.task]
+        fixed = job.steps or (job.seconds and 10**7)
+        self.task = task._replace(steps=fixed, threshold=None) if fixed else task
+        self.envs, self.rows, self.limit = [task.make() for _ in range(task.episodes)], [], job.seconds
+        self.start()
+
+    def start(self):
+        self.origin = time.process_time()
+
+    @property
+    def seconds(self):
+        return time.process_time() - self.origin
 
     def due(self, steps):
-        last, every = self.rows[-1][0] if self.rows else 0, self.task.every
+        (last, then, _), every = self.rows[-1] if self.rows else (0, 0, 0), self.task.every
+        if self.limit:
+            return 10 * self.seconds // self.limit > 10 * then // self.limit
         if self.task.threshold is None:
             return 10 * steps // self.task.steps > 10 * last // self.task.steps
         return steps // every > last // every and steps >= 1.05 * last
 
-    def add(self, steps, seconds, act):
-        """`act` is from all the observations and a policy's state to actions and its next state."""
+    def watch(self, steps, policy):
+        """Evaluate `policy()`, if that is due.
+
+        It maps all the observations and its own state to actions and its next state.
+        """
+        if self.due(steps):
+            seconds = self.seconds
+            self.rows.append((steps, seconds, self.play(policy())))
+            self.origin = time.process_time() - seconds
+
+    def play(self, act):
         observations = [env.reset(seed=10_000 + i)[0] for i, env in enumerate(self.envs)]
         playing, state, total = set(range(len(self.envs))), None, 0.0
         while playing:
@@ -147,114 +173,59 @@ class Curve:
                 total += float(reward)
                 if terminated or truncated:
                     playing.remove(i)
-        unit = CHANGES[self.task.change][1] if self.task.change else 1
-        self.rows.append((steps, seconds, total / len(self.envs) / unit))
+        return total / len(self.envs) / (CHANGES[self.task.change][1] if self.task.change else 1)
 
     def solved_at(self):
         return math.inf if self.task.threshold is None or not self.rows else to_solve(self.task, self.rows)[0]
 
+    def over(self, steps, beyond=1):
+        """Whether the time is up, or the run has taken `beyond` times the steps that solved the task."""
+        if self.limit:
+            return bool(self.rows) and self.rows[-1][1] >= self.limit
+        if self.rows and self.rows[-1][0] != self._judged[0]:
+            self._judged = self.rows[-1][0], self.solved_at()
+        return steps >= beyond * self._judged[1]
 
-@dataclass(frozen=True)
-class Job:
-    """One seed of one agent. Ours has the defaults, under any `settings`."""
-
-    task: str
-    agent: str
-    seed: int
-    settings: dict = field(default_factory=dict)
-    steps: int | None = None  # a fixed budget, in place of the task's and of its threshold
-
-    def measured(self):
-        task = TASKS[self.task]
-        return task._replace(steps=self.steps, threshold=None) if self.steps else task
-
-    def path(self, folder):
-        name = f"{self.agent}_{self.seed}"
-        if self.settings or self.steps:
-            name += f"_{zlib.crc32(json.dumps([self.settings, self.steps]).encode()):08x}"
-        return Path(folder) / self.task.replace(", ", "_").replace(" ", "_") / f"{name}.json"
+    _judged = 0, math.inf  # kept, because a peer asks at every step
 
 
-def train_ours(job, curve, folder):
-    """With a threshold, a run goes on to three times the steps that it needed, or that we aim at."""
-    task, paused = curve.task, 0.0
+def train_ours(job, curve, beyond):
+    import torch
+
+    import deep_hpmd.api
+
+    def policy():
+        return partial(deep_hpmd.load(folder).policy.predict, deterministic=True)
 
     def evaluate(row):
-        nonlocal paused
-        if curve.due(row["env_steps"]):
-            stopped, policy = time.process_time(), deep_hpmd.load(folder).policy
-            curve.add(
-                row["env_steps"],
-                stopped - started - paused,
-                partial(policy.predict, deterministic=True),
-            )
-            paused += time.process_time() - stopped
-        return row["env_steps"] >= 3 * curve.solved_at()
+        curve.watch(row["env_steps"], policy)
+        return curve.over(row["env_steps"], beyond)
 
-    budget = task.steps if task.threshold is None else 3 * task.steps
-    settings = {
-        "seed": job.seed,
-        "steps": budget,
-        "history": task.history,
-        "progress": False,
-        "evaluation": {"episodes": 0, "theory": False},
-    }
-    started = time.process_time()
-    return deep_hpmd.train(task.make, run_dir=folder, callback=evaluate, **settings | job.settings)
-
-
-def train_peer(job, curve):
-    from peers import make_peer  # here, so that its imports are not in our memory
-
-    agent, budget, act = make_peer(job.task, curve.task.make, job.agent, job.seed)
-    started = time.process_time()
-
-    def callback(*_):
-        nonlocal started
-        if not curve.due(agent.num_timesteps):
-            return True
-        paused = time.process_time()
-        curve.add(agent.num_timesteps, paused - started, act)
-        started += time.process_time() - paused
-        return curve.solved_at() == math.inf and agent.num_timesteps < budget
-
-    agent.learn(budget, callback)
-
-
-def measure(job):
-    """Seconds are the processor's, so time spent waiting for a core never counts."""
+    task = curve.task
+    settings = {"steps": task.steps if task.threshold is None else 3 * task.steps, "history": task.history}
+    quiet = {"seed": job.seed, "progress": False, "evaluation": {"episodes": 0, "theory": False}}
     torch.set_num_threads(1)
-    curve, result = Curve(job.measured()), {"settings": job.settings}
+    with tempfile.TemporaryDirectory() as folder:
+        curve.start()
+        run = deep_hpmd.train(task.make, run_dir=folder, callback=evaluate, **settings | quiet | job.settings)
+        depths = [row["lookahead/depth"] for row in run.history if "lookahead/depth" in row]
+        return {
+            "setup": settings | job.settings,
+            "simulator_steps": run.summary["simulator_steps"],
+            "depth": round(float(np.mean(depths)), 2),
+            "history": run.history[-1].get("model/history"),
+        }
+
+
+def measure(job, beyond=3):
+    """With a threshold, ours goes on to three times the steps that it needed, or that we aim at."""
+    curve = Curve(job)
     if job.agent == OURS:
-        import deep_hpmd.api  # noqa: F401  # before the clock starts
-
-        with tempfile.TemporaryDirectory() as folder:
-            result["simulator_steps"] = train_ours(job, curve, folder).summary["simulator_steps"]
+        result = train_ours(job, curve, beyond)
     else:
-        train_peer(job, curve)
-    return result | {"curve": [(steps, round(time, 2), round(score, 2)) for steps, time, score in curve.rows]}
+        result = importlib.import_module("peers").train(job, curve)
+    rows = [(steps, round(seconds, 2), round(score, 2)) for steps, seconds, score in curve.rows]
+    return result | {"episodes": curve.task.episodes, "every": curve.task.every, "curve": rows}
 
 
-def kept(path, function, *arguments, apart=True):
-    """function(*arguments), or what `path` kept of it. Run `apart`, in a new process, it has `megabytes`."""
-    if not path.exists() and not apart:
-        _write(path, function(*arguments))
-    if not path.exists():
-        process = multiprocessing.get_context("spawn").Process(target=_keep, args=(path, function, arguments))
-        process.start()
-        process.join()
-        if process.exitcode:
-            raise SystemExit(f"The run for {path} failed. The others are kept, so the command can go on.")
-    return json.loads(path.read_text())
-
-
-def _keep(path, function, arguments):
-    result = function(*arguments)
-    result["megabytes"] = round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
-    _write(path, result)
-
-
-def _write(path, result):
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.with_suffix(".part").write_text(json.dumps(result) + "\n")
-    path.with_suffix(".part").replace(path)
+until_solved = partial(measure, beyond=1)

@@ -1,25 +1,15 @@
-"""What a step of training costs as observations and actions grow: about six minutes on one core.
+"""What a step of training costs as observations and actions grow, and what a full replay of images holds."""
 
-python benchmarks/sizes.py
-python benchmarks/sizes.py "84 x 84 x 3 pixels"
-
-The steps are a run's first, where iterations are closest together. Results are kept under --out.
-"""
-
-import argparse
 import tempfile
 import time
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import plants
-from figures import markdown
 from gymnasium.spaces import Discrete
 from gymnasium.wrappers import TransformAction, TransformObservation
-from protocol import TASKS, kept
-
-import deep_hpmd.api
+from protocol import TASKS
+from tables import markdown
 
 
 def wide(count):
@@ -53,23 +43,62 @@ CASES = {  # the environment, and the steps that are timed
 }
 
 
-def measure(name):
-    (make, steps), started = CASES[name], time.process_time()
+FILLED = "84 x 84 x 3 pixels, filled"
+ITERATIONS = 3  # after the first on a filled replay
+
+
+def measure(job):
+    """The steps are a run's first, where iterations are closest together."""
+    import deep_hpmd.api
+
+    if job.task == FILLED:
+        return filled(job)
+    started = time.process_time()
     with tempfile.TemporaryDirectory() as folder:
-        deep_hpmd.train(make, steps=steps, run_dir=folder, progress=False, evaluation={"episodes": 0})
-    return {"milliseconds": 1000 * (time.process_time() - started) / steps}
+        quiet = {"run_dir": folder, "progress": False, "evaluation": {"episodes": 0}}
+        deep_hpmd.train(CASES[job.task][0], steps=job.steps, seed=job.seed, **quiet | job.settings)
+    return {"milliseconds": round(1000 * (time.process_time() - started) / job.steps, 2)}
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("cases", nargs="*", help=f"from: {'; '.join(CASES)}")
-    parser.add_argument("--out", type=Path, default=Path("runs/sizes"))
-    given, rows = parser.parse_args(), []
-    for name in given.cases or CASES:
-        result = kept(given.out / f"{name.replace(' ', '_')}.json", measure, name)
-        rows.append([name, f"{CASES[name][1]:,}", f"{result['milliseconds']:.0f}", result["megabytes"]])
-    print(markdown(["task", "steps", "ms for a step", "peak MB"], rows))
+def filled(job):
+    """Random steps go in through `observe`, and a few iterations then run on them all.
+
+    One iteration comes early, because a model's first fit is as long as its replay is large.
+    """
+    import deep_hpmd
+
+    env, times = plants.Chase(84), []
+    env.action_space.seed(job.seed)
+    spaces, (observation, _) = (env.observation_space, env.action_space), env.reset(seed=job.seed)
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        deep_hpmd.Agent(*spaces, run_dir=folder, seed=job.seed, **job.settings) as agent,
+    ):
+        for step in range(1, job.steps + 1):
+            following, reward, *ends, _ = env.step(action := env.action_space.sample())
+            agent.observe(observation, action, reward, following, *ends)
+            observation = env.reset()[0] if any(ends) else following
+            if step == 200:
+                agent.learn(iterations=1)
+        for _ in range(1 + ITERATIONS):
+            started = time.process_time()
+            agent.learn(iterations=1)
+            times.append(time.process_time() - started)
+        last = agent.run.history[-1]
+    if last["env_steps"] != job.steps:
+        raise RuntimeError(f"The last iteration saw {last['env_steps']} of the {job.steps} steps.")
+    return {"iteration_seconds": round(float(np.median(times[1:])), 2)}
 
 
-if __name__ == "__main__":
-    main()
+def report(results):
+    rows = []
+    for case in results.cases:
+        keys = ("milliseconds", "iteration_seconds")
+        cells = [
+            case.each(lambda row, key=key: row[key]) if (case.job.task == FILLED) == i else ""
+            for i, key in enumerate(keys)
+        ]
+        rows.append([f"{case.job.task} {case.job.label}".strip(), f"{case.job.steps:,}", *cells, case.peak()])
+    return {
+        "sizes": markdown(["task", "steps", "ms for a step", "seconds for an iteration", "peak MB"], rows)
+    }

@@ -12,7 +12,8 @@ import argparse
 
 import numpy as np
 import yaml
-from protocol import OURS, TASKS, Job, measure
+from protocol import TASKS, measure
+from store import OURS, Job
 
 FIRST_SEED = 100
 SUITE = {  # steps, seeds, the return of random play
