@@ -35,17 +35,35 @@ from deep_hpmd.training.steppable import Training
 
 
 def train(env: Any = None, *, callback: Callable[[Row], Any] | None = None, **settings: Any) -> Run:
-    """Train on `env`: a Gymnasium id or preset, an environment, a function that makes one, or a TabularMDP.
+    """Train a policy, and return its run.
 
-    Settings are the command line's; a dict picks a part by `name` and sets its fields. `features` also takes
-    an array [S, A, d] or a function, and `mirror`, `stepsize`, `critic`, `lookahead` and `model` a class or
-    an object of your own. With `resume=folder`, such objects are passed again, and `trust=True` lets somebody
-    else's run import the modules that it names.
+    The working folder, logging, thread count and global random state are left as they were. Under torchrun,
+    only rank 0 returns, and the other ranks work for it until its process ends.
 
-    `data`, `start` and `controller` are what the run starts from. With `data` or `start`, `env` may be None.
-    `callback` gets each row of metrics.jsonl. If it returns true, the run finishes there.
+    Args:
+        env: A Gymnasium id, a preset's name, an environment, a function that makes one, a `TabularMDP`, or a
+            dict of the `env.*` settings. It may be None with `data` or `start`, and with `resume` unless it
+            was an object. None without any of those is CartPole.
+        callback: Gets each new row of metrics.jsonl. If it returns true, the run finishes there.
+        **settings: Those of the command line. A dict picks a part by `name` and sets its fields. `mirror`,
+            `stepsize`, `critic`, `lookahead`, `model` and `encoder` also take a class or object of your own.
 
-    Under torchrun, only rank 0 returns. The other ranks work for it until its process ends.
+    Keyword Args:
+        data: Logs: a `Transitions`, a Minari dataset or `minari:ID`, a path, or a dict of `data.*` settings.
+        start: A run or its folder, whose steps and policy this one begins with.
+        controller: f(observation) -> action, which the policy imitates at first.
+        reward: g(observations, actions, next_observations) -> rewards [B], instead of the task's own.
+        features: For a linear critic: a name, an array [S, A, d] or a function.
+        config: A YAML file of settings, which the other arguments override.
+        resume: The folder of a run to go on with. Pass again whatever was a Python object.
+        trust: With `resume`, lets somebody else's run import the modules that it names.
+
+    Returns:
+        The finished `Run`.
+
+    Raises:
+        UserError: For bad settings, environments or data.
+        Interrupted: After Ctrl-C or SIGTERM. The run can be resumed.
     """
     ranks = join()
     if callback is not None and not callable(callback):
@@ -85,7 +103,20 @@ def train(env: Any = None, *, callback: Callable[[Row], Any] | None = None, **se
 
 
 def load(folder: str | os.PathLike[str], **parts: Any) -> Run:
-    """Open a run, finished or not. No code is stored or imported, so your own parts are passed again."""
+    """Open a run, finished or not. It needs no environment, and imports no module that the folder names.
+
+    Args:
+        folder: The run's folder.
+        **parts: Your own code, which a folder does not store. The policy needs a `features` function, and
+            your own `mirror` or `critic`. `Run.model` also needs your `encoder` or `model`, and uses `reward`
+            if it is given. Each is an object or, except for `features`, a `module:name`.
+
+    Returns:
+        A `Run`.
+
+    Raises:
+        UserError: If the folder holds no run, is damaged, or needs a part that was not given.
+    """
     return open_run(folder, parts)
 
 

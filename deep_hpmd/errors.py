@@ -22,11 +22,15 @@ MAX_CONFIG_DEPTH = 20
 
 
 class UserError(ValueError):
-    """Bad input. The message is one or two lines: the cause, then the remedy."""
+    """The `ValueError` for bad input. Its message is one or two lines: the cause, then the remedy."""
 
 
 class Interrupted(KeyboardInterrupt):
-    """A signal stopped the run in `folder`."""
+    """The `KeyboardInterrupt` for a run that Ctrl-C or SIGTERM stopped. Its message says how to resume.
+
+    Attributes:
+        folder: The run's folder, a `Path`.
+    """
 
     objects: tuple[str, ...] = ()  # the arguments that were Python objects, which no command can pass again
 

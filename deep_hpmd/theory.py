@@ -11,10 +11,19 @@ from deep_hpmd.errors import UserError
 
 
 class SampleSizes(NamedTuple):
-    iterations: int  # K
-    samples: int  # M, next states for each pair in the tree
-    rollouts: int  # M_0, from each leaf
-    horizon: int  # H, steps in a rollout
+    """What Theorem 5.4 asks for.
+
+    Attributes:
+        iterations: K, mirror steps.
+        samples: M, next states for each pair in the tree.
+        rollouts: M_0, rollouts from each leaf.
+        horizon: H, steps in a rollout.
+    """
+
+    iterations: int
+    samples: int
+    rollouts: int
+    horizon: int
 
 
 def next_bound(bound: float, gamma: float, h: int, c: float, b: float = 0.0) -> float:
@@ -34,14 +43,25 @@ def next_tight_bound(bound: float, gamma: float, h: int, delta: float) -> float:
 
 
 def exact_bound(gap: float, gamma: float, h: int, cs: Iterable[float]) -> float:
-    """Theorem 4.1: the bound for pi_k, from the gap of pi_0 and c_0, ..., c_k-1."""
+    """Theorem 4.1: the bound on the gap of pi_k when Q_h is exact.
+
+    Args:
+        gap: That of pi_0, the sup-norm of V* - V^pi_0.
+        gamma: The discount.
+        h: The depth of the lookahead.
+        cs: c_0, ..., c_k-1, where c_t is at least D(greedy, pi_t) / eta_t at every state.
+    """
     return inexact_bound(gap, gamma, h, cs, b=0.0)
 
 
 def inexact_bound(gap: float, gamma: float, h: int, cs: Iterable[float], b: float) -> float:
-    """Theorem 5.3: the same when every estimate of Q_h is within `b`.
+    """Theorem 5.3: the bound on the gap of pi_k when Q_h is estimated.
 
-    The theorem rounds the sum of the errors up to its limit, 2b / ((1 - gamma) (1 - gamma^h)).
+    The theorem rounds the sum of the errors up to its limit, 2b / ((1 - gamma) (1 - gamma^h)). This does not.
+
+    Args:
+        gap, gamma, h, cs: As for `exact_bound`.
+        b: The largest error of any estimate of Q_h.
     """
     for c in cs:
         gap = next_bound(gap, gamma, h, c, b)
@@ -51,7 +71,14 @@ def inexact_bound(gap: float, gamma: float, h: int, cs: Iterable[float], b: floa
 def linear_bound(
     gap: float, gamma: float, h: int, cs: Iterable[float], d: float, estimation: float, approximation: float
 ) -> float:
-    """Theorem 6.3: Theorem 5.3 with the error of least squares on a design as `b`."""
+    """Theorem 6.3: Theorem 5.3 with b = sqrt(d) eps + (1 + sqrt(d)) eps_FA.
+
+    Args:
+        gap, gamma, h, cs: As for `exact_bound`.
+        d: The design's largest leverage, which is the features' rank if the design is optimal.
+        estimation: eps, the largest error of a target.
+        approximation: eps_FA, the largest error of the best linear fit of Q_h.
+    """
     return inexact_bound(gap, gamma, h, cs, extrapolation_error(d, estimation, approximation))
 
 
@@ -77,12 +104,23 @@ def estimation_error(
     confidence: float = 0.95,
     reward_range: tuple[float, float] = (0.0, 1.0),
 ) -> float:
-    """The error of Algorithm 1 on all of `pairs` pairs, with probability `confidence` (proof of Theorem 5.4).
+    """A bound on the error of Algorithm 1 at all of `pairs` pairs (proof of Theorem 5.4).
 
     The terms are the rollouts' truncation, their noise, and the noise of the tree's h levels. The
     appendix weighs the last by gamma^2 (1 - gamma^(h-1)), leaving out the deepest level, so that M
-    would not matter at h = 1. Here it is 1 - gamma^h, which also covers sampled rewards, provided
-    that they lie in `reward_range`. A number of `states`, if known, caps the size of a level.
+    would not matter at h = 1. Here it is 1 - gamma^h, which also covers sampled rewards.
+
+    Args:
+        gamma: The discount.
+        h: The depth of the lookahead.
+        samples: M, next states for each pair in the tree.
+        rollouts: M_0, rollouts from each leaf.
+        horizon: H, steps in a rollout.
+        actions: The number of actions.
+        pairs: The number of state-actions that get a target.
+        states: The number of states, if known. It caps the size of a level of the tree.
+        confidence: The probability with which the bound holds.
+        reward_range: The least and the largest reward, sampled ones included.
     """
     _check(gamma, h, confidence)
     leaf_log, tree_log = _union_logs(h, samples, actions, pairs, states, 1 - confidence)
@@ -103,11 +141,18 @@ def sample_sizes(
     d: float = 1.0,
     reward_range: tuple[float, float] = (0.0, 1.0),
 ) -> SampleSizes:
-    """Theorem 5.4: K, M, M_0 and H that bring the gap below `accuracy` with probability `confidence`.
+    """Theorem 5.4: K, M, M_0 and H that bring the gap below `accuracy`, with c_k = gamma^(2h(k+1)).
 
-    They are for c_k = gamma^(2h(k+1)) and targets on `pairs` pairs. For a linear critic, `d` is the
-    design's largest leverage, and the approximation error comes on top. Half of `accuracy` goes to
-    the iterations, and half in equal parts to the three terms of `estimation_error`.
+    Half of `accuracy` goes to the iterations, and half in equal parts to the terms of `estimation_error`.
+
+    Args:
+        accuracy: The wanted gap.
+        confidence: The probability with which it is reached.
+        gamma, h, actions, pairs, states, reward_range: As for `estimation_error`.
+        d: For a linear critic, the design's largest leverage. The approximation error comes on top.
+
+    Returns:
+        A `SampleSizes`.
     """
     _check(gamma, h, confidence)
     if not 0 < accuracy < math.inf:

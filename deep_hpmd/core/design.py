@@ -14,10 +14,17 @@ WORKING_ROWS = 10  # rows for each dimension that join the working set in a roun
 
 
 def optimal_design(features: Any, tolerance: float = 0.01) -> tuple[np.ndarray, np.ndarray]:
-    """Row numbers [m], in order, and weights rho [m] of a near G-optimal design on features [n, d].
+    """A near G-optimal (Kiefer-Wolfowitz) design: a few weighted rows that stand for all the others.
 
     With G = sum of rho_i x_i x_i^T and r the rank of the features, every row has a leverage
     x^T G^+ x of at most (1 + tolerance) r, and m is at most r (r + 1) / 2.
+
+    Args:
+        features: Real numbers [n, d], of any rank above 0.
+        tolerance: The share by which a leverage may exceed r; at least 1e-8.
+
+    Returns:
+        Row numbers [m], in order, and their weights rho [m], which sum to 1.
     """
     if not LEAST_TOLERANCE <= tolerance < np.inf:
         raise UserError(

@@ -16,14 +16,25 @@ _STRUCTURE = "structure"  # in a file: the JSON of how its arrays nest
 
 @dataclass(eq=False, repr=False)
 class Transitions:
-    """N steps. Observations and actions are arrays [N, ...], in dicts and tuples where their spaces nest."""
+    """N steps as NumPy arrays, in the environment's own units. `len` gives N.
+
+    Each argument becomes the attribute of the same name.
+
+    Args:
+        observations: [N, ...], or dicts and tuples of such arrays where the space is nested.
+        actions: [N, ...], nested in the same way.
+        rewards: [N].
+        next_observations: Like `observations`.
+        terminated: Booleans [N], true where the step ended the task.
+        truncated: Booleans [N], true where the episode was cut short.
+    """
 
     observations: Any
     actions: Any
-    rewards: np.ndarray  # [N]
+    rewards: np.ndarray
     next_observations: Any
-    terminated: np.ndarray  # [N]
-    truncated: np.ndarray  # [N]
+    terminated: np.ndarray
+    truncated: np.ndarray
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -50,7 +61,7 @@ class Transitions:
         return f"Transitions({len(self):,} steps)"
 
     def save(self, file: str | os.PathLike[str]) -> None:
-        """Write an .npz file that needs no pickle. A nested array is named like `observations/position`."""
+        """Write `file` as an .npz without pickle. A nested array is named like `observations/position`."""
         arrays, structure = self._flat()
         named: dict[str, Any] = arrays | {_STRUCTURE: np.array(json.dumps(structure))}
         try:
@@ -61,7 +72,7 @@ class Transitions:
 
     @classmethod
     def load(cls, file: str | os.PathLike[str]) -> Self:
-        """Read what `save` wrote, or any .npz file with the six arrays."""
+        """Read the steps in `file`: one that `save` wrote, or any .npz with the six arrays."""
         names = [field.name for field in fields(cls)]
         try:
             with Path(file).expanduser().open("rb") as opened, np.load(opened) as arrays:

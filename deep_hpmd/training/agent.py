@@ -33,7 +33,16 @@ from deep_hpmd.training.steppable import Training
 
 
 class Agent:
-    """Call `act`, `observe` and `learn` from one thread. Settings are `train`'s, and there is no budget."""
+    """A learner for a control loop of your own. It needs no environment and no budget.
+
+    Make all calls from one thread. Use it in a `with` block, or call `close`.
+
+    Args:
+        observation_space: A Gymnasium space.
+        action_space: A Gymnasium space, with finite bounds.
+        **settings: Those of `train`. `steps` is ignored, and `resume`, `target_return`, `env.copies` and
+            `model=simulator` are refused.
+    """
 
     _closed: bool
     _frozen: bool
@@ -55,7 +64,15 @@ class Agent:
 
     @classmethod
     def open(cls, folder: str | os.PathLike[str], **settings: Any) -> Self:
-        """Go on with a run, after a close or a crash. Parts that were your own objects are passed again."""
+        """Go on with a run after a close or a crash, also with one that `train` began.
+
+        Args:
+            folder: The run's folder. Only one process at a time can write to it.
+            **settings: Parts that were your own objects, `trust`, and settings that may change on resuming.
+
+        Returns:
+            An agent that has all the stored steps and the latest policy.
+        """
         agent, objects = cls.__new__(cls), opening.take_objects(settings)
         with ExitStack() as stack:
             opened = stack.enter_context(RunFolder.open(folder, write=True))
@@ -69,11 +86,20 @@ class Agent:
 
     @property
     def run(self) -> Run:
-        """The run as its folder has it now."""
+        """The `Run` so far, read from the folder at each access."""
         return Run(RunFolder.open(self._folder.path), self._config, self._task, self._save)
 
     def act(self, observation: Any, deterministic: bool = False, action_masks: Any = None) -> Any:
-        """An action from the newest finished policy: the most likely one, or a draw that also explores."""
+        """Choose an action with the newest finished policy. It never trains.
+
+        Args:
+            observation: One observation.
+            deterministic: Take pi_k's most likely action. By default the action is drawn, and explores.
+            action_masks: The legal actions [A], if the task has masks that the observation does not hold.
+
+        Returns:
+            An action of the action space.
+        """
         self._check_usable()
         training, codec = self._training, self._task.codec
         row, legal = codec.row(observation), None
@@ -107,9 +133,20 @@ class Agent:
         action_masks: Any = None,
         next_action_masks: Any = None,
     ) -> None:
-        """Store one real step, taken with any legal action. Once this returns, a crash cannot lose it.
+        """Store one real step. Once this returns, the step survives the death of the process.
 
-        A step that does not start where the last one ended starts a new episode.
+        Args:
+            observation: Where the step began. If the last step did not end there, a new episode starts.
+            action: Any legal action, not only the one that `act` proposed.
+            reward: One finite number.
+            next_observation: Where the step ended, before any reset.
+            terminated: Whether the task ended, so that no reward can follow.
+            truncated: Whether the episode was cut short, as by a time limit.
+            action_masks: The legal actions [A] at `observation`. Give them at every step, or at none.
+            next_action_masks: The same at `next_observation`.
+
+        Raises:
+            UserError: For a wrong shape, a NaN or an illegal action. The step is then not stored.
         """
         self._check_open()
         codec = self._task.codec
@@ -136,7 +173,12 @@ class Agent:
         self._check_usable()  # only now, so that an error of the learner's does not cost this step
 
     def learn(self, iterations: int | None = None, wait: bool = True) -> None:
-        """Run the iterations that are due, or exactly `iterations`. Without `wait`, in another thread."""
+        """Improve the policy from the steps so far.
+
+        Args:
+            iterations: How many to run. By default, those that are due, which is often none.
+            wait: If false, return at once and learn in a thread, whose errors a later call raises.
+        """
         self._check_usable()
         if iterations is not None:
             if isinstance(iterations, bool) or not isinstance(iterations, numbers.Integral) or iterations < 0:
@@ -156,7 +198,7 @@ class Agent:
             self._jobs.append(self._thread.submit(self._learn_behind, iterations))
 
     def close(self) -> None:
-        """Let the iteration under way end, save, and free the folder. What is still due can wait."""
+        """Let the iteration under way end, save the run with its summary, and free the folder."""
         if self._closed:
             return
         self._closed = True

@@ -19,29 +19,58 @@ from deep_hpmd.training.reader import Reader
 
 @dataclass(frozen=True)
 class Predicted:
-    """Each has the leading axes of the actions that were asked about."""
+    """A prediction in the environment's own units. Each field has the leading axes of the actions.
 
-    next_observation: Any  # the likeliest, nested as its space is. None for a code, as of an image.
+    Attributes:
+        next_observation: The likeliest, nested as its space is. None for a wide vector, and for an image that
+            is not a board.
+        reward: The mean.
+        termination: The chance that this step ends the task, if it is reached.
+        uncertainty: From 0 among many similar steps to 1 far from any. None for a board or your own model.
+    """
+
+    next_observation: Any
     reward: Any
-    termination: Any  # the chance that this step ends the task, if it is reached
-    uncertainty: Any  # of this step, from 0 to 1. None for a board or a user's own model.
+    termination: Any
+    uncertainty: Any
 
 
 class TrainedModel:
+    """The model that a run learned, as `Run.model` gives it. It runs on the CPU."""
+
     def __init__(self, planned: Planned, task: Description) -> None:
         self._planned, self._task, self._read = planned, task, Reader(task)
 
     def predict(
         self, observation: Any, action: Any, action_masks: Any = None, state: Any = None
     ) -> Predicted:
-        """One step. One observation may go with a batch of actions, and the reverse."""
+        """Predict one step.
+
+        Args:
+            observation: One observation or a batch.
+            action: One action or a batch. One observation may go with a batch of actions, and the reverse.
+            action_masks: The legal actions at `observation`, [A] or [B, A]. By default all are.
+            state: With `history`, what the policy's `predict` gave a step earlier. None begins an episode.
+
+        Returns:
+            A `Predicted` with the leading axes [] or [B].
+        """
         at, actions, batched = paired(self._task.codec, *self._read(observation, action_masks, state), action)
         return self._followed(at, actions[:, None], lambda x: x[:, 0] if batched else x[0, 0])
 
     def rollout(
         self, observation: Any, actions: Any, action_masks: Any = None, state: Any = None
     ) -> Predicted:
-        """Each step of a plan [T, ...] from one observation, or of plans [B, T, ...] from a batch."""
+        """Predict each step of a plan from the prediction before it, also past a likely termination.
+
+        Args:
+            observation: One observation or a batch.
+            actions: A plan [T, ...], or for a batch plans [B, T, ...].
+            action_masks, state: As for `predict`.
+
+        Returns:
+            A `Predicted` with the leading axes [T] or [B, T].
+        """
         codec, (at, batched) = self._task.codec, self._read(observation, action_masks, state)
         plans = [codec.encode_actions(plan) for plan in (actions if batched else [actions])]
         shapes = {plan.shape[:1] if listed else (0,) for plan, listed in plans}

@@ -18,7 +18,10 @@ CANDIDATES = 16  # continuous actions drawn from the policy, beside its most lik
 
 
 class Planner:
-    """Takes the action with the highest Q_h: of all legal ones, or of some around the policy's."""
+    """A policy that searches the model before each action, as `Run.planner` gives it.
+
+    It takes the action with the highest Q_h: of all legal ones, or of some around the policy's.
+    """
 
     def __init__(
         self, parts: Parts, task: Description, policy: Callable[[Tensor, Tensor | None], Tensor]
@@ -35,7 +38,15 @@ class Planner:
         deterministic: bool = False,
         action_masks: Any = None,
     ) -> tuple[Any, Any]:
-        """As the policy's. With `deterministic`, the search makes the same draws at every call."""
+        """Choose actions by search.
+
+        Args:
+            observation, state, episode_start, action_masks: As for `TrainedPolicy.predict`.
+            deterministic: Make the same random draws in every search, so equal inputs give equal actions.
+
+        Returns:
+            (action, state), as `TrainedPolicy.predict` does.
+        """
         at, batched = self._read(observation, action_masks, state, episode_start)
         at = at._replace(states=encoded(self._parts.planned, self._codec, at))
         generator = torch.Generator().manual_seed(0) if deterministic else self._generator

@@ -35,9 +35,12 @@ from deep_hpmd.training.steppable import recover
 
 
 class TrainedPolicy:
-    """pi_k, recovered from a run's stored parameters on the CPU. It needs no model, search or environment.
+    """pi_k, recovered from a run's stored parameters. It runs on the CPU, with no model or environment.
 
-    Its methods take one of the environment's observations or a batch, and return NumPy.
+    Its methods take one of the environment's own observations or a batch, and return NumPy arrays.
+
+    Attributes:
+        iteration: Its k.
     """
 
     def __init__(
@@ -53,7 +56,14 @@ class TrainedPolicy:
         self._records = recover(self._policy, folder, iteration, self._generator.device)
 
     def at(self, k: int) -> "TrainedPolicy":
-        """pi_k; `at(0)` is the initial policy."""
+        """Another policy of the same run, read from its folder.
+
+        Args:
+            k: From 0, the initial policy, to the run's last iteration.
+
+        Returns:
+            pi_k, a `TrainedPolicy`.
+        """
         if isinstance(k, bool) or not isinstance(k, numbers.Integral) or not 0 <= int(k) <= self._last:
             raise UserError(f"There is no policy {k!r}. Give an iteration from 0 to {self._last}.")
         return TrainedPolicy(self._folder, self.config, self.task, int(k), self._last)
@@ -67,7 +77,19 @@ class TrainedPolicy:
         deterministic: bool = False,
         action_masks: Any = None,
     ) -> tuple[Any, np.ndarray | None]:
-        """(action, state), as in Stable-Baselines3. Only `history` gives a state."""
+        """Choose actions. Stable-Baselines3's `evaluate_policy` can call this.
+
+        Args:
+            observation: One observation or a batch.
+            state: With `history`, the state that the previous call returned. None begins an episode.
+            episode_start: With `history`, a flag for each observation: true drops its state.
+            deterministic: Take the most likely action instead of drawing one.
+            action_masks: The legal actions, [A] or [B, A]. They are not needed if the observation holds
+                them, or if they belong to a finite MDP, whose masks are stored with the run.
+
+        Returns:
+            (action, state), for one observation or for the batch. The state is None without `history`.
+        """
         at, batched = self._read(observation, action_masks, state, episode_start)
         family, pi, listed = self._policy.update.family, self._pi(at), None
         if at.legal is not None and self.task.codec.spec.choices:
@@ -78,7 +100,15 @@ class TrainedPolicy:
 
     @torch.no_grad()
     def probabilities(self, observation: Any, action_masks: Any = None, state: Any = None) -> np.ndarray:
-        """pi_k(.|s), [A] or [B, A]."""
+        """The probability of each discrete action.
+
+        Args:
+            observation: One observation or a batch.
+            action_masks, state: As for `predict`.
+
+        Returns:
+            pi_k(a | s), [A] or [B, A], over the joint actions.
+        """
         listed = self._listed("probabilities")
         at, batched = self._read(observation, action_masks, state)
         probabilities = self._joint(at, self._pi(at), listed).exp().numpy()
@@ -88,10 +118,17 @@ class TrainedPolicy:
     def q_values(
         self, observation: Any, action: Any = None, action_masks: Any = None, state: Any = None
     ) -> np.ndarray:
-        """The estimate of Q_h that the step to pi_k used, in the reward's own units.
+        """The estimate of Q_h that the step to pi_k used, in the reward's own units. pi_0 has none.
 
-        It is [] or [B] for the given actions, and without them [A] or [B, A] for every discrete one.
-        An illegal action is worth minus infinity.
+        An illegal action is worth minus infinity. A table gives a state's latest estimate, or else 0.
+
+        Args:
+            observation: One observation or a batch.
+            action: One action or a batch. Leave it out for every discrete action.
+            action_masks, state: As for `predict`.
+
+        Returns:
+            [] or [B] for the given actions, and without them [A] or [B, A].
         """
         codec, listed = self.task.codec, self.task.codec.listed_actions()
         if action is None and listed is None:
@@ -116,7 +153,11 @@ class TrainedPolicy:
         return q.numpy() if batched else q.numpy()[0]
 
     def export(self, file: str | os.PathLike[str]) -> None:
-        """Save the deterministic policy: as ONNX if the name ends in .onnx, else for `torch.export.load`."""
+        """Save the deterministic policy as a program that runs without this package.
+
+        Args:
+            file: A name that ends in .onnx gives ONNX, and any other a file for `torch.export.load`.
+        """
         save(self.greedy, self.task, Path(file).expanduser())
 
     def greedy(self, rows: torch.Tensor, legal: torch.Tensor | None) -> torch.Tensor:
@@ -141,9 +182,13 @@ class TrainedPolicy:
 
 
 class Run:
-    """A run's folder: `dir`, the rows of metrics.jsonl as `history`, `summary`, and the last `policy`.
+    """A run's folder, as `train`, `load` and `Agent.run` give it.
 
-    A run that has not finished has an empty summary, and the policy of its last row.
+    Attributes:
+        dir: The folder, a `Path`.
+        history: The rows of metrics.jsonl: a dict for each pi_k, from k = 0.
+        summary: The dict in summary.json. It is empty until the run has finished.
+        policy: The `TrainedPolicy` of the last row, never the best by evaluation.
     """
 
     def __init__(
@@ -161,18 +206,30 @@ class Run:
 
     @cached_property
     def model(self) -> TrainedModel:
-        """The learned model, as the checkpoint has it."""
+        """The `TrainedModel` in the latest checkpoint. A run that planned in a simulator has none."""
         return TrainedModel(self._restored(1).planned, self.policy.task)
 
     def planner(self, h: int | None = None) -> Planner:
-        """A policy that searches the model before each action: by default, as deep as training did."""
+        """A policy that searches the run's model before each action.
+
+        Args:
+            h: The depth of the search. By default it is that of the last iteration.
+
+        Returns:
+            A `Planner`.
+        """
         policy = self.policy
         h = None if h is None else expand({"h": h})["h"]
         parts = self._restored(h or int(self.history[-1].get("lookahead/depth", 1) if self.history else 1))
         return Planner(parts, policy.task, policy._policy)
 
     def transitions(self) -> Transitions:
-        """The real steps that the folder holds now: each episode whole, and the oldest first."""
+        """The real steps that the folder holds now, as `Transitions`.
+
+        Episodes come whole and oldest first, so those from `data` or `start` lead. Every episode but the last
+        ends with `terminated` or `truncated`, also if it was broken off. If observations have an image, their
+        other numbers are rounded to float32.
+        """
         codec = self.policy.task.codec
         return transitions_of(stored_steps(self.dir, codec), codec)
 

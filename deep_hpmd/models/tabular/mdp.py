@@ -21,14 +21,15 @@ NARROW = 8  # outcomes of a pair up to which draws are quicker to count than to 
 
 
 class TabularMDP(FiniteMDP):
-    """A finite MDP in float64. Its observations are state numbers.
+    """A finite MDP in float64, to pass to `train`. Its observations are state numbers.
 
-    transitions: P(s'|s,a), as [S, A, S], [A, S, S], a list of one dense or sparse [S, S] for each action, or
-        SciPy sparse [S*A, S] with (s, a) in row s*A + a.
-    rewards: [S, A], or [S], or one for each transition, laid out as those are. -inf forbids an action.
-    initial: the distribution of the first state [S]; uniform by default.
-    legal: the actions that each state allows [S, A]; all by default. The others' rows may be empty.
-    layout: "SAS" or "ASS", the order of the axes, where the shape does not show it.
+    Args:
+        transitions: Probabilities [S, A, S], [A, S, S], a list of one dense or sparse [S, S] for each action,
+            or SciPy sparse [S*A, S] with (s, a) in row s*A + a.
+        rewards: [S, A], or [S], or one for each transition, laid out as those are. -inf forbids an action.
+        initial: The distribution of the first state [S]; uniform by default.
+        legal: The actions that each state allows [S, A]; all by default. The others' rows may be empty.
+        layout: "SAS" or "ASS", the order of the axes, where the shape does not show it.
     """
 
     def __init__(
