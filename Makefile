@@ -1,12 +1,12 @@
 # Each target makes .venv when it is missing, and installs what it needs.
-#   make train ARGS="env=pendulum h=5"     make test ARGS="-k mirror"     make lint
+#   make train ARGS="env=pendulum h=5"     make test ARGS="-k mirror"     make lint     make docs
 # The python3 of macOS is too old, so the first that fits is taken.
 FITS := 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))'
 PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11; do $$p -c $(FITS) 2>/dev/null && echo $$p && break; done)
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --disable-pip-version-check -c constraints.txt -e
 
-.PHONY: train test lint
+.PHONY: train test lint docs
 
 train: .venv/.installed
 	$(BIN)/python train.py $(ARGS)
@@ -21,6 +21,9 @@ lint: .venv/.installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/.installed-test
+	$(BIN)/python -m sphinx --quiet --fresh-env --fail-on-warning docs build/docs
 
 # pip comes last when an environment is made, so a half-made one is made again.
 $(BIN)/pip:

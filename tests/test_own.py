@@ -73,7 +73,7 @@ def test_theorem_4_1_holds_for_tsallis_maps(seed, q):
 def test_the_manuals_example_trains_resumes_evaluates_and_exports_by_name(capsys):
     assert len(EXAMPLE.splitlines()) < 30
     Path("tsallis.py").write_text(EXAMPLE)
-    command = re.search(r"python train.py (.*)", MANUAL)[1].split()
+    command = re.search(r"deep-hpmd train (.*)", MANUAL)[1].split()
     assert main(["train", *command, "iterations=2", "run_dir=run"]) == 0
     assert main(["train", "resume=run", "iterations=4"]) == 0
     assert "Finished 4 iterations" in capsys.readouterr().out
