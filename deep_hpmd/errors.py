@@ -17,6 +17,7 @@ from safetensors import SafetensorError
 MAX_TABLE_ENTRIES = 200_000_000  # numbers in one table, feature matrix or level of a search tree
 MAX_OBSERVED = 2**23  # numbers in one array of a space
 MAX_JOINT_ACTIONS = 4096
+MAX_MIXED = 2**16  # a mixed action's options times its numbers, as each option has a Gaussian of its own
 MAX_FEATURES = 5000  # of a linear critic, whose fit is cubic in them
 MAX_CONFIG_DEPTH = 20
 

@@ -316,3 +316,20 @@ def test_acting_uses_the_agents_threads_and_leaves_the_callers():
             assert (used[-1], torch.get_num_threads()) == (1, 2)
         finally:
             torch.set_num_threads(before)
+
+
+def test_act_does_not_search_a_model_that_an_iteration_is_changing(monkeypatch):
+    begun, free, iterate, searches = threading.Event(), threading.Event(), Learner.iterate, []
+    with agent_of(**{"replay.candidates": 2, "replay.explore": 0, "model.curiosity": 0}) as agent:
+        observe(agent, 10)
+        agent.learn()
+        behaviour = agent._training.behaviour
+        search, behaviour.search = behaviour.search, lambda *given: searches.append(1) or search(*given)
+        monkeypatch.setattr(Learner, "iterate", lambda x: begun.set() or (free.wait(60) and iterate(x)))
+        agent.learn(iterations=1, wait=False)
+        assert begun.wait(60)
+        during = agent.act([0.0]), len(searches)
+        free.set()
+        agent.learn()
+        assert during[0] in MOVES and during[1] == 0
+        assert agent.act([0.0]) in MOVES and len(searches) == 1

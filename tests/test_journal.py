@@ -25,6 +25,7 @@ SPECS = [
     Spec((0, 0), (0, 0), (9, 9), actions=3, masked=True),
     Spec((0,), (0,), (9,), actions=2, continuous=True),
     Spec((), (), (), actions=2, image=(1, 5, 5), fits_bytes=True),
+    Spec((0,), (0,), (999,), actions=2, image=(3, 5, 5), byte_channels=(True, False, True)),
 ]
 # Each step's copy, and whether it terminates, is truncated, or is broken off.
 PLOTS = st.lists(

@@ -302,7 +302,7 @@ REFUSED = {
     "valve was logged from 0.125 to 1, outside 0 to 0.5": (CLEAN, replace(PLANT, low=0, high=0.5)),
     "data.low is [0, 0]": (CLEAN, replace(PLANT, low=[0, 0])),
     "words or fractions": (CLEAN, replace(PLANT, discrete=True, low=0)),
-    "5,001 or more joint values": ("x,u\n0,0\n1,5000\n2,0\n", replace(SMALL, discrete=True)),
+    "5,001 or more options": ("x,u\n0,0\n1,5000\n2,0\n", replace(SMALL, discrete=True)),
 }
 
 

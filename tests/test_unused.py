@@ -22,6 +22,8 @@ def test_the_warning_names_each_setting_and_why():
     assert deep_hpmd.train(config=run.dir / "config.yaml").summary["gap"] == run.summary["gap"]
     with pytest.warns(UserWarning, match="`policy.min_std` with discrete actions"):
         deep_hpmd.Agent(Corridor.observation_space, Corridor.action_space, policy={"min_std": 0.5}).close()
+    with pytest.warns(UserWarning, match="`env.repeat` with an Agent"):
+        deep_hpmd.Agent(Corridor.observation_space, Corridor.action_space, env={"repeat": 2}).close()
 
 
 def another(key, value):

@@ -27,6 +27,9 @@ def check_parts(config: Config, spec: Spec, mdp: FiniteMDP | None) -> None:
 def _reading(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:
     if config.history != 1 and not can_remember(config):
         yield "`history` needs a learned model and a neural critic", "method=deep with those, or history=1"
+    exact = 2**24 if spec.image else 2**53  # whole numbers that a row's floats tell apart
+    if config.critic.name == "neural" and max(spec.categories, default=0) > exact:
+        yield f"A category has over {exact:,} values", "a MultiDiscrete space of its digits"
     if spec.choices and not factors_actions(config):
         yield (
             f"Only the default parts take mixed actions, or over {MAX_JOINT_ACTIONS:,} combinations",

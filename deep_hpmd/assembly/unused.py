@@ -10,8 +10,10 @@ from deep_hpmd.config.values import FIELDS, Tree, given_keys
 from deep_hpmd.core.spec import Spec
 
 
-def warn_of_unused(config: Config, settings: Tree, spec: Spec) -> None:
+def warn_of_unused(config: Config, settings: Tree, spec: Spec, agent: bool = False) -> None:
     reasons = unused(config, spec)
+    if agent:
+        reasons |= dict.fromkeys(("env.kwargs", "env.wrappers", "env.repeat"), "an Agent")
     if keys := [key for key in given_keys(user_layer(settings, repeats=False)) if key in reasons]:
         listed = ", ".join(f"`{key}` with {reasons[key]}" for key in keys)
         warnings.warn(f"These settings have no effect: {listed}. Leave them out.", stacklevel=2)

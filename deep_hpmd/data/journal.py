@@ -62,18 +62,28 @@ class Steps(NamedTuple):
 
 
 def record_type(spec: Spec) -> np.dtype:
+    in_bytes = int(_byte_columns(spec).sum())
     return np.dtype(
         [
             ("copy", "<i2"),
             ("episode", "<u4"),
             ("action", "<f8", (spec.actions,)) if spec.continuous else ("action", "<u2"),
             ("reward", "<f8"),
-            ("row", "u1" if spec.as_bytes else f"<f{spec.dtype.itemsize}", (spec.width,)),
+            ("bytes", "u1", (in_bytes,)),
+            ("floats", f"<f{spec.dtype.itemsize}", (spec.width - in_bytes,)),
             ("legal", "?", (spec.actions * spec.masked,)),
             ("crc32", "<u4"),
             ("flags", "u1"),
         ]
     )
+
+
+def _byte_columns(spec: Spec) -> np.ndarray:
+    """Which of a row's columns [D] are stored as bytes: an image's channels that fit, or all if all do."""
+    columns = np.full(spec.width, spec.as_bytes)
+    if channels := spec.byte_channels:
+        columns[: spec.pixels] = np.repeat(channels, spec.pixels // len(channels))
+    return columns
 
 
 class Journal:
@@ -84,7 +94,7 @@ class Journal:
 
     def __init__(self, path: Path, spec: Spec, at_least: int = 0) -> None:
         self.path, self.spec, self._type = path, spec, record_type(spec)
-        self._size, self.records = self._type.itemsize, 0
+        self._size, self.records, self._in_bytes = self._type.itemsize, 0, _byte_columns(spec)
         if path.exists() or at_least:
             with reading(path), path.open("rb") as file:
                 self.records = file.seek(0, os.SEEK_END) // self._size
@@ -104,12 +114,19 @@ class Journal:
             actions = chunk["action"] if self.spec.continuous else chunk["action"].tolist()
             numbers = (chunk[name].tolist() for name in ("copy", "episode", "reward", "flags"))
             for row, legal, action, copy, episode, reward, flags in zip(
-                chunk["row"], masks, actions, *numbers, strict=True
+                self._rows(chunk), masks, actions, *numbers, strict=True
             ):
                 if not flags & _START:
                     ends = bool(flags & _TERMINATED), bool(flags & _TRUNCATED)
                     yield Step(*reached[copy], action, reward, row, legal, *ends, episode, copy)
                 reached[copy] = row, legal
+
+    def _rows(self, chunk: np.ndarray) -> np.ndarray:
+        if not (chunk["bytes"].size and chunk["floats"].size):
+            return chunk["bytes" if self.spec.as_bytes else "floats"]
+        rows = np.empty((len(chunk), self.spec.width), np.float32)
+        rows[:, self._in_bytes], rows[:, ~self._in_bytes] = chunk["bytes"], chunk["floats"]
+        return rows
 
     def _read(self, first: int, count: int) -> np.ndarray:
         with reading(self.path), self.path.open("rb") as file:
@@ -171,8 +188,8 @@ class JournalWriter(Journal):
             self._trim()
 
     def _pack(self, step: Step, row: np.ndarray, legal: np.ndarray | None, flags: int, number: int) -> bytes:
-        mask = () if legal is None else legal
-        fields = (step.copy, step.episode, step.action, step.reward, row, mask, 0, _WHOLE | flags)
+        mask, columns = () if legal is None else legal, (row[self._in_bytes], row[~self._in_bytes])
+        fields = (step.copy, step.episode, step.action, step.reward, *columns, mask, 0, _WHOLE | flags)
         record = np.array(fields, self._type)
         record["crc32"] = _checksum(memoryview(record.tobytes()), number)
         return record.tobytes()
@@ -209,7 +226,9 @@ def begin_journal(path: Path, spec: Spec, steps: Steps) -> None:
     records["copy"] = FOREIGN
     records["episode"][places], records["episode"][firsts] = episodes, episodes[starts]
     records["action"][places], records["reward"][places] = steps.actions, steps.rewards
-    records["row"][places], records["row"][firsts] = steps.next_rows, steps.rows[starts]
+    for name, columns in (("bytes", in_bytes := _byte_columns(spec)), ("floats", ~in_bytes)):
+        records[name][places] = steps.next_rows[:, columns]
+        records[name][firsts] = steps.rows[starts][:, columns]
     if steps.legal is not None:
         records["legal"][places], records["legal"][firsts] = steps.next_legal, steps.legal[starts]
     records["flags"][places] = _WHOLE | _TERMINATED * steps.terminated | _TRUNCATED * steps.truncated

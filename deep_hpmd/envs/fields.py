@@ -21,7 +21,7 @@ class Field:
 
     def __init__(self, space: Any, role: str, path: tuple[Any, ...]) -> None:
         self.space, self.path, self.shape, self.size = space, path, space.shape, math.prod(space.shape)
-        self.name = role + "".join(f"[{key!r}]" for key in path)
+        self.name = _name(role, path)
         if self.size > MAX_OBSERVED:
             raise UserError(
                 f"{self.name} has {self.size:,} numbers, above the limit of {MAX_OBSERVED:,}. "
@@ -45,6 +45,10 @@ class Field:
     @property
     def fits_bytes(self) -> bool:
         return bool(self.whole and self.low.min() >= 0 and self.high.max() <= 255)
+
+    @property
+    def binary(self) -> bool:
+        return bool(self.fits_bytes and self.high.max() <= 1)
 
     @property
     def channels(self) -> int:
@@ -126,31 +130,35 @@ def fields_of(space: Any, role: str, path: tuple[Any, ...] = ()) -> Iterator[Fie
             raise UserError(f"The {role} space {space} is empty. Give it at least one number.")
     else:
         raise UserError(
-            f"The {role} space holds a {type(space).__name__}, which has no fixed size. "
+            f"{_name(role, path)} is a {type(space).__name__}, which has no fixed size. "
             "Wrap it to use Box, Discrete, MultiDiscrete, MultiBinary, or a Tuple or Dict of them."
         )
+
+
+def _name(role: str, path: tuple[Any, ...]) -> str:
+    return role + "".join(f"[{key!r}]" for key in path)
 
 
 def _check_parts(space: Dict) -> None:
     """Name the setting that leaves out a part, such as a text, where the others would do."""
     usable = [key for key, part in space.spaces.items() if isinstance(part, ARRAYS | Tuple | Dict)]
     if usable and (others := [key for key in space.spaces if key not in usable]):
-        wrapper = f"{{name: FilterObservation, filter_keys: [{', '.join(map(str, usable))}]}}"
         raise UserError(
             f"observation[{others[0]!r}] is a {type(space[others[0]]).__name__}, which has no fixed size.\n"
-            f'Leave it out with "env.wrappers=[{wrapper}]".'
+            f'Leave it out with "env.wrappers=[{{name: FilterObservation, filter_keys: {usable}}}]", '
+            f"or in Python with gymnasium.wrappers.FilterObservation(env, {usable})."
         )
 
 
-def nest(space: Any, parts: Iterator[Any], batched: bool = False) -> Any:
-    """One value, or a batch, of a nested space from its fields' arrays, in order."""
+def nest(space: Any, parts: Iterator[Any], batch: tuple[int, ...] = ()) -> Any:
+    """One value, or a batch of shape (B,), of a nested space from its fields' arrays, in order."""
     if isinstance(space, Dict):
-        return {key: nest(part, parts, batched) for key, part in space.spaces.items()}
+        return {key: nest(part, parts, batch) for key, part in space.spaces.items()}
     if isinstance(space, Tuple):
-        return tuple(nest(part, parts, batched) for part in space.spaces)
+        return tuple(nest(part, parts, batch) for part in space.spaces)
     if not math.prod(space.shape):
-        return np.zeros(space.shape, space.dtype)
-    return int(next(parts)) if isinstance(space, Discrete) and not batched else next(parts)
+        return np.zeros((*batch, *space.shape), space.dtype)
+    return int(next(parts)) if isinstance(space, Discrete) and not batch else next(parts)
 
 
 def _image_axes(space: Any) -> tuple[int, ...] | None:

@@ -4,16 +4,18 @@ import itertools
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from operator import attrgetter
+from operator import attrgetter, itemgetter
 from typing import Any
 
 import numpy as np
 from gymnasium import Env
 from gymnasium.spaces import Dict
+from torch.utils._pytree import tree_leaves, tree_map
 
 from deep_hpmd.data.journal import Step
 from deep_hpmd.envs.fields import to_numpy
 from deep_hpmd.envs.spaces import Codec
+from deep_hpmd.errors import UserError
 
 ACHIEVED, DESIRED = "achieved_goal", "desired_goal"
 
@@ -52,7 +54,7 @@ class Goals:
             self.codec.stacked_observations(np.array([getattr(step, name) for step in steps]))
             for name in ("observation", "next_observation")
         )
-        goals = after[ACHIEVED][later]
+        goals = tree_map(itemgetter(later), after[ACHIEVED])
         try:
             # Where a goal moves once it is reached, the reward is for the one that was aimed at.
             real = self._outcomes(after[ACHIEVED], before[DESIRED])
@@ -66,7 +68,10 @@ class Goals:
         # An end that the rules do not explain is the state's own, such as a fall, unless the goal was met.
         unexplained = np.array([step.terminated for step in steps]) & ~real[1]
         ends |= unexplained & (real[0] < self._outcomes(after[ACHIEVED], after[ACHIEVED])[0])
-        rows, next_rows = (self.codec.encode(x | {DESIRED: goals})[0].numpy() for x in (before, after))
+        try:
+            rows, next_rows = (self.codec.encode(x | {DESIRED: goals})[0].numpy() for x in (before, after))
+        except UserError:
+            return _refused(f"takes achieved goals that do not fit {DESIRED}")
         return [
             step._replace(
                 observation=row, next_observation=following, reward=reward, terminated=end, truncated=True
@@ -74,9 +79,10 @@ class Goals:
             for step, row, following, reward, end in zip(steps, rows, next_rows, rewards, ends, strict=True)
         ]
 
-    def _outcomes(self, achieved: np.ndarray, desired: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _outcomes(self, achieved: Any, desired: Any) -> tuple[np.ndarray, np.ndarray]:
         """Rewards and ends [B]. One pair at a time, as `step` asks, since not every rule takes a batch."""
-        pairs, ends = list(zip(achieved, desired, strict=True)), self.compute_terminated
+        count, ends = len(tree_leaves(achieved)[0]), self.compute_terminated
+        pairs = [tree_map(itemgetter(i), (achieved, desired)) for i in range(count)]
         rewards = np.array([to_numpy(self.compute_reward(*pair, {})).item() for pair in pairs], float)
         return rewards, np.array([bool(ends and ends(*pair, {})) for pair in pairs])
 

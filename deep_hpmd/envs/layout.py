@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from deep_hpmd.envs.fields import Field
-from deep_hpmd.errors import MAX_JOINT_ACTIONS, UserError
+from deep_hpmd.errors import MAX_JOINT_ACTIONS, MAX_MIXED, UserError
 
 
 class Layout:
@@ -25,6 +25,11 @@ class Layout:
             raise UserError(
                 f"The action space has {sum(self.sizes):,} options, above the limit of "
                 f"{MAX_JOINT_ACTIONS:,}. Wrap the environment to offer fewer, or continuous ones."
+            )
+        if sum(self.sizes) * (numbers := int((~self.whole).sum())) > MAX_MIXED:
+            raise UserError(
+                f"The action space has {sum(self.sizes):,} options times {numbers:,} continuous numbers, "
+                f"above the limit of {MAX_MIXED:,}. Wrap the environment to offer fewer."
             )
         listed = self.whole.all() and math.prod(self.sizes) <= MAX_JOINT_ACTIONS
         # [A, C]: what each joint action chooses in each dimension

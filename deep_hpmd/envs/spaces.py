@@ -45,12 +45,13 @@ class Codec:
             if not isinstance(space, Space):
                 raise UserError(f"`{name}` is a {type(space).__name__}. Give a space from gymnasium.spaces.")
         self.observation_space, self.action_space = observation_space, action_space
+        self.readings = READINGS | readings
         fields = list(fields_of(observation_space, "observation"))
-        image, pictures = _image(fields)
+        self._paths = [field.path for field in fields]
+        image, pictures = _image(fields, planes=self.readings["keypoints"])
         columns = [field for field in fields if field not in pictures]
         self._fields = pictures + columns
         self._controls = list(fields_of(action_space, "action"))
-        self.readings = READINGS | readings
         self._layout = layout = Layout(self._controls, self.readings["factored"])
         self.choices, continuous = layout.sizes, not layout.indexed
         named = shown and any(name in field.path for field in fields for name in NAMES[:2])
@@ -60,6 +61,9 @@ class Codec:
                 "Wrap the environment to offer fewer, or to drop the mask."
             )
         self._mask_columns = mask_columns(self._fields, self.choices) if shown and layout.indexed else []
+        fits_bytes = all(field.fits_bytes for field in fields)
+        # Format 1 kept an image as it came, if anything beside it was not bytes.
+        packs = fits_bytes or self.readings["keypoints"]
         self.spec = Spec(
             categories=tuple(n for field in columns for n in field.categories.tolist()),
             low=tuple(x for field in columns for x in field.low.tolist()),
@@ -69,16 +73,19 @@ class Codec:
             masked=(masked or bool(self._mask_columns)) and not continuous,
             image=image,
             countable=all(field.whole for field in fields),
-            fits_bytes=all(field.fits_bytes for field in fields),
-            binary=all(f.whole and f.low.min() >= 0 and f.high.max() <= 1 for f in fields),
+            fits_bytes=fits_bytes,
+            binary=all(field.binary for field in fields),
             mask_columns=tuple(map(tuple, self._mask_columns)),
             choices=tuple(self.choices) if continuous else (),
-            byte_channels=tuple(field.fits_bytes for field in pictures for _ in range(field.channels)),
+            byte_channels=tuple(packs and f.fits_bytes for f in pictures for _ in range(f.channels)),
             embedded=self.readings["embedded"],
             keypoints=self.readings["keypoints"],
         )
         self.window = Window(self.spec, self.readings["history"])
         self._dtype = np.float32 if image else np.float64
+        self._in_bytes = [
+            bool(image) and (fits_bytes or (packs and f.fits_bytes and f in pictures)) for f in self._fields
+        ]
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> "Codec":
@@ -136,7 +143,7 @@ class Codec:
 
     def stacked_observations(self, rows: np.ndarray) -> Any:
         """The environment's observations from rows [B, D], as arrays [B, ...] nested as its space is."""
-        return nest(self.observation_space, iter(self._arrays(rows)), batched=True)
+        return nest(self.observation_space, iter(self._arrays(rows)), rows.shape[:1])
 
     def blank_observations(self, size: int) -> Any:
         return create_empty_array(self.observation_space, size)
@@ -174,7 +181,7 @@ class Codec:
 
     def stacked_actions(self, taken: np.ndarray) -> Any:
         """The environment's actions from [B] or [B, n] that were `taken`, nested as its space is."""
-        return nest(self.action_space, iter(self._controlled(taken)), batched=True)
+        return nest(self.action_space, iter(self._controlled(taken)), taken.shape[:1])
 
     def decode(self, action: Any) -> Any:
         """The environment's action from one index, or one vector in [-1, 1]."""
@@ -253,20 +260,20 @@ class Codec:
 
         def decode(batch: Tensor) -> Any:
             if not self.spec.continuous:
-                return nest(self.action_space, (table[batch] for table in tables), batched=True)
+                return nest(self.action_space, (table[batch] for table in tables), batch.shape[:1])
             values, actions = batch.double() @ reading if self.spec.choices else batch.double(), []
             parts = values.split([field.size for field in self._controls], 1)
             for field, part, ends in zip(self._controls, parts, tables, strict=True):
                 (low, high), part = ends.double(), part.reshape(-1, *field.shape)
                 actions.append((low + part if field.whole else low.lerp(high, (part + 1) / 2)).to(ends.dtype))
-            return nest(self.action_space, iter(actions), batched=True)
+            return nest(self.action_space, iter(actions), batch.shape[:1])
 
         return encode, decode
 
     def _arrays(self, rows: np.ndarray) -> list[np.ndarray]:
         """The array [B, ...] of each field, in the space's order."""
         arrays = {f.path: f.values(x) for f, x in zip(self._fields, _split(rows, self._fields), strict=True)}
-        return [arrays[field.path] for field in fields_of(self.observation_space, "observation")]
+        return [arrays[path] for path in self._paths]
 
     def _controlled(self, taken: np.ndarray) -> list[np.ndarray]:
         """The array [B, ...] of each field of the actions."""
@@ -280,12 +287,12 @@ class Codec:
 
     def _join(self, arrays: list[np.ndarray], batch: tuple[int, ...]) -> np.ndarray:
         parts = [field.columns(array, batch) for field, array in zip(self._fields, arrays, strict=True)]
-        rows = np.concatenate(parts, axis=-1, dtype=self._dtype)
-        if self.spec.as_bytes and (rows != rows.clip(0, 255).astype(np.uint8)).any():
-            raise UserError(
-                "The observation is not the whole numbers that its space declares. Fix the space."
-            )
-        return rows
+        for field, part in itertools.compress(zip(self._fields, parts, strict=True), self._in_bytes):
+            if part.dtype != np.uint8 and (part != part.clip(0, 255).astype(np.uint8)).any():
+                raise UserError(
+                    f"{field.name} is not the whole numbers that its space declares. Fix the space."
+                )
+        return np.concatenate(parts, axis=-1, dtype=self._dtype)
 
 
 def _batch(fields: list[Field], values: Any) -> tuple[list[np.ndarray], tuple[int, ...]]:
@@ -310,11 +317,17 @@ def _split(columns: np.ndarray, fields: list[Field]) -> list[np.ndarray]:
     return [columns[:, end - field.size : end] for field, end in zip(fields, ends, strict=True)]
 
 
-def _image(fields: list[Field]) -> tuple[tuple[int, int, int] | None, list[Field]]:
-    """The image's shape and its fields: all that have the largest height and width, stacked as channels."""
+def _image(fields: list[Field], planes: bool) -> tuple[tuple[int, int, int] | None, list[Field]]:
+    """The image's shape and its fields: all that have the largest height and width, stacked as channels.
+
+    With `planes`, an array of just that height and width, such as a depth map, is made one of them.
+    """
     sides = {field: [field.shape[axis] for axis in field.axes[-2:]] for field in fields if field.axes}
     if not sides:
         return None, []
     height, width = max(sides.values(), key=math.prod)
-    pictures = [field for field in sides if sides[field] == [height, width]]
+    for field in fields if planes else ():
+        if field.shape == (height, width) and not (field.indexed or field.binary):
+            field.axes, sides[field] = (0, 1), [height, width]
+    pictures = [field for field in fields if sides.get(field) == [height, width]]
     return (sum(field.size for field in pictures) // (height * width), height, width), pictures

@@ -110,9 +110,11 @@ def _linear(columns: Tensor, actions: Tensor) -> Weights:
     a network alone lacks.
     """
     rows = functional.pad(columns, (0, 1), value=1).double()
-    gram = rows.T @ rows
+    wide = rows.shape[1] > len(rows)  # the dual form is the same fit, and cubic in the steps, not the inputs
+    gram = rows @ rows.T if wide else rows.T @ rows
     gram.diagonal().add_(RIDGE * len(rows))
-    gains = torch.linalg.solve(gram, rows.T @ actions.double())
+    solved = torch.linalg.solve(gram, actions.double() if wide else rows.T @ actions.double())
+    gains = rows.T @ solved if wide else solved
     left = (actions - rows @ gains).square().mean(0).sqrt().clamp(min=1e-6)
     return {"gains": gains[:-1].float(), "offset": gains[-1].float(), "unit": left.float()}
 

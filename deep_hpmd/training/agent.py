@@ -60,7 +60,7 @@ class Agent:
         config.env.id = None
         with ExitStack() as stack:
             self._open(config, Description(Codec(observation_space, action_space)), objects, None, stack)
-        warn_of_unused(config, settings, self._task.codec.spec)
+        warn_of_unused(config, settings, self._task.codec.spec, agent=True)
 
     @classmethod
     def open(cls, folder: str | os.PathLike[str], **settings: Any) -> Self:

@@ -58,7 +58,7 @@ def action_space(
         range(len(words)) if words else range(int(first), int(last) + 1)
         for words, first, last in zip(named, low.flat, high.flat, strict=True)
     ]
-    check_choices(math.prod(span.stop - span.start for span in spans))
+    check_choices(sum(span.stop - span.start for span in spans))
     values = tuple(tuple(words or span) for words, span in zip(named, spans, strict=True))
     return Choices(values, tuple(span.start for span in spans), actions.shape[1:])
 
@@ -66,7 +66,7 @@ def action_space(
 def check_choices(count: int) -> None:
     if count > MAX_JOINT_ACTIONS:
         raise UserError(
-            f"The discrete actions have {count:,} or more joint values, above the limit of "
+            f"The discrete actions have {count:,} or more options, above the limit of "
             f"{MAX_JOINT_ACTIONS:,}.\nLeave out data.discrete, and save arrays of actions as floats."
         )
 
