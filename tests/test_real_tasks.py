@@ -183,7 +183,7 @@ def test_wide_observations_are_learned_with_small_critics(wide):
 
 def test_replay_keeps_each_frame_once_and_in_bytes():
     space = Dict(depth=Box(0, 5000, (1, 9, 9)), stack=Box(0, 255, (4, 9, 9), np.uint8), x=Box(0, 1, (2,)))
-    codec, draws = Codec(space, Discrete(2)), np.random.default_rng(0)
+    codec, draws = Codec(space, Discrete(2), keypoints=True), np.random.default_rng(0)
     frames, depths = draws.integers(256, size=(34, 9, 9)), draws.uniform(0, 5000, (31, 1, 9, 9))
     rows = np.array(
         [codec.row({"depth": depths[t], "stack": frames[t : t + 4], "x": [t, 0.5]}) for t in range(31)]
