@@ -13,7 +13,7 @@ from deep_hpmd.assembly.own import find_function
 from deep_hpmd.assembly.sharing import share_search
 from deep_hpmd.assembly.task import Description, Task, logged_task, open_task
 from deep_hpmd.assembly.unused import warn_of_unused
-from deep_hpmd.config.resolve import ONLINE_METHODS, budget_key, resolve, user_layer
+from deep_hpmd.config.resolve import budget_key, resolve, user_layer
 from deep_hpmd.config.schema import Config, is_given_steps
 from deep_hpmd.core.ranks import join
 from deep_hpmd.envs.copies import Copies, OneCopy, Spread, Workers
@@ -32,6 +32,7 @@ from deep_hpmd.training.given import Given
 from deep_hpmd.training.monitor import Monitor
 from deep_hpmd.training.results import Run, open_run
 from deep_hpmd.training.steppable import Training
+from deep_hpmd.training.stored import stored_task
 
 
 def train(env: Any = None, *, callback: Callable[[Row], Any] | None = None, **settings: Any) -> Run:
@@ -89,7 +90,7 @@ def train(env: Any = None, *, callback: Callable[[Row], Any] | None = None, **se
         else:
             task = logged_task(config, given.codec(), given.time_limit(), objects)
         if folder is not None:
-            _check_same_task(folder, task.description)
+            _continue_task(task.description, stored_task(folder))
         else:
             warn_of_unused(config, settings, task.description.codec.spec)
         given.take(task.description)
@@ -156,13 +157,14 @@ def _environment(
     return environment, make_env
 
 
-def _check_same_task(folder: RunFolder, task: Description) -> None:
-    if folder.task()["spaces"] != task.codec.to_json():
+def _continue_task(task: Description, stored: Description) -> None:
+    """Refuse other spaces, and take over what was settled when the run began."""
+    if stored.codec.to_json() != task.codec.to_json():
         raise UserError(
             "This environment's spaces differ from the run's. Resume with the one that it trained on."
         )
-    warn_if_other(task.identity, folder.task().get("environment"))
-    task.arrays, task.finds_gamma = folder.arrays(), folder.task().get("finds_gamma", False)
+    warn_if_other(task.identity, stored.identity)
+    task.arrays, task.finds_gamma, task.given_steps = stored.arrays, stored.finds_gamma, stored.given_steps
 
 
 def _driver(
@@ -176,12 +178,13 @@ def _driver(
 ) -> Driver:
     """Whatever can be refused is made before the folder is."""
     codec, device, ranks = task.description.codec, opening.find_device(config.device), join()
-    parts, monitor, evaluator, evaluation = build_parts(config, task, device), None, None, config.evaluation
+    parts, evaluation = build_parts(config, task, device), config.evaluation
+    monitor = evaluator = None
     share_search(ranks, config, task.description, parts.learner)
     if task.mdp and evaluation.theory:
         monitor = Monitor(config, task.description, parts, task.mdp.to(device))
-    steps = config.method in ONLINE_METHODS and budget_key(config) == "steps"
-    copies: Copies | None = OneCopy(env, codec) if env is not None and steps else None
+    takes_steps = budget_key(config) == "steps"
+    copies: Copies | None = OneCopy(env, codec) if env is not None and takes_steps else None
     if copies and config.env.copies > 1:
         kind = Workers if ranks.size == 1 else partial(Spread, ranks=ranks)
         copies = stack.enter_context(closing(kind(make_env, codec, config.env.copies)))
@@ -196,7 +199,7 @@ def _driver(
     repeats &= bool(folder and folder.task().get("environment"))
     folder = folder or opening.create_folder(config, task.description, given, given_as_object, stack)
     training = stack.enter_context(closing(Training(config, codec, parts, folder, monitor, teacher)))
-    collector = Collector(training, copies, parts.simulator) if copies else None
+    collector = Collector(training, copies, parts.simulator, task.description.finds_gamma) if copies else None
     one_instance = evaluator is not None and evaluator.envs[0] is env and config.env.copies == 1
     conclude = partial(conclusions, config, task.description, parts, tried=bool(evaluator or collector))
     return Driver(training, collector, evaluator, one_instance, retraces, repeats, conclude)

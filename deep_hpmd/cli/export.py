@@ -19,12 +19,11 @@ def export(arguments: list[str]) -> None:
     if options.iteration is not None:
         raise UserError("An .npz file gets all of the run's steps, and no policy. Leave out --iteration.")
 
-    from deep_hpmd.envs.spaces import Codec
     from deep_hpmd.runs.folder import RunFolder
-    from deep_hpmd.training.results import stored_steps, transitions_of
+    from deep_hpmd.training.stored import stored_steps, stored_task, transitions_of
 
     folder = RunFolder.open(options.run)
-    codec = Codec.from_json(folder.task()["spaces"])
+    codec = stored_task(folder).codec
     if not (steps := stored_steps(folder.path, codec)):
         raise UserError(f"{folder.path} holds no real steps. Only method=deep and mcts take them.")
     transitions_of(steps, codec).save(path)

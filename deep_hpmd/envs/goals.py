@@ -82,7 +82,7 @@ class Goals:
     def _outcomes(self, achieved: Any, desired: Any) -> tuple[np.ndarray, np.ndarray]:
         """Rewards and ends [B]. One pair at a time, as `step` asks, since not every rule takes a batch."""
         count, ends = len(tree_leaves(achieved)[0]), self.compute_terminated
-        pairs = [tree_map(itemgetter(i), (achieved, desired)) for i in range(count)]
+        pairs: list[tuple[Any, Any]] = [tree_map(itemgetter(i), (achieved, desired)) for i in range(count)]
         rewards = np.array([to_numpy(self.compute_reward(*pair, {})).item() for pair in pairs], float)
         return rewards, np.array([bool(ends and ends(*pair, {})) for pair in pairs])
 

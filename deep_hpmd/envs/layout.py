@@ -11,8 +11,8 @@ from deep_hpmd.errors import MAX_JOINT_ACTIONS, MAX_MIXED, UserError
 class Layout:
     """`values` [..., C] hold an index from 0 or a number for each dimension, in the space's order.
 
-    Choices alone become one joint index, unless they are `factored`. They have to be where there are too many
-    to list, or a continuous part: the vector then holds them one-hot, before the numbers.
+    Choices alone are one joint index. If they are `factored`, too many to list, or mixed with numbers, an
+    action is a vector: each choice one-hot, then the numbers.
     """
 
     def __init__(self, fields: list[Field], factored: bool) -> None:
@@ -44,6 +44,11 @@ class Layout:
         # A vector times `ranks`, summed over the entries of each of the `dimensions`, gives the values.
         self.ranks = np.concatenate([*map(np.arange, self.sizes), np.ones(len(low))])
         self.dimensions = np.r_[np.flatnonzero(self.whole).repeat(self.sizes), np.flatnonzero(~self.whole)]
+
+    def options(self) -> np.ndarray:
+        """[A, C]: where each joint action's choices lie among all options, set end to end."""
+        assert self.joint is not None
+        return self.joint + self._starts
 
     def packed(self, values: np.ndarray) -> np.ndarray:
         """Indices [...] or vectors [..., width]."""

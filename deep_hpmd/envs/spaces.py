@@ -60,10 +60,11 @@ class Codec:
                 f"Action masks need choices alone, with at most {MAX_JOINT_ACTIONS:,} combinations. "
                 "Wrap the environment to offer fewer, or to drop the mask."
             )
-        self._mask_columns = mask_columns(self._fields, self.choices) if shown and layout.indexed else []
+        self._mask_columns = mask_columns(self._fields, layout) if shown and layout.indexed else []
         fits_bytes = all(field.fits_bytes for field in fields)
-        # Format 1 kept an image as it came, if anything beside it was not bytes.
-        packs = fits_bytes or self.readings["keypoints"]
+        # The fields that are stored as bytes. Format 1, which has no keypoints, stored all so or none.
+        colours = [field for field in pictures if field.fits_bytes and self.readings["keypoints"]]
+        self._in_bytes = fields if image and fits_bytes else colours
         self.spec = Spec(
             categories=tuple(n for field in columns for n in field.categories.tolist()),
             low=tuple(x for field in columns for x in field.low.tolist()),
@@ -77,15 +78,12 @@ class Codec:
             binary=all(field.binary for field in fields),
             mask_columns=tuple(map(tuple, self._mask_columns)),
             choices=tuple(self.choices) if continuous else (),
-            byte_channels=tuple(packs and f.fits_bytes for f in pictures for _ in range(f.channels)),
+            byte_channels=tuple(field in self._in_bytes for field in pictures for _ in range(field.channels)),
             embedded=self.readings["embedded"],
             keypoints=self.readings["keypoints"],
         )
         self.window = Window(self.spec, self.readings["history"])
         self._dtype = np.float32 if image else np.float64
-        self._in_bytes = [
-            bool(image) and (fits_bytes or (packs and f.fits_bytes and f in pictures)) for f in self._fields
-        ]
 
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> "Codec":
@@ -228,7 +226,7 @@ class Codec:
         except (TypeError, ValueError) as error:
             raise UserError(f"The action mask cannot be read ({error}). Give an array of booleans.") from None
         if len(sizes) > 1 and mask.shape[-1:] == (sum(sizes),):
-            return mask[..., joint + np.cumsum([0, *sizes[:-1]])].all(-1)
+            return mask[..., self._layout.options()].all(-1)
         if mask.shape[-1:] != (len(joint),):
             raise UserError(
                 f"The action mask has shape {mask.shape}. Give one entry for each of the "
@@ -287,8 +285,12 @@ class Codec:
 
     def _join(self, arrays: list[np.ndarray], batch: tuple[int, ...]) -> np.ndarray:
         parts = [field.columns(array, batch) for field, array in zip(self._fields, arrays, strict=True)]
-        for field, part in itertools.compress(zip(self._fields, parts, strict=True), self._in_bytes):
-            if part.dtype != np.uint8 and (part != part.clip(0, 255).astype(np.uint8)).any():
+        for field, x in zip(self._fields, parts, strict=True):
+            if (
+                field in self._in_bytes
+                and x.dtype != np.uint8
+                and (x != x.clip(0, 255).astype(np.uint8)).any()
+            ):
                 raise UserError(
                     f"{field.name} is not the whole numbers that its space declares. Fix the space."
                 )

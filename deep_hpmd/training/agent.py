@@ -30,6 +30,7 @@ from deep_hpmd.training.given import Given
 from deep_hpmd.training.priority import GiveWay
 from deep_hpmd.training.results import Run
 from deep_hpmd.training.steppable import Training
+from deep_hpmd.training.stored import stored_task
 
 
 class Agent:
@@ -80,8 +81,7 @@ class Agent:
             config = opening.resumed_config(
                 opened, {"target_return": None} | settings | {"steps": sys.maxsize}
             )
-            task = Description(Codec.from_json(opened.task()["spaces"]), opened.arrays())
-            agent._open(config, task, objects, opened, stack)
+            agent._open(config, stored_task(opened), objects, opened, stack)
         return agent
 
     @property
@@ -150,10 +150,8 @@ class Agent:
         """
         self._check_open()
         codec = self._task.codec
-        given = action_masks is not None or next_action_masks is not None
-        if (
-            given and not codec.spec.masked and not self._journal.steps
-        ):  # the first step says if there are masks
+        has_masks = action_masks is not None or next_action_masks is not None
+        if has_masks and not codec.spec.masked and not self._journal.steps:  # the first step decides that
             codec = codec.with_masks(shown=False)
         ends = read_flag(terminated, "terminated"), read_flag(truncated, "truncated")
         row, taken, reward = codec.row(observation), codec.taken(action), read_reward(reward)
@@ -229,9 +227,9 @@ class Agent:
             )
         config.steps = None
         task.take_own(config, objects)
-        task.codec = task.codec if folder else adapted(config, task.codec)
-        guessed = settle(config, task.codec.spec, None)
-        task.finds_gamma = folder.task().get("finds_gamma", False) if folder else guessed
+        if folder is None:
+            task.codec = adapted(config, task.codec)
+            task.finds_gamma = settle(config, task.codec.spec, None)
         self._given = Given(config, objects, folder)
         if self._given.masked and not task.codec.spec.masked:
             task.codec = task.codec.with_masks(shown=True)
@@ -267,6 +265,7 @@ class Agent:
         self._failed = False
 
     def _start_masked(self, codec: Codec) -> None:
+        """Begin the run again, before its first step, with the `codec` that takes masks."""
         self._folder.rewind(None)
         self._folder.write_task(self._folder.task() | {"spaces": codec.to_json()})
         unmasked, self._task.codec = self._task.codec, codec
@@ -281,9 +280,9 @@ class Agent:
     def _learn(self, iterations: int | None) -> None:
         training, done = self._training, 0
         with opening.computing(self._config.threads, self._pools):
-            while (training.due() if iterations is None else done < iterations) and not (
-                self._closed or self._failed
-            ):
+            while training.due() if iterations is None else done < iterations:
+                if self._closed or self._failed:
+                    return
                 try:
                     with self._iterating:
                         training.iterate()
@@ -349,6 +348,7 @@ def _mask(
 
 
 def _episode(before: Step | None, row: np.ndarray, legal: np.ndarray | None) -> int:
+    """The number of the episode that `row` is in: that of the step `before` only if it led there."""
     if before is None:
         return 0
     follows = np.array_equal(before.next_observation, row) and np.array_equal(before.next_legal, legal)  # type: ignore[arg-type]

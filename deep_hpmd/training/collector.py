@@ -24,13 +24,15 @@ class Collector:
     environment's state before each step.
     """
 
-    def __init__(self, training: Training, copies: Copies, simulator: GymSimulator | None) -> None:
+    def __init__(
+        self, training: Training, copies: Copies, simulator: GymSimulator | None, finds_gamma: bool
+    ) -> None:
         assert training.experience is not None
         self.training, self.copies, self.simulator = training, copies, simulator
         self.config, self.codec = training.config, training.codec
-        self._seen = training.experience.seen
-        self.journal, self.replay = training.experience.journal, training.experience.replay
-        self._finds_gamma = training.folder.task().get("finds_gamma", False)
+        self.experience = training.experience
+        self.journal, self.replay = self.experience.journal, self.experience.replay
+        self._finds_gamma = finds_gamma
         self.playing: dict[int, Arrival] = {}  # the copies that are in an episode
         self._episodes = {copy: step.episode for copy, step in self.journal.latest.items()}
         self._lengths = dict.fromkeys(range(copies.count), 0)
@@ -42,8 +44,8 @@ class Collector:
         moving = [copy for copy in everyone if taken[copy] == fewest][:most]
         self._begin([copy for copy in moving if copy not in self.playing])
         # A copy that waits still has its row, so that the others' draws do not depend on who moves.
-        shown = [copy if copy in moving else moving[0] for copy in everyone]
-        rows = np.array([self._seen(self.playing[copy].row, copy, self._episodes[copy]) for copy in shown])
+        shown, seen = [copy if copy in moving else moving[0] for copy in everyone], self.experience.seen
+        rows = np.array([seen(self.playing[copy].row, copy, self._episodes[copy]) for copy in shown])
         legal = np.array([self.playing[copy].legal for copy in shown]) if self.codec.spec.masked else None
         chosen = self.codec.decode_each(self.training.act(rows, legal, fewest))
         actions = {copy: self.codec.taken(chosen[copy]) for copy in moving}  # before `step` can change them
@@ -79,8 +81,7 @@ class Collector:
 
     def retrace_states(self) -> None:
         """Give the simulator the states of the steps in replay, which only playing them again can."""
-        assert self.training.experience is not None
-        oldest = self.training.restored_steps - self.training.experience.forgotten - self.replay.capacity
+        oldest = self.training.restored_steps - self.experience.forgotten - self.replay.capacity
         place = 0
         for _, episode in itertools.groupby(self.journal, attrgetter("copy", "episode")):
             steps = list(episode)

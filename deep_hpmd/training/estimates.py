@@ -21,10 +21,8 @@ _NUMBERS = 2**22  # in the observations that are read at once
 
 def conclusions(config: Config, task: Description, parts: Parts, tried: bool) -> Row:
     """What the summary says of where a run's returns come from."""
-    notes, learner = (
-        ["Rewards and returns are those of your `reward` function."] * bool(config.reward),
-        parts.learner,
-    )
+    notes = ["Rewards and returns are those of your `reward` function."] if config.reward else []
+    learner = parts.learner
     if tried or not (learner.replay and task.given_steps and learner.policy.iteration):
         return {"notes": notes}
     found = _estimates(config, task, parts.planned.world, learner.replay, learner.policy)
@@ -61,9 +59,9 @@ def _described(found: Row, continuous: bool) -> list[str]:
 
 
 def _at(replay: Replay, rows: Tensor) -> tuple[Tensor, Tensor | None]:
-    return replay.observations[rows].to(replay.spec.dtype), None if replay.legal is None else replay.legal[
-        rows
-    ]
+    """The observations and masks of rows [B]."""
+    legal = None if replay.legal is None else replay.legal[rows]
+    return replay.observations[rows].to(replay.spec.dtype), legal
 
 
 def _some(rows: Tensor, most: int, generator: torch.Generator) -> Tensor:

@@ -20,7 +20,8 @@ from deep_hpmd.envs.spaces import Codec
 from deep_hpmd.errors import UserError
 from deep_hpmd.policies.cloning import Teacher
 from deep_hpmd.runs.folder import RunFolder
-from deep_hpmd.training.results import Run, open_run, stored_steps, transitions_of
+from deep_hpmd.training.results import Run, open_run
+from deep_hpmd.training.stored import stored_steps, stored_task, transitions_of
 
 FEWEST_ITERATIONS, MOST_ITERATIONS = 40, 1000  # and between those, the root of the number of steps
 
@@ -53,13 +54,13 @@ class Given:
     def codec(self) -> Codec:
         """The spaces, for a run that has no environment to tell them."""
         if self.folder:
-            return Codec.from_json(self.folder.task()["spaces"])
+            return stored_task(self.folder).codec
         if self._run:
             old = self._run.policy.task.codec
             return adapted(self.config, old.read_as(factored=False))
         assert self._logs is not None
-        spaces = map(as_space, (self._logs.observation_space, self._logs.action_space))
-        return adapted(self.config, Codec(next(spaces), next(spaces)))
+        codec = Codec(as_space(self._logs.observation_space), as_space(self._logs.action_space))
+        return adapted(self.config, codec)
 
     def time_limit(self) -> int | None:
         """The length of the longest logged episode, if it looks cut by a limit."""
@@ -74,25 +75,23 @@ class Given:
     def take(self, task: Description) -> None:
         """Bring the steps into the task's terms, and settle how long they are learned from."""
         if self.folder:
-            task.given_steps = self.folder.task().get("given_steps", 0)
             return
         config, parts = self.config, []
         if self._run:
             old = self._run.policy.task.codec
             if held := stored_steps(self._run.dir, old):
-                masks = [np.array([step[i] for step in held]) for i in (1, 5)] if old.spec.masked else None
-                parts.append(_fitted(transitions_of(held, old), masks, task))
+                masks = [np.array([x.legal for x in held]), np.array([x.next_legal for x in held])]
+                parts.append(_as_steps(transitions_of(held, old), masks if old.spec.masked else None, task))
         if self._logs:
-            parts.append(_fitted(self._logs.transitions, None, task))
+            parts.append(_as_steps(self._logs.transitions, None, task))
         if parts:
             steps = Steps.joined(parts)
             if task.reward:
                 steps = steps._replace(rewards=task.reward(steps.rows, steps.actions, steps.next_rows))
             self.steps, task.given_steps = steps, len(steps.rewards)
             usual = min(max(math.isqrt(task.given_steps), FEWEST_ITERATIONS), MOST_ITERATIONS)
-            config.iterations = (
-                round(usual * config.effort) if config.iterations is None else config.iterations
-            )
+            if config.iterations is None:
+                config.iterations = round(usual * config.effort)
         elif (config.start or config.controller) and (config.steps == 0 or config.iterations):
             raise UserError(
                 "There is no step to learn from before the first real one. "
@@ -144,7 +143,8 @@ def _read(config: Config, objects: dict[str, Any]) -> Logs:
     return logs
 
 
-def _fitted(logged: Transitions, masks: list[np.ndarray] | None, task: Description) -> Steps:
+def _as_steps(logged: Transitions, masks: list[np.ndarray] | None, task: Description) -> Steps:
+    """`masks` are those [N, A] before and after each step, if they were stored."""
     steps = encoded(logged, task.codec)
     if not task.codec.spec.masked:
         return steps
@@ -159,12 +159,10 @@ def _fitted(logged: Transitions, masks: list[np.ndarray] | None, task: Descripti
             "The environment has action masks, and the given steps have none. "
             "Pass the steps to an Agent's `observe`, with their masks."
         )
-    if (
-        masks[0].shape[1] != task.codec.spec.actions
-        or not masks[0][np.arange(len(logged)), steps.actions].all()
-    ):
+    legal, next_legal = masks
+    if legal.shape[1] != task.codec.spec.actions or not legal[np.arange(len(logged)), steps.actions].all():
         raise UserError("The given steps hold actions that are illegal here. Give steps of this task.")
-    return steps._replace(legal=masks[0], next_legal=masks[1])
+    return steps._replace(legal=legal, next_legal=next_legal)
 
 
 def _controller(function: Any, codec: Codec) -> Teacher:

@@ -2,7 +2,7 @@
 
 import numbers
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -19,19 +19,17 @@ from deep_hpmd.config.schema import OBJECT, Config
 from deep_hpmd.config.values import expand
 from deep_hpmd.core.distributions import Categorical
 from deep_hpmd.core.streams import Streams
-from deep_hpmd.data.journal import Journal, Step
 from deep_hpmd.data.transitions import Transitions
 from deep_hpmd.envs.reward import Reward
-from deep_hpmd.envs.spaces import Codec
 from deep_hpmd.errors import UserError
-from deep_hpmd.runs import format_1
-from deep_hpmd.runs.folder import JOURNAL, RunFolder
+from deep_hpmd.runs.folder import RunFolder
 from deep_hpmd.samplers.base import Pairs, States, listed_pairs
 from deep_hpmd.training.export import save
 from deep_hpmd.training.model import TrainedModel, paired
 from deep_hpmd.training.planner import Planner
 from deep_hpmd.training.reader import Reader
 from deep_hpmd.training.steppable import recover
+from deep_hpmd.training.stored import stored_steps, stored_task, transitions_of
 
 
 class TrainedPolicy:
@@ -261,50 +259,13 @@ def open_run(folder: str | os.PathLike[str], parts: dict[str, Any]) -> Run:
             f"`load` takes no part `{unknown[0]}`. Choose from features, reward, {', '.join(METHODS)}."
         )
     opened = RunFolder.open(folder)
-    task = Description(Codec.from_json(opened.task()["spaces"]), opened.arrays())
-    config = opened.config()
+    task, config = stored_task(opened), opened.config()
     if config.features.name == "function":
         task.function = feature_function(parts.get("features"), task.codec)
     for part in POLICY_PARTS:
         if is_own(config, part):
             task.own[part] = find(config, part, {part: OBJECT} | parts)
     task.own |= {part: parts[part] for part in ("model", "encoder") if part in parts}
-    task.finds_gamma = opened.task().get("finds_gamma", False)
     if config.reward and "reward" in parts:
         task.reward = Reward(find_function(config, "reward", parts), task.codec)
     return Run(opened, config, task)
-
-
-def stored_steps(path: Path, codec: Codec) -> list[Step]:
-    """Each episode whole, and the oldest first."""
-    folder = RunFolder.open(path)
-    checkpoint = folder.checkpoint()
-    journal: Iterable[Step]
-    if checkpoint and checkpoint.format_1:
-        journal = format_1.steps(folder, codec)
-    else:
-        journal = Journal(path / JOURNAL, codec.spec, checkpoint.records if checkpoint else 0)
-    episodes: dict[tuple[int, int], list[Step]] = {}
-    for step in journal:
-        episodes.setdefault((step.copy, step.episode), []).append(step)
-    for episode in list(episodes.values())[:-1]:  # one that was broken off, or that another copy is still in
-        if not episode[-1].last:
-            episode[-1] = episode[-1]._replace(truncated=True)
-    return [step for episode in episodes.values() for step in episode]
-
-
-def transitions_of(steps: list[Step], codec: Codec) -> Transitions:
-    spec = codec.spec
-
-    def observations(rows: list[np.ndarray]) -> Any:
-        return codec.stacked_observations(np.array(rows).reshape(len(rows), spec.width))
-
-    actions = np.array([step.action for step in steps], float if spec.continuous else int)
-    return Transitions(
-        observations([step.observation for step in steps]),
-        codec.stacked_actions(actions.reshape(-1, spec.actions) if spec.continuous else actions),
-        np.array([step.reward for step in steps], float),
-        observations([step.next_observation for step in steps]),
-        np.array([step.terminated for step in steps], bool),
-        np.array([step.truncated for step in steps], bool),
-    )

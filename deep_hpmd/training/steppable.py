@@ -69,11 +69,8 @@ class Training:
         teacher: Teacher | None = None,
     ) -> None:
         self.config, self.codec, self.folder, self.monitor = config, codec, folder, monitor
-        self.learner, self.behaviour, self.device = (
-            parts.learner,
-            parts.behaviour,
-            parts.learner.streams.device,
-        )
+        self.learner, self.behaviour = parts.learner, parts.behaviour
+        self.device = self.learner.streams.device
         self.behaviour.teacher = None if folder.has_initial() else teacher
         self.experience: Experience | None = None
         self.last: Row = {}  # the newest row
@@ -86,12 +83,8 @@ class Training:
         checkpoint = folder.checkpoint()
         with ExitStack() as stack:
             if replay := self.learner.replay:
-                journal = JournalWriter(
-                    folder.path / JOURNAL,
-                    codec.spec,
-                    checkpoint.records if checkpoint else 0,
-                    codec.window.length - 1,
-                )
+                records = checkpoint.records if checkpoint else 0
+                journal = JournalWriter(folder.path / JOURNAL, codec.spec, records, codec.window.length - 1)
                 stack.enter_context(closing(journal))
                 forgotten = folder.task().get("forgotten_steps", 0)
                 self.experience = Experience(
@@ -278,6 +271,7 @@ class Training:
                 )
 
     def _restore(self, state: Row) -> None:
+        """From a checkpoint's state."""
         for name, tree in state["learner"].items():
             restore(getattr(self.learner, name), tree, self.device)
         if self.monitor and state["monitor"]:
@@ -290,6 +284,7 @@ class Training:
                 break
 
     def _catch_up(self, history: list[Row]) -> None:
+        """Feed replay row by row as the run did, and redo the iterations since the checkpoint."""
         learner, restored = self.learner, self.learner.policy.iteration
         for row in history[1:]:
             self._feed(row["env_steps"])
@@ -300,9 +295,8 @@ class Training:
                 if self.monitor:
                     self.monitor(iteration)
         self.last = history[-1]
-        if (
-            self.last["iteration"] > restored
-        ):  # another machine may round otherwise, and the stored pi_k stands
+        # Another machine may round otherwise, and the stored pi_k stands.
+        if self.last["iteration"] > restored:
             recover(learner.policy, self.folder, self.last["iteration"], self.device)
             if self.monitor:
                 self.monitor.look()

@@ -59,7 +59,7 @@ def read_cells(table: Table, columns: Columns) -> Readings:
 
 def _settle(table: Table, names: Sequence[str], spellings: Sequence[Spelling], columns: Columns) -> Spelling:
     """The spelling that fits these columns best. It reads on only while several fit."""
-    doubt, shift = None, None
+    ambiguity, shift = None, None
     for batch in table.batches():
         readings = {read: np.array([read(batch.cells[name]) for name in names]) for read in spellings}
         faults = {read: np.isinf(values).sum() for read, values in readings.items()}
@@ -73,17 +73,17 @@ def _settle(table: Table, names: Sequence[str], spellings: Sequence[Spelling], c
             difference = np.round(difference - shift)
         for column, row in np.argwhere(np.abs(difference) > 0)[:1]:
             name, cell = names[column], str(batch.cells[names[column]][row])
-            if not doubt and spellings[0] not in NUMBERS:
-                doubt = batch.refusal(
+            if not ambiguity and spellings[0] not in NUMBERS:
+                ambiguity = batch.refusal(
                     name, row, "may have the day or the month first.\nWrite it as 2024-01-31."
                 )
-            elif not doubt and ("," in cell or table.semicolons):
+            elif not ambiguity and ("," in cell or table.semicolons):
                 fault = "may have three decimals or a thousands mark."
-                doubt = batch.refusal(
+                ambiguity = batch.refusal(
                     name, row, f"{fault}\nSave it with four decimals, or no thousands marks."
                 )
-    if doubt:
-        raise doubt
+    if ambiguity:
+        raise ambiguity
     return spellings[0]
 
 
