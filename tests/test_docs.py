@@ -144,6 +144,12 @@ def test_an_example_that_is_wrong_or_cannot_be_run_fails(text):
         run_page(text, None)
 
 
+def test_the_verdict_is_the_one_shown(capsys):
+    shown = re.search(r"`(deep-hpmd .*)` ends with:\s+```text\n([^`]*)", PAGES["theory.md"].read_text())
+    manual.run_command(shown[1], None)
+    assert shown[2] in capsys.readouterr().out
+
+
 def test_the_example_of_a_plant_runs_and_goes_on(read):
     main = runpy.run_path(str(ROOT / "examples/own_plant.py"))["main"]
     first, second = (main("tank", steps).iteration for steps in (50, 100))
