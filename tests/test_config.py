@@ -186,6 +186,7 @@ class TestFiles:
         [
             ("h: 1\nrun_dir: été".encode("latin-1"), "Line 2 is in an unknown encoding"),
             ("h: 1\nseed: 2\nh: 3", "Line 3 repeats the key `h`"),
+            ("h:\xa02\nseed: 1\n".encode(), "Line 1 has a no-break space"),
             ("critic:\n\twidth: 1", "Line 2 is not valid YAML"),
             ("h=3", "key: value"),
             ("", "no settings"),

@@ -14,6 +14,7 @@ from deep_hpmd.errors import MAX_CONFIG_DEPTH, UserError
 MAX_CONFIG_BYTES = 1_000_000
 MAX_CONFIG_VALUES = 100_000  # with every alias written out
 TOO_DEEP = f"Settings are nested more than {MAX_CONFIG_DEPTH} levels deep. Flatten them."
+NO_BREAK = re.compile(r"^ *(-|[\w.]+:)?\xa0", re.MULTILINE)
 
 
 class _Loader(yaml.SafeLoader):
@@ -61,6 +62,9 @@ def parse_yaml(text: str) -> dict[Any, Any]:
     except UserError:
         raise
     except yaml.MarkedYAMLError as error:
+        if found := NO_BREAK.search(text):  # it looks like a space, and YAML stumbles only lines later
+            line = text.count("\n", 0, found.start()) + 1
+            raise UserError(f"Line {line} has a no-break space. Type a plain one there.") from None
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         raise UserError(f"Line {line} is not valid YAML: {error.problem}. Correct it.") from None
     except (yaml.YAMLError, ValueError, LookupError) as error:
