@@ -140,6 +140,8 @@ class TestLayers:
             ({"env.kwargs": {"table": np.zeros(2)}}, "function that makes the environment"),
             ({"env.kwargs": {"hooks": [print]}}, "function that makes the environment"),
             ({"config": "absent.yaml"}, "absent.yaml"),
+            ({"env.kwargs": {1: 2}}, "has the key 1"),
+            ({"env.kwargs.walls": {(1, 2): 3}}, "has the key (1, 2)"),
             ({"method": "exact", "stepsize.eta": 2}, "does not use `eta`"),
         ],
     )

@@ -8,12 +8,11 @@ import re
 import reprlib
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import Field, fields, is_dataclass
-from typing import Any, cast, get_args, get_origin
+from typing import Any, get_args, get_origin
 
 import numpy as np
-from omegaconf import OmegaConf
-from omegaconf.errors import OmegaConfBaseException
 
 from deep_hpmd.config.files import TOO_DEEP
 from deep_hpmd.config.schema import AUTO, OBJECT, Config
@@ -22,6 +21,7 @@ from deep_hpmd.errors import MAX_CONFIG_DEPTH, UserError
 Tree = dict[str, Any]
 
 _OWN = rf"{OBJECT}|\w+(\.\w+)*:\w+"
+_MISSING = "???"  # Hydra's mark for a value that is not given
 _KINDS = {int: "a whole number", float: "a finite number", bool: "true or false", str: "text"}
 _KINDS |= {dict: "a mapping of names to values", list: "a list"}
 _LIMITS = {
@@ -106,11 +106,18 @@ def written(key: str, value: Any) -> Any:
 
 
 def instantiate(tree: Tree) -> Config:
-    """The schema's dataclasses, with their defaults where `tree` is silent."""
-    try:
-        return cast(Config, OmegaConf.to_object(OmegaConf.merge(Config, _literal(tree))))
-    except OmegaConfBaseException as error:
-        raise UserError(f"`{error.full_key}` cannot be used: {str(error).splitlines()[0]}.") from None
+    """The schema's dataclasses from checked values, with their defaults where `tree` is silent."""
+
+    def filled(section: Any, values: Tree) -> Any:
+        kinds = {field.name: field.type for field in fields(section)}
+        given = {
+            name: filled(kinds[name], value) if is_dataclass(kinds[name]) else deepcopy(value)
+            for name, value in values.items()
+            if value != _MISSING
+        }
+        return section(**given)
+
+    return filled(Config, tree)
 
 
 def _unknown(key: str) -> UserError:
@@ -130,6 +137,8 @@ def _plain(key: str, value: Any, depth: int = 0) -> Any:
     if isinstance(value, os.PathLike):
         value = os.fspath(value)
     if isinstance(value, Mapping):
+        if odd := [k for k in value if isinstance(k, tuple) or not (depth or isinstance(k, str))]:
+            raise UserError(f"`{key}` has the key {reprlib.repr(odd[0])}. Give it a name.")
         return {_plain(key, k, depth): _plain(key, v, depth + 1) for k, v in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(key, item, depth + 1) for item in value]
@@ -186,12 +195,3 @@ def _converted(value: Any, kind: type) -> Any:
                 return int(float(value)) if float(value).is_integer() else value
             return kind(value)
     return value
-
-
-def _literal(value: Any) -> Any:
-    """Escape `${`, which OmegaConf would otherwise resolve."""
-    if isinstance(value, dict):
-        return {key: _literal(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_literal(item) for item in value]
-    return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value

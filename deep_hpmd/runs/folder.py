@@ -10,6 +10,7 @@ import time
 import zlib
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -346,6 +347,7 @@ def _strict_json(content: Row, indent: int | None = None) -> bytes:
     return json.dumps(content, allow_nan=False, indent=indent).encode()
 
 
+@cache
 def _versions() -> dict[str, str]:
     versions = {"python": platform.python_version()}
     for package in ("deep-hpmd", "torch", "gymnasium", "numpy", "scipy", "hydra-core", "safetensors"):
