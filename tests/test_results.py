@@ -166,12 +166,38 @@ def test_labels_name_what_the_user_changed(first, second, labels):
         ("sweep --y gaps", "eval_return"),
         ("sweep --x steps", "count no steps"),
         ("sweep --labels A B", "Give 1"),
+        ("sweep --at 3", "Add --aggregate"),
+        ("sweep --aggregate --what-if", "Choose one"),
+        ("sweep --aggregate --y gap", "has no `gap`"),
+        ("sweep --aggregate --at 3", "counts no steps"),
+        ("sweep --aggregate --at -1 --x iterations", "Raise --at"),
+        ("sweep --aggregate --scale A=1:1", "two different numbers"),
+        ("sweep --aggregate --scale A=0:1", "No run is of `A`"),
     ],
 )
 def test_plot_refuses_briefly(line, words, capsys):
     logged("a", [0, 1], every=0, method="exact")
     assert main(["plot", *line.split(), "--out", "a.png"]) == 2
     assert words in capsys.readouterr().err and not os.path.exists("a.png")
+
+
+@pytest.mark.parametrize(
+    ("line", "means"),
+    [
+        ("", ["0.375 (0.25 to 0.75)", "1 (1 to 1)"]),
+        ("--at 15 --scale A=0:8", ["0.1875 (0.1875 to 0.1875)", "0.375 (0.375 to 0.375)"]),
+    ],
+)
+def test_runs_are_scored_on_each_environments_scale(line, means, capsys):
+    for h, seed, ends in ((1, 0, (1, -30)), (1, 1, (4, -20)), (2, 0, (4, 0)), (2, 1, (4, 0))):
+        logged(f"A{h}{seed}", [0, h, ends[0]], h=h, seed=seed, **{"env.id": "A"})
+        logged(f"B{h}{seed}", [-40, 10 * h - 40, ends[1]], h=h, seed=seed, **{"env.id": "B"})
+    assert main(["plot", "sweep", "--aggregate", "--out", "a.svg", *line.split()]) == 0
+    text = capsys.readouterr().out
+    assert all(f"h={h}: interquartile mean {mean}" in text for h, mean in enumerate(means, 1))
+    assert "B: -40 scores 0, and 0 scores 1" in text and text.count("seed 1") == 4
+    assert main(["plot", "sweep/A10", "sweep/B10", "sweep/A20", "--aggregate", "--out", "a.svg"]) == 2
+    assert "`h=2` has no run of B" in capsys.readouterr().err
 
 
 def test_plot_and_every_help_need_no_torch():

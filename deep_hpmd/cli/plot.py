@@ -1,15 +1,18 @@
 """Draw learning curves: a line for each combination of the settings that differ, with seeds as a band.
 
+With --aggregate, draw the interquartile mean over seeds and environments, and the performance profile.
 With --what-if, draw a real episode beside the prediction of one run's model.
 """
 
 import argparse
+import math
 from importlib.util import find_spec
 from typing import Any
 
 from deep_hpmd.cli.arguments import Parser, add_trust, output_file, stored_run
 from deep_hpmd.errors import UserError
 from deep_hpmd.runs.curves import AXES, BANDS, draw, group, read_runs
+from deep_hpmd.runs.scores import Scales, score
 
 
 def plot(arguments: list[str]) -> None:
@@ -22,6 +25,15 @@ def plot(arguments: list[str]) -> None:
     )
     parser.add_argument("--band", choices=BANDS, default="range", help="around the mean (default: range)")
     parser.add_argument("--labels", nargs="+", metavar="TEXT", help="replace the legend's, in its order")
+    parser.add_argument("--aggregate", action="store_true", help="one score for each run, with intervals")
+    parser.add_argument("--at", type=float, metavar="X", help="--aggregate: where on --x (default: the end)")
+    parser.add_argument(
+        "--scale",
+        nargs="+",
+        default=[],
+        metavar="ENV=LOW:HIGH",
+        help="--aggregate: the values that score 0 and 1",
+    )
     parser.add_argument("--what-if", action="store_true", help="predicted against real steps")
     parser.add_argument(
         "--data", metavar="FILE", help="--what-if: an .npz file of steps (default: the run's)"
@@ -32,6 +44,10 @@ def plot(arguments: list[str]) -> None:
     parser.add_argument("--horizon", type=int, default=50, metavar="N", help="--what-if: steps (default: 50)")
     add_trust(parser)
     options = parser.parse_args(arguments)
+    if options.aggregate and options.what_if:
+        raise UserError("--aggregate and --what-if are different figures. Choose one.")
+    if not options.aggregate and (options.scale or options.at is not None):
+        raise UserError("--at and --scale say how runs are scored. Add --aggregate.")
     path = output_file(options.out, ".png", ".pdf", ".svg")
     if not find_spec("matplotlib"):
         raise UserError("A plot needs Matplotlib. Install the extra: pip install 'deep-hpmd[plot]'.")
@@ -45,7 +61,31 @@ def plot(arguments: list[str]) -> None:
 def _curves(options: argparse.Namespace) -> Any:
     if options.data or options.episode is not None:
         raise UserError("--data and --episode choose the steps to predict. Add --what-if.")
-    return draw(group(read_runs(options.folders), options.labels), options.x, options.y, options.band)
+    groups = group(read_runs(options.folders), options.labels)
+    if not options.aggregate:
+        return draw(groups, options.x, options.y, options.band)
+    metric, *others = options.y or ["eval_return"]
+    if others or math.isnan(options.at or 0):
+        raise UserError("--aggregate scores a run by one value. Give one --y, and a number for --at.")
+    scored = score(groups, metric, options.x or "steps", options.at, _scales(options.scale))
+    print(scored.text())
+    return scored.figure()
+
+
+def _scales(texts: list[str]) -> Scales:
+    scales = {}
+    for text in texts:
+        env, _, ends = text.rpartition("=")
+        try:
+            low, high = map(float, ends.split(":"))
+        except ValueError:
+            low = high = math.nan
+        if not (env and 0 < abs(high - low) < math.inf):
+            raise UserError(
+                f"--scale cannot be `{text}`. Give two different numbers, as in CartPole-v1=20:500."
+            )
+        scales[env] = low, high
+    return scales
 
 
 def _what_if(options: argparse.Namespace) -> Any:
