@@ -3,8 +3,6 @@
 import gymnasium
 import numpy as np
 
-import deep_hpmd
-
 
 def swing_up(observation, gain=1.0):
     """Pendulum: pump energy, then balance. With a low gain it swings for long, and often falls again."""
@@ -45,6 +43,8 @@ def record(env, controller, steps, seed, noise=0.0):
 
     `noise` is a standard deviation in half-ranges, or for choices the chance of a random one.
     """
+    import deep_hpmd
+
     env = gymnasium.make(env) if isinstance(env, str) else env
     space, rng, rows = env.action_space, np.random.default_rng(seed), []
     space.seed(seed)

@@ -11,6 +11,7 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS
 
 import accbpg
 import numpy as np
+from tables import markdown
 
 from deep_hpmd.core.design import leverages, optimal_design
 
@@ -33,8 +34,11 @@ def main() -> None:
     args = parser.parse_args()
     features = np.random.default_rng(0).normal(size=(args.rows, args.dim))
 
-    medians = []
-    for name, design in (("deep-hpmd", optimal_design), ("accbpg", peer_design)):
+    medians, rows = [], []
+    for name, design in (
+        ("deep-hpmd", optimal_design),
+        ("accbpg's Frank-Wolfe with away steps", peer_design),
+    ):
         seconds = []
         for _ in range(args.repeats):
             began = time.perf_counter()
@@ -42,8 +46,11 @@ def main() -> None:
             seconds.append(time.perf_counter() - began)
         medians.append(np.median(seconds))
         ratio = leverages(features, support, weights).max() / args.dim
-        print(f"{name:10} {medians[-1]:7.3f} s  {len(support):5} points  largest leverage / d = {ratio:.4f}")
-    print(f"deep-hpmd is {medians[1] / medians[0]:.1f} times as fast")
+        rows.append(
+            [name, f"{medians[-1]:.3f}", f"{medians[-1] / medians[0]:.1f}", len(support), f"{ratio:.4f}"]
+        )
+    task = f"design on {args.rows:,} x {args.dim} Gaussian features, tolerance {args.tolerance}"
+    print(markdown([task, "seconds", "over ours", "points", "largest leverage / d"], rows))
 
 
 if __name__ == "__main__":

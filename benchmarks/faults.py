@@ -62,7 +62,7 @@ def train(method, folder, file_limit):
             }
             deep_hpmd.train(env, method=method, run_dir=folder, **settings, **quiet)
     except UserError as error:
-        print(error, flush=True)
+        print(error, file=sys.stderr, flush=True)
         sys.exit(REFUSED if "disk is full" in str(error) else 1)
 
 
@@ -146,7 +146,7 @@ def main():
             runs = kill(method, work, expected, seconds, kills, draws)
             stopped = fill(method, work, expected, arguments.disk)
             faults = f"{kills} kills of {runs} runs, and a full disk at iteration {stopped}"
-            print(f"{method}: the same result after {faults}", flush=True)
+            print(f"- `{method}`: the same result after {faults}.", flush=True)
 
 
 if __name__ == "__main__":

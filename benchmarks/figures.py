@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import re
 import tempfile
 from collections.abc import Iterable, Sequence
 from functools import cache
@@ -65,7 +66,10 @@ def spread(values: np.ndarray) -> str:
 
 
 def table(title: str, header: Iterable[Any], rows: Iterable[Iterable[Any]]) -> None:
-    print(f"\n{title}\n\n{markdown(header, rows)}")
+    """Between the marks that it has in the docs, which are named after the title's first sentence."""
+    name = re.sub(r"\W+", "-", title.split(". ")[0].lower())
+    first, *others = header
+    print(f"\n{title}\n\n<!-- {name} -->\n{markdown([first or title, *others], rows)}\n<!-- end -->")
 
 
 def colours(count: int) -> np.ndarray:

@@ -1,34 +1,21 @@
-"""Learning from logs, a controller or an old run, and the planner beside the policy.
+"""Learning from logs, a controller or an old run, and the planner beside the policy."""
 
-    python benchmarks/from_logs.py                      # every case but HalfCheetah, on seeds 0 to 4
-    python benchmarks/from_logs.py "Pendulum, random" --seeds 100 101
-    python benchmarks/from_logs.py --d3rlpy             # the peer too, if it is installed
-    python benchmarks/from_logs.py HalfCheetah
-
-Each result is kept in results/from_logs.json as it comes, and is not measured again.
-"""
-
-import argparse
-import contextlib
-import io
-import json
+import math
+import shutil
 import statistics
 import tempfile
 import time
 from functools import partial
-from pathlib import Path
 
 import controllers
 import gymnasium
 import numpy as np
-import torch
+import store
 from controllers import play, record
 from scipy.stats import spearmanr
+from store import OURS, Job
+from tables import markdown
 
-import deep_hpmd
-
-RESULTS = Path(__file__).parent / "results" / "from_logs.json"
-CHEETAH = Path("runs/from_logs/half_cheetah").absolute()
 PENDULUM, CARTPOLE, INVERTED = "Pendulum-v1", "CartPole-v1", "InvertedPendulum-v5"
 LOGS = {  # the task, the controller and its noise
     "Pendulum, random": (PENDULUM, None, 0.0),
@@ -40,10 +27,13 @@ LOGS = {  # the task, the controller and its noise
     "CartPole, good": (CARTPOLE, controllers.balance, 0.0),
     "InvertedPendulum, good": (INVERTED, controllers.steady, 0.0),
 }
+CHEETAH = "HalfCheetah, 50,000 steps of a run"
 LOGGED_STEPS, PEER_UPDATES, SOLVED = 5000, 3000, -200
 
 
 def train(env, seed, **settings):
+    import deep_hpmd
+
     quiet = {"run_dir": tempfile.mkdtemp(dir="."), "progress": False, "evaluation.every": 10**6}
     return deep_hpmd.train(env, seed=seed, **quiet | settings)
 
@@ -105,9 +95,14 @@ def peer(env, controller, noise, seed):
 
 def half_cheetah(seed):
     """Every seed learns from the same run, which is kept because it takes far longer."""
-    if not CHEETAH.exists():
-        train("half_cheetah", 0, steps=50_000, run_dir=CHEETAH)
-    env, source = "HalfCheetah-v5", deep_hpmd.load(CHEETAH)
+    import deep_hpmd
+
+    folder = store.ROOT / "runs" / "from_logs" / store.learner_commit()
+    with store.lock(str(folder)):
+        if not (folder / "summary.json").exists():
+            shutil.rmtree(folder, ignore_errors=True)
+            train("half_cheetah", 0, steps=50_000, run_dir=folder)
+    env, source = "HalfCheetah-v5", deep_hpmd.load(folder)
     return {"source": play(env, greedy(source.policy))} | learned(env, source.transitions(), seed)
 
 
@@ -188,33 +183,91 @@ CASES = {name: partial(from_logs, *case) for name, case in LOGS.items()} | {
     "uncertainty": uncertainty,
     "planner, Pendulum": partial(planning, PENDULUM, 400),
     "planner, CartPole": partial(planning, CARTPOLE, 400),
+    CHEETAH: half_cheetah,
 }
-PEERS = {f"{name}, d3rlpy": partial(peer, *case) for name, case in LOGS.items()}
+JOBS = [(Job(name), range(5)) for name in CASES]
+JOBS += [(Job(name, "d3rlpy"), range(1)) for name in LOGS if "mediocre" in name]
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("cases", nargs="*", help=f"from: {'; '.join(CASES)}; HalfCheetah")
-    parser.add_argument("--seeds", type=int, nargs="+", default=range(5))
-    parser.add_argument("--d3rlpy", action="store_true")
-    options, cases = parser.parse_args(), CASES | PEERS | {"HalfCheetah": half_cheetah}
-    results = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
-    torch.set_num_threads(1)
-    for name in options.cases or (CASES | PEERS if options.d3rlpy else CASES):
-        done = results.setdefault(name, {})
-        for seed in (seed for seed in options.seeds if str(seed) not in done):
-            with (
-                tempfile.TemporaryDirectory() as folder,
-                contextlib.chdir(folder),
-                contextlib.redirect_stdout(io.StringIO()),
-            ):
-                done[str(seed)] = {key: round(float(x), 2) for key, x in cases[name](seed).items()}
-            RESULTS.write_text(json.dumps(results, indent=1) + "\n")
-        print(name, flush=True)
-        for key in done[str(options.seeds[0])]:
-            values = [done[str(seed)][key] for seed in options.seeds]
-            print(f"  {key:30} {statistics.median(values):8.4g}   ({'; '.join(f'{x:.4g}' for x in values)})")
+def measure(job):
+    found = CASES[job.task](job.seed) if job.agent == OURS else peer(*LOGS[job.task], job.seed)
+    return {"figures": {key: None if x == np.inf else round(float(x), 2) for key, x in found.items()}}
 
 
-if __name__ == "__main__":
-    main()
+def report(results):
+    cases = {case.job.task: case for case in results.cases if case.job.agent == OURS}
+
+    def figure(key):
+        return lambda row: math.inf if row["figures"][key] is None else row["figures"][key]
+
+    def median(name, key):
+        return cases[name].middle(figure(key))
+
+    def seeds(name, key):
+        return median(name, key) + f" ({cases[name].each(figure(key))})" * bool(cases[name].done)
+
+    logs = [
+        [
+            x,
+            median(x, "source"),
+            seeds(x, "cloning"),
+            seeds(x, "h-PMD"),
+            median(x, "estimate"),
+            median(x, "seconds"),
+        ]
+        for x in (*LOGS, CHEETAH)
+    ]
+    peers = [
+        [
+            x.job.task,
+            "discrete CQL" if "CartPole" in x.job.task else "TD3+BC",
+            x.each(figure("return")),
+            results.seconds(x, figure("seconds")),
+        ]
+        for x in results.cases
+        if x.job.agent != OURS
+    ]
+    keys = ["first episode", "worst episode", "regret", "final"]
+    starts = [
+        [x, *(seeds(x, key) for key in keys)]
+        for x in ("cold start", "mediocre controller", "good controller")
+    ]
+    changed = {
+        "heavier, cold: steps": ["a 30% heavier pole", f"real steps to a return of {SOLVED}", "cold"],
+        "heavier, start: steps": ["", "", "`start=`"],
+        "new reward: old policy": ["the new objective", "return", "the old policy's clone"],
+        "new reward: start": ["", "", "`start=`, with no real step"],
+        "new reward: 2,000 real steps": ["", "", "cold, with 2,000 real steps"],
+    }
+    actors = {"policy": "the policy", "h=1": "`planner(h=1)`", "h=4": "`planner(h=4)`"}
+    planners = [
+        [task, actor, seeds(f"planner, {task}", key), median(f"planner, {task}", f"{key}, ms")]
+        for task in ("Pendulum", "CartPole")
+        for key, actor in actors.items()
+    ]
+    known = {
+        "rank correlation": "rank correlation between uncertainty and error",
+        "held out": "median uncertainty on other steps",
+        "far": "the same at ten times the top speed",
+    }
+    header = [
+        "logs",
+        "their policy, without noise",
+        "behaviour cloning",
+        "h-PMD",
+        "its `model_return`",
+        "seconds",
+    ]
+    return {
+        "from-logs": markdown(header, logs),
+        "d3rlpy": markdown(["logs", "algorithm", "return", "seconds"], peers),
+        "controllers": markdown(["start", *keys[:3], "final return"], starts),
+        "afterwards": markdown(
+            ["change", "measure", "run", "result"],
+            [[*x, seeds("afterwards", key)] for key, x in changed.items()],
+        ),
+        "planner": markdown(["task", "acting with", "return", "ms for an action"], planners),
+        "uncertainty": markdown(
+            ["", "Pendulum"], [[x, seeds("uncertainty", key)] for key, x in known.items()]
+        ),
+    }

@@ -23,6 +23,7 @@ import pyarrow.compute
 import pyarrow.csv
 import pyarrow.parquet
 from minari.data_collector import EpisodeBuffer
+from tables import markdown
 
 from deep_hpmd.data.logs import Columns, read_logs
 
@@ -95,7 +96,11 @@ def main() -> None:
         os.chdir(folder)
         os.environ["MINARI_DATASETS_PATH"] = folder
         write(options.rows, columns)
-        print("| source | steps | CPU seconds | arrays, MB | peak, MB | peak / arrays |", flush=True)
+        title = f"source of {options.observations} + {options.actions} columns"
+        print(
+            markdown([title, "steps", "CPU seconds", "arrays, MB", "peak, MB", "peak / arrays"], []),
+            flush=True,
+        )
         for source in SOURCES:
             subprocess.run([*command, source], check=True)  # a process each, since a peak never falls
 

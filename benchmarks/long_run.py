@@ -70,7 +70,7 @@ def main():
             checkpoint={"keep": arguments.keep, "seconds": 5},
             evaluation={"every": arguments.steps // 10},
         )
-        print("Returns:", *(f"{row['eval_return']:.0f}" for row in run.history if "eval_return" in row))
+        print("\nReturns:", *(f"{row['eval_return']:.0f}" for row in run.history if "eval_return" in row))
 
 
 if __name__ == "__main__":

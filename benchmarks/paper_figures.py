@@ -109,6 +109,13 @@ def main() -> None:
             "million samples an iteration",
             *(spread(column(r, "simulator_steps")[:, 1] / 1e6) for r in main_runs),
         ],
+        [
+            "million samples to a gap below 1",
+            *(spread(until(r, 1, "simulator_steps") / 1e6) for r in main_runs),
+        ],
+        ["seconds to a gap below 1", *(spread(until(r, 1, "seconds")) for r in main_runs)],
+        ["iterations to a gap below 0.1", *(spread(until(r, 0.1)) for r in main_runs)],
+        ["iterations run", *BUDGETS["adaptive"]],
         ["gap after one iteration", *(spread(column(r, "gap")[:, 1]) for r in main_runs)],
         ["mean of the last 3 gaps", *(spread(column(r, "gap")[:, -3:].mean(1)) for r in main_runs)],
     ]

@@ -99,9 +99,9 @@ def kill(folder, kills):
     require(summary["env_steps"] == budget == trained - missing, "only the rest of the budget is taken")
     require(0 <= summary["evaluation_steps"] - evaluated <= kills, "every evaluation step is counted")
     print(
-        f"After {kills} kills, the plant had completed {trained:,} training steps for a budget of {budget:,},"
+        f"- After {kills} kills, the plant completed {trained:,} training steps for a budget of {budget:,},"
     )
-    print(f"and {evaluated:,} evaluation steps. The run reports {summary['evaluation_steps']:,} as begun.")
+    print(f"  and {evaluated:,} evaluation steps. The run reports {summary['evaluation_steps']:,} as begun.")
 
 
 def fill(folder):
@@ -112,7 +112,7 @@ def fill(folder):
     budget = (stopped := Plant.completed[TRAINING]) + 100
     finish(start(folder, budget))
     require(Plant.completed[TRAINING] == budget and not lost(folder), "only the rest of the budget is taken")
-    print(f"A full disk at step {stopped:,} lost none.")
+    print(f"- A full disk at step {stopped:,} lost none.")
 
 
 def main():

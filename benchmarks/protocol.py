@@ -87,6 +87,25 @@ SUITE = {
     "cartpole-swingup_sparse": control("cartpole-swingup_sparse", 600),
     "Breakout": Task("minatar.gym:MinAtar/Breakout-v1", 100_000, goal=18, seeds=3, episodes=30),
 }
+RANDOM = {  # the return of random play, roughly
+    "CartPole": 20,
+    "Acrobot": -500,
+    "Pendulum": -1200,
+    "MountainCar": -200,
+    "MountainCarContinuous": -30,
+    "InvertedDoublePendulum": 50,
+    "DeepSea": 0,
+    "FrozenLake8x8": 0,
+    "LunarLander": -200,
+    "cartpole-swingup": 100,
+    "HalfCheetah": -280,
+    "Hopper": 20,
+    "walker-walk": 35,
+    "InvertedPendulum": 5,
+    "cheetah-run": 4,
+    "cartpole-swingup_sparse": 0,
+    "Breakout": 0.5,
+}
 CLASSIC = list(SUITE)[:5]
 REAL = {
     "Motor": Task(plants.Motor, 4000, goal=-9, history="auto"),
@@ -105,6 +124,11 @@ TASKS["SpaceInvaders"] = TASKS["Breakout"]._replace(
     id="minatar.gym:MinAtar/SpaceInvaders-v1", goal=50, seeds=5, history="auto"
 )
 TASKS["cartpole-swingup, pixels"] = Task(plants.filmed_cartpole, 12_000, goal=759, seeds=3, history=3)
+
+
+def normalised(name, returns):
+    """0 for random play, and 1 for the task's aim."""
+    return (returns - RANDOM[name]) / ((TASKS[name].goal or TASKS[name].threshold) - RANDOM[name])
 
 
 def solved(rows, threshold, span=0):

@@ -16,6 +16,7 @@ from pathlib import Path
 import gymnasium
 import numpy as np
 from gymnasium.spaces import Discrete
+from tables import markdown, number
 
 import deep_hpmd
 from deep_hpmd.core.ranks import join
@@ -72,16 +73,15 @@ def main():
     given, first = parser.parse_args(), None
     if given.folder:
         return as_rank(given.kind, given.milliseconds / 1000, given.folder)
+    rows = []
     for count in given.counts:
         found = measure(count)
         first = first or found
         faster, megabytes = first["seconds"] / found["seconds"], found["bytes"] / found["iterations"] / 1e6
-        print(
-            f"{count} ranks: {found['seconds']:.2f} s, {faster:.2f} times as fast; "
-            f"{found['simulator_steps']:,} calls; {megabytes:.2f} MB an iteration; "
-            f"{'the same' if found['policy'] == first['policy'] else 'ANOTHER'} policy",
-            flush=True,
-        )
+        cells = map(number, (found["seconds"], faster, found["simulator_steps"], megabytes))
+        rows.append([count, *cells, "the same" if found["policy"] == first["policy"] else "ANOTHER"])
+    step = f"ranks, for a step that {given.kind} for {given.milliseconds:g} ms"
+    print(markdown([step, "seconds", "times as fast", "calls", "MB exchanged", "policy"], rows))
 
 
 if __name__ == "__main__":

@@ -5,12 +5,14 @@ import math
 import figures
 import numpy as np
 from peers import PEERS
-from protocol import TASKS, to_solve
+from protocol import CLASSIC, TASKS, normalised, to_solve
+from published import DRQ, PUBLISHED
 from store import OURS
 from tables import NOT_RUN, markdown, number
 
+from deep_hpmd.runs.aggregate import draw_profiles, estimate, interquartile_mean
+
 AGENTS = list(dict.fromkeys([OURS, *(agent for peers in PEERS.values() for agent in peers)]))
-PUBLISHED_DRQ = {48_000: 360, 96_000: 759}
 PIXEL_REPEAT = 8
 
 
@@ -84,7 +86,7 @@ def changes(results):
 
 def pixels(results):
     (case,), rows = results.cases, []
-    for frames, published in PUBLISHED_DRQ.items():
+    for frames, published in DRQ.items():
         read = return_at(frames // PIXEL_REPEAT)
         rows.append([f"{frames:,}", case.each(read), case.middle(read), published])
     cost = f"Seconds of a run, by seed: {case.each(duration)}. Peak MB: {case.peak() or NOT_RUN}."
@@ -114,11 +116,11 @@ def _ratio(case, other, measure):
 def classic(results):
     tasks = results.by_task()
     _curves(tasks, results)
-    tables = {"headline": _headline(results), "solved": solved(results, tasks)}
+    tables = {"headline": headline(results), "solved": solved(results, tasks)}
     return tables | {"rltools": _compiled(results)}
 
 
-def _headline(results):
+def headline(results):
     """A ratio is to the best of the peers that have run, so it says when some have not."""
 
     def against(ours, peers, measure, planned):
@@ -178,7 +180,8 @@ def colour(agent):
 
 def legend(figure):
     lines = {x.get_label(): x for panel in figure.axes for x in panel.get_legend_handles_labels()[0]}
-    figure.legend(lines.values(), lines, loc="outside lower center", ncols=min(len(lines), 6), frameon=False)
+    columns = min(len(lines), 6) or 1
+    figure.legend(lines.values(), lines, loc="outside lower center", ncols=columns, frameon=False)
 
 
 def _curves(tasks, results):
@@ -194,6 +197,7 @@ def _curves(tasks, results):
                     curve = np.array(row["curve"], float)
                     panel.plot(curve[:, axis], curve[:, 2], label=agent, color=colour(agent), **style)
             panel.set(xlabel=label, xscale="log" if panel.has_data() else "linear")
+            panel.xaxis.set_minor_formatter("")
             panel.axhline(TASKS[task].threshold, color="k", lw=0.8, ls=":")
         column[0].set_title(task)
     for panel in axes[:, 0]:
@@ -202,16 +206,120 @@ def _curves(tasks, results):
     save(figure, results, "versus")
 
 
-def save(figure, results, name):
+def save(figure, results, name, caption="", wide=1):
+    """Gives the lines that show it in the docs."""
+    figure.set_figwidth(wide * figure.get_figwidth())
     figures.save(figure, results.figure(name).parent, name)
+    return f"\n\n![{caption}](figures/{name}.png)"
 
 
 def suite(results):
     tasks = results.by_task()
     scoring = {task: cases for task, cases in tasks.items() if TASKS[task].threshold is None}
-    solving = {task: cases for task, cases in tasks.items() if task not in scoring}
+    solving = {task: cases for task, cases in tasks.items() if task not in (*scoring, *CLASSIC)}
     _returns_figure(scoring, results)
-    return {"thresholds": solved(results, solving), "returns": returns(results, scoring)}
+    tables = {"thresholds": solved(results, solving), "returns": returns(results, scoring)}
+    return tables | {"aggregate": _aggregate(results), "published": _published(tasks)}
+
+
+def _aggregate(results):
+    """Over the tasks that have run, each at a share of the steps that it aims at."""
+    ours = [cases[0] for cases in results.by_task().values()]
+    ran = [case for case in ours if any(case.rows.values())]
+
+    def scores(share):
+        def score(row):
+            reached = [x for steps, _, x in row["curve"] if steps <= share * TASKS[row["task"]].steps]
+            return normalised(row["task"], reached[-1]) if reached else 0.0
+
+        return [np.array(case.values(score, 0.0)) for case in ran]
+
+    groups = {f"{share:.0%} of the steps": scores(share) for share in (0.25, 0.5, 1)}
+    figure, ((panel,),) = figures.panels(1, 1)
+    draw_profiles(panel, groups, "score")
+    legend(figure)
+    picture = save(figure, results, "profile", "The performance profile of the suite", 1.8)
+    rows = [[label, estimate(interquartile_mean, x).text()] for label, x in groups.items()]
+    lacking = ", ".join(case.job.task for case in ours if case not in ran)
+    title = f"interquartile mean over {len(ran)} tasks, {sum(map(len, scores(1)))} runs"
+    return (
+        markdown(["after", title], rows)
+        + f"\n\nLeft out, because not run: {lacking}." * bool(lacking)
+        + picture
+    )
+
+
+def _published(tasks):
+    rows = []
+    for task, cells in PUBLISHED.items():
+        ours, aim = tasks[task][0], TASKS[task]
+        measured, cell = (
+            (f"return at {aim.steps:,} steps", ours.middle(final))
+            if aim.threshold is None
+            else (f"steps to {aim.threshold}", ours.middle(steps_to_solve, math.inf))
+        )
+        rows.append([f"{task}: {measured}", cell, *cells])
+    return markdown(["task", "our median", "published", "source", "their task"], rows)
+
+
+def ten_minutes(results):
+    def taken(row):
+        return row["curve"][-1][0]
+
+    ours, *peers = results.cases
+    best = max((x for x in peers if results.timed_alike(x)), key=lambda x: x.median(final), default=None)
+    figure, ((panel,),) = figures.panels(1, 1)
+    rows = []
+    for case in results.cases:
+        cells = case.each(final), case.middle(final), case.middle(taken), results.seconds(case, duration)
+        rows.append([case.job.agent, *cells])
+        for row in case.done if results.timed_alike(case) else ():
+            panel.plot(*np.array(row["curve"]).T[1:], color=colour(case.job.agent), label=case.job.agent)
+    panel.set(xlabel="seconds", ylabel="return")
+    legend(figure)
+    picture = save(figure, results, "ten_minutes", "Returns of every seed, against seconds", 2.5)
+    ratio = (
+        f"{_ratio(ours, best, final)} times that of {best.job.agent}, the best peer that has run"
+        if best
+        else "not compared: no peer has run on this processor"
+    )
+    table = markdown(["agent", "return, by seed", "median", "median steps", "median seconds"], rows)
+    return {"ten-minutes": f"{table}\n\nOur median is {ratio}.{picture}"}
+
+
+def effort(results):
+    """The classic study gives the default effort, and the peers."""
+    tasks, rows = results.by_task(), []
+    figure, (axes,) = figures.panels(1, len(tasks))
+    for panel, (task, cases) in zip(axes, tasks.items(), strict=True):
+        ours = {case.job.settings.get("effort", 1): case for case in cases if case.job.agent == OURS}
+        ours, line = dict(sorted(ours.items())), []
+        for case in [*ours.values(), *(x for x in cases if x.job.agent != OURS)]:
+            if not results.timed_alike(case):
+                continue
+            point = [case.median(x, math.inf) for x in (seconds_to_solve, steps_to_solve)]
+            if math.inf in point:
+                continue
+            panel.plot(*point, "o", color=colour(case.job.agent), label=case.job.agent, markersize=5)
+            if case.job.agent == OURS:
+                line.append(point)
+                panel.annotate(
+                    f"{case.job.settings.get('effort', 1):g}", point, (4, 3), textcoords="offset points"
+                )
+        panel.plot(*np.reshape(line, (-1, 2)).T, color=colour(OURS), lw=1)
+        scale = "log" if panel.get_legend_handles_labels()[0] else "linear"
+        panel.set(title=task, xlabel="seconds to solved", xscale=scale, yscale=scale)
+        panel.xaxis.set_minor_formatter("")
+        for level, case in ours.items():
+            medians = [case.middle(x, math.inf) for x in (steps_to_solve, seconds_to_solve)]
+            rows.append([task * (level == min(ours)), level, case.each(steps_to_solve), *medians])
+    axes[0].set_ylabel("steps to solved")
+    legend(figure)
+    picture = save(figure, results, "effort", "Median steps against seconds, for each effort and each peer")
+    return {
+        "effort": markdown(["task", "`effort`", "steps to solved, by seed", "median", "median seconds"], rows)
+        + picture
+    }
 
 
 def _returns_figure(tasks, results):

@@ -25,10 +25,12 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 from pathlib import Path
 
+sys.path.insert(1, str(Path(__file__).resolve().parents[1]))  # this tree, wherever the package is installed
+
 import store
 from filelock import Timeout
-from store import OURS, ROOT, Refusal
-from studies import STUDIES
+from store import OURS, ROOT, Job, Refusal
+from studies import STUDIES, jobs
 from tables import Results
 
 HERE = Path(__file__).resolve().parent
@@ -121,23 +123,36 @@ class Runner:
             return {"error": last[:300], "versions": {}}
 
 
-def chosen(name, given):
-    def wanted(job):
-        return all(
-            names is None or value in names
-            for names, value in ((given.tasks, job.task), (given.agents, job.agent))
-        ) and set(given.where) <= set(job.label.split())
+def results_of(name, out, commit):
+    """With the cases that the study borrows, and those that it has added."""
+    study, rows = STUDIES[name], store.read(out / f"{name}.jsonl")
+    lent, cases = store.read(out / "classic.jsonl"), {job.case for job, _ in study.borrowed}
+    rows = store.of_one_commit(rows | {key: x for key, x in lent.items() if Job.of(x).case in cases}, commit)
+    planned = study.borrowed + study.cases
+    more = study.more(Results(jobs(planned), rows, out))
+    return Results(jobs(planned + more), rows, out), more
 
-    return [job for job in STUDIES[name].jobs(given.seeds) if wanted(job)]
+
+def queue_of(given, commit):
+    """Seed by seed, so that a partial run has every case equally often."""
+    queue = []
+    for name in given.studies:
+        own = jobs(STUDIES[name].cases + results_of(name, given.out, commit)[1], given.seeds)
+        first = min(job.seed for job in own)
+        for job in own:
+            named = job.task in (given.tasks or [job.task]) and job.agent in (given.agents or [job.agent])
+            if named and set(given.where) <= set(job.label.split()):
+                queue.append((job.seed - first, name, job))
+    return [(name, job) for _, name, job in sorted(queue, key=lambda x: x[0])]
 
 
 def report(name, out, commit):
     """The study's tables by name, each with its stamp. Its figures go to out/figures."""
-    study, rows = STUDIES[name], store.of_one_commit(store.read(out / f"{name}.jsonl"), commit)
-    if not any(row["agent"] == OURS for row in rows.values()):
+    study, (results, _) = STUDIES[name], results_of(name, out, commit)
+    own = {job.case for job, _ in study.cases if job.agent == OURS}
+    if not any(any(case.rows.values()) for case in results.cases if case.job.case in own):
         print(f"\n## {name}\n\nNot run.")
         return {}, []
-    results = Results(study.jobs(), rows, out)
     tables = {key: f"{text}\n\n{results.stamp()}" for key, text in study.report(results).items()}
     for key, text in tables.items():
         print(f"\n## {name}: {key}\n\n{text}")
@@ -159,7 +174,7 @@ def publish(tables, figures):
         )
     for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
         page.write_text(filled(page.read_text(), tables))
-    for path in figures:
+    for path in filter(Path.exists, figures):  # a clone has the rows of a script, and not its pictures
         shutil.copy(path, ROOT / "docs" / "figures")
 
 
@@ -168,9 +183,9 @@ def overview(names, out):
     print(f"{'study':14}{'done':>10}{'core-min':>10}  at commit {commit}")
     for name in names:
         study, rows = STUDIES[name], store.read(out / f"{name}.jsonl")
-        jobs = study.jobs()
-        done = sum(store.is_current(rows.get(job.key), commit, study.timed) for job in jobs)
-        print(f"{name:14}{f'{done}/{len(jobs)}':>10}{study.minutes:>10}  {study.title}")
+        planned = jobs(study.cases)
+        done = sum(store.is_current(rows.get(job.key), commit, study.timed) for job in planned)
+        print(f"{name:14}{f'{done}/{len(planned)}':>10}{study.minutes:>10}  {study.title}")
 
 
 def options(arguments):
@@ -194,7 +209,7 @@ def options(arguments):
         parser.error("--jobs must be at least 1")
     given.studies = given.studies or list(STUDIES)
     for flag, names in (("task", given.tasks), ("agent", given.agents)):
-        known = dict.fromkeys(getattr(job, flag) for x in given.studies for job in STUDIES[x].jobs())
+        known = dict.fromkeys(getattr(job, flag) for x in given.studies for job in jobs(STUDIES[x].cases))
         if unknown := [name for name in names or [] if name not in known]:
             parser.error(f"these studies have no {flag} `{unknown[0]}`. Choose from: {'; '.join(known)}")
     return given
@@ -206,10 +221,10 @@ def main(arguments=None):
         return overview(given.studies, given.out)
     if not given.report:
         runner = Runner(given.out, given.again)
-        queue = [(name, job) for name in given.studies for job in chosen(name, given)]
-        if not queue:
+        if not (queue := queue_of(given, runner.commit)):
             raise Refusal("No job has all of these --tasks, --agents and --where. Leave one out.")
-        runner.run(sorted(queue, key=lambda x: STUDIES[x[0]].turn(x[1])), given.jobs)
+        runner.run(queue, given.jobs)
+        runner.run([x for x in queue_of(given, runner.commit) if x not in queue], given.jobs)
         given.commit, status = runner.commit, int(runner.failures > 0)
     for name in given.studies:
         try:

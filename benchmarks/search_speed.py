@@ -1,6 +1,6 @@
 """Nodes a second of the searches, beside mctx's compiled search and the bare network, on one core.
 
-taskset -c 0 python benchmarks/search_speed.py          (needs the `benchmarks` extra)
+python benchmarks/search_speed.py          (needs the `benchmarks` extra)
 
 A node is one step of a 35-128-128-37 ReLU network: 32 latents and 3 actions in; latents, a reward, a value
 and a prior out. The contenders take turns, and each one's best round counts.
@@ -133,6 +133,7 @@ def depth_cost(h):
 
 
 def main():
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})  # JAX has no setting for its threads
     torch.set_num_threads(1)
     print("| h | ms | added MB |\n|---|---|---|")
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:

@@ -12,32 +12,32 @@ import argparse
 
 import numpy as np
 import yaml
-from protocol import TASKS, measure
+from protocol import measure, normalised
 from store import OURS, Job
 
 FIRST_SEED = 100
-SUITE = {  # steps, seeds, the return of random play
-    "CartPole": (1500, 3, 20),
-    "Acrobot": (1500, 3, -500),
-    "Pendulum": (1000, 3, -1200),
-    "MountainCar": (3000, 2, -200),
-    "MountainCarContinuous": (2000, 2, -30),
-    "InvertedDoublePendulum": (3000, 2, 50),
-    "DeepSea": (1500, 2, 0),
-    "FrozenLake8x8": (6000, 1, 0),
-    "LunarLander": (8000, 2, -200),
-    "cartpole-swingup": (5000, 2, 100),
-    "HalfCheetah": (8000, 2, -280),
-    "Hopper": (15_000, 1, 20),
-    "walker-walk": (10_000, 1, 35),
+SUITE = {  # steps and seeds
+    "CartPole": (1500, 3),
+    "Acrobot": (1500, 3),
+    "Pendulum": (1000, 3),
+    "MountainCar": (3000, 2),
+    "MountainCarContinuous": (2000, 2),
+    "InvertedDoublePendulum": (3000, 2),
+    "DeepSea": (1500, 2),
+    "FrozenLake8x8": (6000, 1),
+    "LunarLander": (8000, 2),
+    "cartpole-swingup": (5000, 2),
+    "HalfCheetah": (8000, 2),
+    "Hopper": (15_000, 1),
+    "walker-walk": (10_000, 1),
 }
 
 
 def score(name, settings):
-    (steps, seeds, floor), task = SUITE[name], TASKS[name]
+    steps, seeds = SUITE[name]
     jobs = [Job(name, OURS, seed, settings, steps) for seed in range(FIRST_SEED, FIRST_SEED + seeds)]
     returns = np.array([[row[-1] for row in measure(job)["curve"]] for job in jobs])
-    return ((returns - floor) / ((task.goal or task.threshold) - floor)).clip(0, 1).mean(1)
+    return normalised(name, returns).clip(0, 1).mean(1)
 
 
 def main():

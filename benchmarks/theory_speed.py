@@ -16,6 +16,7 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS
 import numpy as np
 from quantecon.markov import DiscreteDP
 from scipy import sparse
+from tables import markdown
 
 import deep_hpmd
 
@@ -101,8 +102,11 @@ def main() -> None:
         return next((row["seconds"] for row in history if row["gap"] < 0.01), np.inf)
 
     mine, peer = medians(args.repeats, exact, lambda: policy_iteration(args.size))
-    print(f"exact, h = 20, to a gap of 0.01: {1e3 * mine:.0f} ms; QuantEcon: {1e3 * peer:.0f} ms")
-    print(f"deep-hpmd is {peer / mine:.2f} times as fast")
+    task, theirs = (
+        f"`exact`, h = 20, to a gap of 0.01 on DeepSea-{args.size}",
+        "QuantEcon's policy iteration, to the end",
+    )
+    rows = [[task, f"{1e3 * mine:.0f} ms", f"{theirs}: {1e3 * peer:.0f} ms", f"{peer / mine:.2f}"]]
 
     for h in (1, 5, 20):
 
@@ -115,8 +119,13 @@ def main() -> None:
             return last["simulator_steps"] / last["seconds"]
 
         mine, peer = medians(args.repeats, monte_carlo, lambda h=h: numpy_loop(args.size, h, 5))
-        print(f"Monte Carlo, h = {h}: {mine / 1e6:.0f} million samples a second; NumPy: {peer / 1e6:.0f}")
-        print(f"deep-hpmd is {mine / peer:.2f} times as fast")
+        task = f"`monte_carlo` on stochastic DeepSea-{args.size}, M = M_0 = {SAMPLES}, h = {h}"
+        rates = (
+            f"{mine / 1e6:.0f} million samples a second",
+            f"a NumPy loop written for DeepSea: {peer / 1e6:.0f}",
+        )
+        rows.append([task, *rates, f"{mine / peer:.2f}"])
+    print(markdown(["task", "deep-hpmd", "peer", "times as fast"], rows))
 
 
 if __name__ == "__main__":

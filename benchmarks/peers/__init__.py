@@ -14,6 +14,8 @@ from protocol import TASKS
 LIBRARIES = {
     "SB3": ("baselines", "sb3-contrib"),
     "SBX": ("baselines", "sbx-rl"),
+    "MBRL-Lib": ("mbpo", "mbrl"),
+    "d3rlpy": (None, "d3rlpy"),  # from_logs.py runs it
     "RLtools": ("compiled", "rltools"),
 }
 
@@ -98,6 +100,8 @@ def off_policy(steps, sac=SAC, **rltools):
     }
 
 
+# It ships with 5,000 steps before the first update, which is more than these tasks need in all.
+MBPO = {"MBRL-Lib MBPO": Peer(6000, {"algorithm": {"initial_exploration_steps": 100}})}
 MINATAR = {"SB3 PPO": Peer(100_000, MINATAR_PPO, 8), "SB3 DQN": Peer(100_000, MINATAR_DQN)}
 PEERS = {
     "CartPole": in_both(PPO=Peer(100_000, CARTPOLE_PPO, 8), DQN=Peer(50_000, CARTPOLE_DQN)),
@@ -105,8 +109,8 @@ PEERS = {
         PPO=Peer(200_000, dict(n_steps=256, n_epochs=4, gae_lambda=0.94), 16, normalised=True),
         DQN=Peer(100_000, ACROBOT_DQN),
     ),
-    "Pendulum": {"SB3 PPO": Peer(100_000, PENDULUM_PPO, 4)} | off_policy(20_000),
-    "InvertedPendulum": off_policy(30_000),
+    "Pendulum": {"SB3 PPO": Peer(100_000, PENDULUM_PPO, 4)} | off_policy(20_000) | MBPO,
+    "InvertedPendulum": off_policy(30_000) | MBPO,
     "LunarLander": in_both(PPO=Peer(1_000_000, LUNAR_LANDER_PPO, 16), DQN=Peer(100_000, ACROBOT_DQN)),
     "HalfCheetah": off_policy(
         10**6, {}, ACTOR_HIDDEN_DIM=256, CRITIC_HIDDEN_DIM=256, ACTOR_BATCH_SIZE=256, CRITIC_BATCH_SIZE=256

@@ -1,0 +1,122 @@
+"""The benchmarks' results files, their stamps, and the one command."""
+
+import importlib
+import json
+import re
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+SOLVED = [[100, 1.0, -900], [300, 2.0, -150], [800, 3.0, -150], [1300, 4.0, -150]]
+
+
+@pytest.fixture
+def run(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    return importlib.import_module("run")
+
+
+def add(run, study, job, commit="aaaa", processor="one", **result):
+    stamp = {"commit": commit, "processor": processor, "date": "2026-01-01", "versions": {}, "megabytes": 1}
+    row = asdict(job) | stamp | (result or {"curve": SOLVED, "every": 100})
+    run.store.write(Path("out", f"{study}.jsonl"), row)
+
+
+def test_writers_at_once_lose_no_row_and_a_job_keeps_only_its_last(run):
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda seed: add(run, "a", run.Job("Pendulum", seed=seed)), range(20)))
+    add(run, "a", run.Job("Pendulum", seed=3), "bbbb")
+    rows = map(json.loads, Path("out/a.jsonl").read_text().splitlines())
+    assert sorted((row["seed"], row["commit"]) for row in rows) == [
+        (seed, "bbbb" if seed == 3 else "aaaa") for seed in range(20)
+    ]
+
+
+def test_a_table_has_one_commit_and_shows_what_is_missing(run, capsys):
+    add(run, "changes", run.Job("Pendulum, ten of noise", seed=0))
+    add(run, "changes", run.Job("Pendulum, ten of noise", seed=1), "bbbb")
+    add(run, "changes", run.Job("Pendulum, ten of noise", seed=2), error="Boom")
+    assert run.main(["changes", "--report", "--out", "out"]) == 1
+    out, err = capsys.readouterr()
+    assert "2 from aaaa, 1 from bbbb" in err and "|" not in out
+    assert run.main(["changes", "--report", "--out", "out", "--commit", "aaaa"]) == 0
+    out = capsys.readouterr().out
+    assert (
+        "| 300; not run; failed; not run; not run | never (2 of 5 seeds) |" in out and "Commit aaaa," in out
+    )
+
+
+@pytest.mark.parametrize(("processor", "seconds"), [("one", "0.5 of SB3 PPO's"), ("two", "not run")])
+def test_a_peer_has_any_commit_and_its_seconds_need_our_processor(run, processor, seconds):
+    add(run, "classic", run.Job("Pendulum"))
+    slower = [[10 * steps, 2 * time, score] for steps, time, score in SOLVED]
+    add(run, "classic", run.Job("Pendulum", "SB3 PPO"), "bbbb", processor, curve=slower, every=100)
+    results, _ = run.results_of("classic", Path("out"), None)
+    cells = importlib.import_module("report").headline(results).splitlines()[4].split(" | ")
+    assert cells[2].startswith("0.1 of SB3 PPO's") and cells[5].startswith(seconds)
+
+
+def test_closer_evaluations_must_pass_over_the_same_span(run):
+    protocol = importlib.import_module("protocol")
+    assert protocol.to_solve(protocol.TASKS["Pendulum"], SOLVED) == (300, 2.0)
+    early = [[steps, 1.0, -150] for steps in range(300, 1300, 100)]
+    assert protocol.to_solve(protocol.TASKS["Pendulum"], early)[0] == float("inf")
+
+
+def test_the_commit_is_the_learners_and_changes_are_kept_from_the_results(run):
+    def commit(name):
+        Path(name).parent.mkdir(exist_ok=True)
+        Path(name).write_text("1")
+        git = "git -c user.name=a -c user.email=a@example.com -c commit.gpgsign=false"
+        command = f"git init -q && git add . && {git} commit -qm a && git rev-parse HEAD"
+        return subprocess.check_output(command, shell=True, text=True)[:10]
+
+    first = commit("configs/a")
+    assert commit("docs/a") != first == run.store.learner_commit(Path.cwd())
+    run.store.check_publishable(first, "benchmarks/results")
+    for name in ("configs/b", "configs/a"):
+        before = run.store.learner_commit(Path.cwd())
+        Path(name).write_text("2")
+        changed = run.store.learner_commit(Path.cwd())
+        assert changed != before
+        run.store.check_publishable(changed, "elsewhere")
+        with pytest.raises(run.Refusal, match="uncommitted"):
+            run.store.check_publishable(changed, "benchmarks/results")
+
+
+def test_the_command_goes_on_where_it_was_and_runs_again_at_a_new_commit(run, monkeypatch):
+    study = run.STUDIES["history"]
+    Path("probe.py").write_text(f"def measure(job):\n    return dict(curve={SOLVED}, every=100 // job.seed)")
+    monkeypatch.setenv("PYTHONPATH", str(Path.cwd()))
+    monkeypatch.setattr(study, "measure", "probe:measure")
+    command = ["history", "--where", "history=1", "--out", "out", "--seeds"]
+
+    def rows(commit, *seeds, status=0):
+        monkeypatch.setattr(run.store, "learner_commit", lambda: commit)
+        assert run.main([*command, *seeds]) == status
+        return list(run.store.read(Path("out/history.jsonl")).values())
+
+    failed, first = rows("aaaa", "0", "1", status=1)
+    assert "ZeroDivisionError" in failed["error"] and first["versions"]["python"] and first["megabytes"] > 0
+    Path("probe.py").write_text(f"def measure(job):\n    return dict(curve={SOLVED}, every=7)")
+    assert [row["every"] for row in rows("aaaa", "0", "1")] == [7, 100]
+    assert [(row["commit"], row["every"]) for row in rows("bbbb", "1")] == [("aaaa", 7), ("bbbb", 7)]
+
+
+def test_the_grid_of_step_sizes_grows_where_its_best_is_at_an_edge(run):
+    comparisons, protocol = (importlib.import_module(name) for name in ("comparisons", "protocol"))
+    rows = {}
+    for job in run.jobs(comparisons.GRID):
+        best = job.settings["step"] == (3 if job.settings["h"] == 5 else 1)
+        rows[job.key] = asdict(job) | {"curve": [[1, 1, 10**5 if best else protocol.RANDOM[job.task]]]}
+    more = comparisons.wider(run.Results(run.jobs(comparisons.GRID), rows, Path("out")))
+    assert {job.label for job, _ in more} == {"h=5 step=10"}
+
+
+def test_only_the_named_table_is_replaced(run):
+    page = "a\n<!-- x -->\nold\n<!-- end -->\nb\n<!-- y -->\nold\n<!-- end -->"
+    assert run.filled(page, {"y": r"\1"}) == re.sub("old(?=\n<!-- end -->$)", r"\\1", page)
