@@ -18,7 +18,7 @@ from gymnasium.spaces import Box
 from gymnasium.wrappers import TimeLimit, TransformObservation, TransformReward
 from store import OURS
 
-LONGEST_EPISODE = 5000  # where a task has no time limit
+LONGEST_EPISODE = 5000  # of an evaluation
 CONFIRMATIONS = 3
 
 
@@ -35,13 +35,13 @@ class Task(NamedTuple):
     history: int | str = 1  # the one setting that a user has to ask for
 
     def make(self):
-        if self.id in gymnasium.registry and gymnasium.spec(self.id).max_episode_steps and self.repeat == 1:
+        """As a user would bring it: a time limit of ours would change what `gamma=auto` finds."""
+        if self.id in gymnasium.registry and self.repeat == 1:
             env = gymnasium.make(self.id)
         else:
-            from deep_hpmd.envs.make import env_factory, time_limit
+            from deep_hpmd.envs.make import env_factory
 
             env = env_factory(self.id, repeat=self.repeat)()
-            env = env if time_limit(env) else TimeLimit(env, LONGEST_EPISODE)
         return CHANGES[self.change][0](env) if self.change else env
 
 
@@ -159,7 +159,8 @@ class Curve:
         task = TASKS[job.task]
         fixed = job.steps or (job.seconds and 10**7)
         self.task = task._replace(steps=fixed, threshold=None) if fixed else task
-        self.envs, self.rows, self.limit = [task.make() for _ in range(task.episodes)], [], job.seconds
+        self.envs = [TimeLimit(task.make(), LONGEST_EPISODE) for _ in range(task.episodes)]
+        self.rows, self.limit = [], job.seconds
         self.start()
 
     def start(self):
