@@ -21,7 +21,7 @@ from deep_hpmd.lookahead.exact import ExactLookahead
 from deep_hpmd.lookahead.gradient import GradientLookahead
 from deep_hpmd.lookahead.mcts import MctsLookahead
 from deep_hpmd.lookahead.monte_carlo import MonteCarloLookahead
-from deep_hpmd.lookahead.tree import NETWORK_BATCH, ROLLOUT_BATCH, Tree
+from deep_hpmd.lookahead.tree import CACHED_NUMBERS, NETWORK_BATCH, ROLLOUT_BATCH, Tree
 from deep_hpmd.loop import Learner
 from deep_hpmd.models.learned.outlook import sought
 from deep_hpmd.policies.base import Policy
@@ -48,7 +48,8 @@ def build_lookahead(
         if search.name == "beam" and not isinstance(family, Categorical):
             return GradientLookahead(model, leaf, family, gamma, h, search.actions)
         branches = search.actions if spec.continuous else tried_actions(config, spec)
-        batch = NETWORK_BATCH if config.leaf.name == "network" else ROLLOUT_BATCH
+        cached = min(NETWORK_BATCH, max(CACHED_NUMBERS // planned.state_size, 1))
+        batch = cached if config.leaf.name == "network" else ROLLOUT_BATCH
         if search.name == "mcts":
             batch = min(4 * batch, 2**25 // (search.simulations * planned.state_size))
         tree = Tree(

@@ -38,3 +38,10 @@ def distinct(states: Tensor) -> tuple[Tensor, Tensor | None]:
     # Marking is several times faster than sorting, and its memory is still bounded by the batch.
     seen = torch.bincount(states, minlength=top) > 0
     return seen.nonzero()[:, 0], (seen.cumsum(0) - 1).index_select(0, states)
+
+
+def runs(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Which of rows [B, ...] differ from the one before [B], and the number [B] of each one's run."""
+    rows = rows.reshape(len(rows), -1)
+    first = torch.cat([rows.new_ones(1, dtype=torch.bool), (rows[1:] != rows[:-1]).any(-1)])
+    return first, first.cumsum(0) - 1

@@ -16,6 +16,7 @@ from deep_hpmd.models.base import Model
 
 # Children made at once. Networks are quickest on batches that stay in the cache, and rollouts on the largest.
 NETWORK_BATCH, ROLLOUT_BATCH = 6144, 2**16
+CACHED_NUMBERS = 2**20  # in their states
 
 
 class Children(NamedTuple):

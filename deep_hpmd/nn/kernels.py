@@ -32,11 +32,21 @@ def _stays_exact() -> bool:
         return torch.equal(rows @ identity, rows)
 
 
+@functools.cache
+def _reuse_memory() -> None:
+    """glibc keeps freed blocks for reuse only up to the largest that it has seen, which may be 32 MiB.
+
+    It hands others back, and the system then clears their pages at every use: a quarter of a search's time.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
+
+
 @contextmanager
 def quick_products(width: int) -> Iterator[None]:
     """Allowing bfloat16 hands products to oneDNN, which is twice as quick as MKL on recent AMD processors.
 
     There it still computes in float32. On a processor where it would really round, nothing is changed.
     """
+    _reuse_memory()
     with _one_dnn() if width >= WIDE and _stays_exact() else nullcontext():
         yield

@@ -102,6 +102,10 @@ class Inputs:
             shades[self.channels * emphasis.steps // spec.history :] = 0
         return torch.stack([torch.cat([self.moments.mean, self.pixels.mean]), torch.cat([gains, shades])])
 
+    def in_use(self, scaling: Tensor) -> Tensor:
+        """The scaling without the images that are older than the emphasis reaches."""
+        return scaling[:, : len(self.quantities) + self.channels * self.emphasis.steps // self.spec.history]
+
     def columns(self, observations: Tensor, scaling: Tensor) -> Tensor:
         """Everything but the image, [B, width] or [M, B, width]."""
         shift, gain = scaling[..., : len(self.quantities)].chunk(2, -2)
@@ -112,9 +116,11 @@ class Inputs:
         return torch.cat([scaled, self.one_hot(observations).expand(*scaled.shape[:-1], -1)], -1)
 
     def image(self, observations: Tensor, scaling: Tensor) -> Tensor:
-        """[B, C, H, W] or [M, B, C, H, W]."""
+        """[B, C, H, W] or [M, B, C, H, W], of the first channels if the scaling has only those."""
         shift, gain = scaling[..., len(self.quantities) :, None, None].float().chunk(2, -4)
-        pixels = observations[:, : self.spec.pixels].unflatten(1, self.spec.image).float()
+        pixels = (
+            observations[:, : self.spec.pixels].unflatten(1, self.spec.image)[:, : gain.shape[-3]].float()
+        )
         if self.spec.shrink > 1:
             pixels = functional.avg_pool2d(pixels, self.spec.shrink)
         return (pixels - shift).mul_(gain).clamp_(-LIMIT, LIMIT)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from deep_hpmd.core.distributions import pick
+from deep_hpmd.core.keys import runs
 from deep_hpmd.core.window import Window
 from deep_hpmd.data.replay import Replay
 from deep_hpmd.models.base import Outcomes, Transition
@@ -69,6 +70,10 @@ class BoardModel(SelfFitting):
         """The logits [B, D] that each entry flips, and those [B, 3] of a gain, a loss and an end."""
         steps, (channels, *sides) = self.emphasis.steps, self.shape
         pixels, past = states[:, : steps * self.spec.width], states[:, self.window.head.width :]
+        owners = None
+        if not torch.is_grad_enabled():  # a search tries several actions on each board
+            first, owners = runs(pixels)
+            pixels = pixels[first]
         boards = pixels.unflatten(1, (-1, *sides)).contiguous(memory_format=torch.channels_last)
         kernel = weights["kernel"][:, : steps * channels]
         near = functional.conv2d(boards, kernel, padding=_REACH).flatten(2).transpose(1, 2)
@@ -76,8 +81,9 @@ class BoardModel(SelfFitting):
         # The weights of the steps that are not in use are left out.
         used = {"summary.0.weight": pixels.shape[1], "action.0.weight": taken.shape[1]}
         weights = weights | {name: weights[name][:count] for name, count in used.items()}
-        far = self.summary(weights, pixels) + self.action(weights, taken)
-        cells = near.add_(weights["places"]).add_(far[:, None]).relu_()
+        seen = near.add_(weights["places"]).add_(self.summary(weights, pixels)[:, None])
+        seen = seen if owners is None else seen.index_select(0, owners)
+        cells = seen.add_(self.action(weights, taken)[:, None]).relu_()
         outputs = self.rule(weights, cells.flatten(0, 1)).view(len(states), -1, self.shape[0] + 3)
         flips, events = outputs.transpose(1, 2).contiguous().split([self.shape[0], 3], 1)
         return flips.flatten(1) - _RARE, events.logsumexp(-1) - 2 * _RARE
