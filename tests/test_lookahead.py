@@ -10,6 +10,7 @@ from toys import Corridor, Gamble, Script, tiny
 
 from deep_hpmd import TabularMDP
 from deep_hpmd.core.distributions import Categorical, Gaussian
+from deep_hpmd.core.factored import Factored
 from deep_hpmd.envs.finite import finite_mdp
 from deep_hpmd.lookahead.beam import BeamLookahead
 from deep_hpmd.lookahead.exact import ExactLookahead
@@ -258,3 +259,27 @@ def test_slopes_are_those_of_q_h():
     search = GradientLookahead(task, task, Gaussian(3, 0.25), task.gamma, 3, plans=30)
     (true,) = torch.autograd.grad(task.q(x, a, 3).sum(), a)
     assert (search(x, a.detach(), generator).slopes - true).norm() < 0.1 * true.norm()
+
+
+class Windy(Model):
+    """The first of three options pays 1, and wind blows the state about. A state's value is its position."""
+
+    deterministic = False
+
+    def step(self, x, a, generator):
+        wind = 100 * torch.randn(x.shape, generator=generator)
+        return Transition(x + wind, a[:, 0], torch.ones(len(x)))
+
+    def __call__(self, x, generator):
+        return x[:, 0]
+
+    def prior(self, x):
+        return torch.tensor([0.2, 0.3, 0.5]).log().expand(len(x), -1)
+
+
+def test_the_options_at_a_state_meet_the_same_chance():
+    states, options = torch.arange(1000.0).repeat_interleave(3)[:, None], torch.eye(3).repeat(1000, 1)
+    search = GradientLookahead(Windy(), Windy(), Factored((3,), 0, 0.1), 0.9, h=3, plans=1)
+    q = search(states, options, torch.Generator().manual_seed(0)).deep.view(-1, 3)
+    assert torch.allclose(q - q[:, 2:], torch.tensor([1.0, 0, 0]), atol=1e-3)
+    assert (q[:, 2] - 0.9**3 * states[::3, 0]).std() == pytest.approx(0.9**3 * 100 * 3**0.5, rel=0.1)

@@ -1,5 +1,6 @@
 """The lookahead over continuous or factored actions: gradient ascent on the h - 1 after the first."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from deep_hpmd.core.distributions import Gaussian
 from deep_hpmd.core.factored import Factored
+from deep_hpmd.core.keys import runs
 from deep_hpmd.leaves.base import Leaf
 from deep_hpmd.lookahead.base import Estimate
 from deep_hpmd.models.base import Model
@@ -36,24 +38,33 @@ class GradientLookahead:
     saved = ()
 
     def __call__(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> Estimate:
+        sloped = self.slopes and self.model.differentiable and bool(self.family.numbers)
+        # Options are compared by their values, so those of a state must meet the same chance.
+        compared = isinstance(self.family, Factored) and not self.model.deterministic
+        turns = math.gcd(*runs(states)[1].bincount().tolist()) if compared else 1
         with torch.inference_mode(False):  # a behaviour that searches is in it
-            parts = zip(states.clone().split(_PAIRS), actions.clone().split(_PAIRS), strict=True)
-            values, slopes = zip(*(self._estimate(*part, generator) for part in parts), strict=True)
-        sloped = torch.cat(slopes)[:, -self.family.numbers :] if self._sloped else None
-        return Estimate(torch.cat(values), None, sloped)
+            parts = zip(
+                *(x.clone().split(max(_PAIRS // turns, 1) * turns) for x in (states, actions)), strict=True
+            )
+            values, slopes = zip(*(self._estimate(*x, turns, sloped, generator) for x in parts), strict=True)
+        return Estimate(
+            torch.cat(values), None, torch.cat(slopes)[:, -self.family.numbers :] if sloped else None
+        )
 
-    @property
-    def _sloped(self) -> bool:
-        return self.slopes and self.model.differentiable and bool(self.family.numbers)
-
-    def _estimate(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        rows = states.reshape(len(states), -1)
-        first = torch.cat([rows.new_ones(1, dtype=torch.bool), (rows[1:] != rows[:-1]).any(-1)])
-        owners = first.cumsum(0) - 1
+    def _estimate(
+        self, states: Tensor, actions: Tensor, turns: int, sloped: bool, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """Q_h [B] and its slopes [B, n]. Each `turns` pairs in a row are scored on the same draws."""
+        first, owners = runs(states)
         centres = actions.new_zeros(int(first.sum()), actions.shape[1]).index_add_(0, owners, actions)
         plans = self._plan(states[first], centres / owners.bincount()[:, None], generator)[:, owners]
-        with torch.set_grad_enabled(self._sloped):
-            values, _ = self._play(states, actions.requires_grad_(self._sloped), plans, generator)
+        start, columns = generator.get_state(), []
+        with torch.set_grad_enabled(sloped):
+            actions.requires_grad_(sloped)
+            for j in range(turns):
+                pairs = states[j::turns], actions[j::turns], plans[:, j::turns]
+                columns.append(self._play(*pairs, generator.set_state(start))[0])
+            values = torch.stack(columns, 1).flatten()
             slopes = torch.autograd.grad(values.sum(), actions)[0] if values.requires_grad else actions
         return values.detach(), slopes
 
