@@ -60,7 +60,8 @@ class HistoryChoice:
             most = self.window.length if chooses else longest(self.window)
             lengths = [x for x in LENGTHS if x <= most and (chooses or x in (1, 3, most))]
             known = None if errors is None else errors[: len(self.emphasis.quantities)] <= HIDDEN
-            self.wanted = needed_length(self.window, self.replay, self.emphasis, lengths, draws, known)
+            found = needed_length(self.window, self.replay, self.emphasis, lengths, draws, known)
+            self.wanted = found if found > 1 else self.wanted
             self.looked = added
             self.emphasis.steps = min(self.wanted, self.window.length)
         return {"model/history": self.wanted} if self.looked or chooses else {}
