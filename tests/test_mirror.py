@@ -39,6 +39,12 @@ def test_the_kl_step_is_a_multiplicative_update(seed):
     np.testing.assert_allclose(found.exp(), special.softmax(np.log(pi) + eta * q, axis=1), atol=1e-14)
 
 
+def test_only_a_normalised_step_warms_up():
+    etas = [math.exp(Scheduled(8.0, 1.0, True, warmup=4).log_eta(k, spread=0.5)) for k in range(6)]
+    assert etas == pytest.approx([1, 4, 9, 16, 16, 16])
+    assert math.exp(Scheduled(8.0, 1.0, False, warmup=4).log_eta(0, spread=0.5)) == pytest.approx(8)
+
+
 @given(seeds)
 def test_the_euclidean_step_projects_pi_plus_eta_q(seed):
     pi, q, eta = problem(seed)

@@ -100,7 +100,8 @@ def _rule(config: Config, task: Description, generator: torch.Generator) -> Rule
     if rule.name == "greedy":
         return Scheduled(math.inf)
     if rule.name in ("constant", "geometric"):
-        return Scheduled(rule.eta, rule.growth if rule.name == "geometric" else 1.0, rule.normalize)
+        growth = rule.growth if rule.name == "geometric" else 1.0
+        return Scheduled(rule.eta, growth, rule.normalize, rule.warmup)
     # A stored policy has its step sizes, and so needs no rule.
     return OwnRule(own_part(config, task, "stepsize", generator) if "stepsize" in task.own else None)
 

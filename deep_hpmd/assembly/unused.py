@@ -47,7 +47,8 @@ def _uses(config: Config, spec: Spec) -> Iterator[tuple[bool, str, str, str]]:
                 *unless(part, also=is_own(config, part) or (part == "model" and is_own(config, "encoder"))),
                 "kwargs",
             )
-    yield *unless("stepsize", "constant", "geometric"), "eta normalize"
+    yield *unless("stepsize", "constant", "geometric"), "eta normalize warmup"
+    yield config.stepsize.normalize, "stepsize.normalize=false", "stepsize", "warmup"
     yield *unless("stepsize", "geometric"), "growth"
     yield *unless("stepsize", "constant", "geometric", *ADAPTIVE_RULES), "per_state"
     yield *unless("model", "learned"), whole("model")

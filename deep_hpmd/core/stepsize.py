@@ -26,17 +26,23 @@ class Adaptive:
 
 @dataclass(frozen=True)
 class Scheduled:
-    """eta_k = eta growth^k. An infinite eta is the greedy step of h-PI."""
+    """eta_k = eta growth^k. An infinite eta is the greedy step of h-PI.
+
+    A normalised step is as long for a critic that knows nothing as for a good one, and a policy that trusts
+    the first critics fills replay with their mistakes. So it grows with the square of k over `warmup` steps.
+    """
 
     eta: float
     growth: float = 1.0
     normalize: bool = False
+    warmup: int = 0
 
     def log_eta(self, k: int, spread: float) -> float:
         """`spread` is the root mean square advantage. Without any there is no direction to step in."""
         log_eta = math.log(self.eta) + k * math.log(self.growth)
         if not self.normalize:
             return log_eta
+        log_eta += 2 * math.log((k + 1) / max(self.warmup, k + 1))
         return log_eta - math.log(spread) if spread > 0 else -math.inf
 
 
