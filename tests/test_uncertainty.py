@@ -122,4 +122,4 @@ def test_the_logs_of_a_large_task_are_trusted_less(width, held):
     logs = deep_hpmd.Transitions(seen[:-1], moves, 1 + 0.1 * seen[:-1, 0], seen[1:], never, never)
     run = tiny(None, data=logs, iterations=3, gamma=0.9)
     assert (run.history[-1]["policy/pull"] == 1) == held
-    assert (run._restored(1).planned.model.wariness * run.history[-1]["model/uncertainty"] > 0.05) == held
+    assert (run._restored(1).planned.model.linear_risk * run.history[-1]["model/uncertainty"] > 0.05) == held

@@ -88,7 +88,7 @@ def _mirror_steps(
 
 def _family(spec: Spec, min_std: float) -> Family:
     if spec.choices:
-        return Factored(spec.choices, spec.actions - sum(spec.choices), min_std)
+        return Factored(spec.choices, spec.numbers, min_std)
     return Gaussian(spec.actions, min_std) if spec.continuous else Categorical(spec.actions)
 
 

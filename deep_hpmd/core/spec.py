@@ -40,6 +40,16 @@ class Spec:
     history: int = 1  # the steps in a row, as `Window` lays them out
     past: int = 0  # the last columns, which hold the earlier ones
 
+    @property
+    def options(self) -> int:
+        """The discrete actions, or the entries of a vector that stand for choices."""
+        return sum(self.choices) if self.continuous else self.actions
+
+    @property
+    def numbers(self) -> int:
+        """The entries of an action that are continuous."""
+        return self.actions - self.options
+
     def vectors(self, actions: Tensor) -> Tensor:
         """Actions [..., A] as a network reads them."""
         return actions if self.continuous else functional.one_hot(actions, self.actions).float()
@@ -68,11 +78,9 @@ class Spec:
     @property
     def shrink(self) -> int:
         """The side of the squares of pixels that networks read as one."""
-        return (
-            min(math.ceil(max(self.image[1:]) / SIDE), *self.image[1:])
-            if self.image and self.keypoints
-            else 1
-        )
+        if not (self.image and self.keypoints):
+            return 1
+        return min(math.ceil(max(self.image[1:]) / SIDE), *self.image[1:])
 
     @property
     def wide(self) -> bool:
@@ -128,12 +136,8 @@ class OneHot:
         ]
         table = torch.tensor(groups, dtype=torch.long, device=device).view(-1, 4)
         self.columns, self._places, self._sizes, self._most = table.T.contiguous()
-        self._starts, self.sizes, self._split = (
-            self._sizes.cumsum(0) - self._sizes,
-            spec.digits,
-            spec.embedded,
-        )
-        self.width = sum(self.sizes)
+        self._starts, self._split = self._sizes.cumsum(0) - self._sizes, spec.embedded
+        self.sizes, self.width = spec.digits, sum(spec.digits)
 
     def __call__(self, rows: Tensor) -> Tensor:
         hot = rows.new_zeros(len(rows), self.width, dtype=torch.float32)

@@ -50,8 +50,7 @@ class NeuralCritic:
     ) -> None:
         self.spec, self.per_state, self.updates, self.batch = spec, per_state, updates, batch
         self.curvature, self.inputs = curvature, Inputs(spec, generator.device, forget=0.05)
-        self.options = sum(spec.choices) if spec.continuous else spec.actions
-        self.numbers = spec.actions - self.options
+        self.options, self.numbers = spec.options, spec.numbers
         self.factored = Factored(spec.choices, self.numbers, 1.0) if spec.choices else None
         curvatures = self.numbers * (self.options or 1)
         self.sizes = [1 + per_state, self.options + curvatures] + [curvatures] * spec.continuous
@@ -67,50 +66,53 @@ class NeuralCritic:
         return torch.cat([hidden, hidden.new_ones(len(hidden), 1)], -1)
 
     def fit(self, pairs: Pairs, targets: Tensor, generator: torch.Generator) -> Theta:
-        values = pairs.mean(targets)
-        shift = (pairs.weights * targets).sum() / pairs.weights.sum()
-        spreads = pairs.spreads(targets)
-        units = torch.stack([shift, pairs.rms(targets - shift), pairs.rms(spreads)])
-        wanted_values = ((values - shift) * reciprocal(units[1])).float()
-        wanted = (spreads * reciprocal(units[2])).float()
-        gains = reciprocal(units[2]).expand_as(values)
-        shares = (pairs.weights / pairs.weights.sum(-1, keepdim=True)).float()
-        ratios = (units[2] * reciprocal(units[1])).float().expand_as(wanted_values)
-        if self.per_state:
-            sizes = (shares * wanted.square()).sum(-1, keepdim=True).sqrt() + _LEAST_SIZE
-            sizes = sizes * (float(pairs.rms(wanted / sizes)) or 1)
-            gains, wanted_values = gains / sizes, torch.cat([wanted_values, sizes.log()], -1)
-            ratios = functional.pad(ratios * sizes, (0, 1))
-        wanted = ((targets - values) * gains).float()
-        slopes = wanted if pairs.slopes is None else (pairs.slopes * gains[..., None]).float()
+        units, goals = self._goals(pairs, targets)
         prepared, layers, fixed = self._prepared(pairs.at.observations)
 
         def forward(weights: Weights, *inputs: Tensor) -> Tensor:
             return self.network.mlp.head(weights, layers(weights, *inputs))
 
-        columns = (shares, pairs.actions, wanted, slopes, wanted_values, ratios, *prepared)
-        # The advantage's level is free, so it is taken out, and the value makes up for it.
         with torch.enable_grad():
             for rows in draw(pairs.weights.sum(-1), self.updates, self.batch, generator):
-                drawn = (x.index_select(0, rows) for x in columns)
-                share, actions, goal, slope, value_goal, ratio, *inputs = drawn
-                value, heads = self._heads(forward(self.trainer.weights, *inputs))
-                advantages = self._at(heads, actions)
-                level = (share * advantages).sum(-1, keepdim=True)
-                errors = []
-                if self.options or pairs.slopes is None:
-                    errors.append(functional.mse_loss(advantages - level, goal, reduction="none"))
-                if pairs.slopes is not None:
-                    b, p, x = self._quadratic(heads, actions)
-                    errors.append(functional.mse_loss(b - p * x, slope, reduction="none").mean(-1))
-                value_loss = functional.mse_loss(value.addcmul(level, ratio), value_goal)
-                error = (share * sum(errors[1:], errors[0])).sum()
-                self.trainer.step(value_loss.mul(0.25).add(error, alpha=1 / len(rows)))
+                outputs = forward(self.trainer.weights, *(x.index_select(0, rows) for x in prepared))
+                self.trainer.step(self._loss(outputs, *(x.index_select(0, rows) for x in goals)))
         value, heads = self._heads(forward(self.trainer.average, *prepared))
         limit = heads.abs().max()
         span = units[2] * limit * (2.5 * self.spec.actions if self.spec.continuous else 2)
         theta = self.trainer.frozen() | fixed | {"units": units, "limit": limit, "span": span}
         return theta | ({"log_size_limit": value[:, 1].max()} if self.per_state else {})
+
+    def _goals(self, pairs: Pairs, targets: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """The `units` of targets [B, K], and in those units the arguments of `_loss` for each state."""
+        values, spreads = pairs.mean(targets), pairs.spreads(targets)
+        shift = (pairs.weights * targets).sum() / pairs.weights.sum()
+        units = torch.stack([shift, pairs.rms(targets - shift), pairs.rms(spreads)])
+        wanted = ((values - shift) * reciprocal(units[1])).float()
+        gains = reciprocal(units[2]).expand_as(values)
+        shares = (pairs.weights / pairs.weights.sum(-1, keepdim=True)).float()
+        ratios = (units[2] * reciprocal(units[1])).float().expand_as(wanted)
+        if self.per_state:
+            spreads = (spreads * reciprocal(units[2])).float()
+            sizes = (shares * spreads.square()).sum(-1, keepdim=True).sqrt() + _LEAST_SIZE
+            sizes = sizes * (float(pairs.rms(spreads / sizes)) or 1)
+            gains, wanted = gains / sizes, torch.cat([wanted, sizes.log()], -1)
+            ratios = functional.pad(ratios * sizes, (0, 1))
+        slopes = [] if pairs.slopes is None else [(pairs.slopes * gains[..., None]).float()]
+        return units, [shares, pairs.actions, wanted, ratios, ((targets - values) * gains).float(), *slopes]
+
+    def _loss(self, outputs: Tensor, *goals: Tensor) -> Tensor:
+        """The advantage's level is free, so it is taken out, and the value makes up for it."""
+        shares, actions, values, ratios, advantages, *slopes = goals
+        value, heads = self._heads(outputs)
+        found, errors = self._at(heads, actions), []
+        level = (shares * found).sum(-1, keepdim=True)
+        if self.options or not slopes:
+            errors.append(functional.mse_loss(found - level, advantages, reduction="none"))
+        if slopes:
+            b, p, x = self._quadratic(heads, actions)
+            errors.append(functional.mse_loss(b - p * x, slopes[0], reduction="none").mean(-1))
+        value_loss = functional.mse_loss(value.addcmul(level, ratios), values)
+        return value_loss.mul(0.25).add((shares * sum(errors[1:], errors[0])).sum(), alpha=1 / len(shares))
 
     def _prepared(self, observations: Tensor) -> tuple[tuple[Tensor, ...], Callable[..., Tensor], Weights]:
         """Inputs, the hidden layers that are fitted on them, and the entries of theta that made them."""

@@ -17,6 +17,11 @@ def reciprocal(scale: Tensor) -> Tensor:
     return torch.where(scale == 0, 0, 1 / scale)
 
 
+def thumbnail(images: Tensor, side: int) -> Tensor:
+    """Images [B, C, H, W] averaged down to at most `side` pixels each way, as rows."""
+    return functional.adaptive_avg_pool2d(images, [min(x, side) for x in images.shape[2:]]).flatten(1)
+
+
 class Moments:
     """A running mean and standard deviation [...] of rows [B, ...], in float64.
 
@@ -118,9 +123,8 @@ class Inputs:
     def image(self, observations: Tensor, scaling: Tensor) -> Tensor:
         """[B, C, H, W] or [M, B, C, H, W], of the first channels if the scaling has only those."""
         shift, gain = scaling[..., len(self.quantities) :, None, None].float().chunk(2, -4)
-        pixels = (
-            observations[:, : self.spec.pixels].unflatten(1, self.spec.image)[:, : gain.shape[-3]].float()
-        )
+        pixels = observations[:, : self.spec.pixels].unflatten(1, self.spec.image)
+        pixels = pixels[:, : gain.shape[-3]].float()
         if self.spec.shrink > 1:
             pixels = functional.avg_pool2d(pixels, self.spec.shrink)
         return (pixels - shift).mul_(gain).clamp_(-LIMIT, LIMIT)

@@ -28,8 +28,7 @@ class Clone:
 
     def __init__(self, spec: Spec, width: int, device: torch.device) -> None:
         self.spec, self.inputs = spec, Inputs(spec, device)
-        self.options = sum(spec.choices) if spec.continuous else spec.actions
-        self.numbers = spec.actions - self.options
+        self.options, self.numbers = spec.options, spec.numbers
         outputs = self.options + 2 * self.numbers
         self.network = ObservationNetwork("clone", self.inputs, [width, width, outputs], last=0.1)
 
@@ -41,10 +40,8 @@ class Clone:
             return outputs.double()
         mean, std = _moments(weights, prepared[0], outputs[:, self.options :])
         std = std.clamp(LEAST_STD, 1.0)  # the ONNX exporter fails on a float beside an int
-        precision = 1 / (std * std)
-        natural = [mean.clamp(-1, 1) * precision] * (self.options or 1) + [precision - 1] * (
-            self.options or 1
-        )
+        precision, copies = 1 / (std * std), self.options or 1
+        natural = [mean.clamp(-1, 1) * precision] * copies + [precision - 1] * copies
         return torch.cat([outputs[:, : self.options], *natural] if self.options else natural, -1).double()
 
     def fit(self, replay: Replay, teacher: Teacher | None, generator: torch.Generator) -> Weights:

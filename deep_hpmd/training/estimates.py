@@ -7,7 +7,6 @@ from deep_hpmd.assembly.learner import Parts
 from deep_hpmd.assembly.model import build_model
 from deep_hpmd.assembly.task import Description, Task
 from deep_hpmd.config.schema import Config
-from deep_hpmd.core.spec import Spec
 from deep_hpmd.data.replay import Replay
 from deep_hpmd.models.learned.fitting import ModelFitter
 from deep_hpmd.models.learned.world import WorldModel
@@ -26,7 +25,7 @@ def conclusions(config: Config, task: Description, parts: Parts, tried: bool) ->
     if tried or not (learner.replay and task.given_steps and learner.policy.iteration):
         return {"notes": notes}
     found = _estimates(config, task, parts.planned.world, learner.replay, learner.policy)
-    return {"estimates": found, "notes": notes + _described(found, _has_numbers(task.codec.spec))}
+    return {"estimates": found, "notes": notes + _described(found, task.codec.spec.numbers > 0)}
 
 
 @torch.no_grad()
@@ -71,14 +70,9 @@ def _some(rows: Tensor, most: int, generator: torch.Generator) -> Tensor:
 def _action_change(replay: Replay, policy: Policy, generator: torch.Generator) -> float:
     rows = _some(replay.newest(replay.size), min(MOST_STEPS, _NUMBERS // replay.spec.width + 1), generator)
     chosen, logged = policy.update.family.mode(policy(*_at(replay, rows))), replay.actions[rows]
-    options = sum(replay.spec.choices)
-    if _has_numbers(replay.spec):
-        return float((chosen - logged)[:, options:].abs().mean() / 2)
+    if replay.spec.numbers:
+        return float((chosen - logged)[:, replay.spec.options :].abs().mean() / 2)
     return float((chosen != logged).view(len(rows), -1).any(-1).float().mean())
-
-
-def _has_numbers(spec: Spec) -> bool:
-    return spec.continuous and spec.actions > sum(spec.choices)
 
 
 def _held_out(config: Config, task: Description, replay: Replay, generator: torch.Generator) -> Row:

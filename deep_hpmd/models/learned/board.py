@@ -53,10 +53,8 @@ class BoardModel(SelfFitting):
         for network in (self.summary, self.action, self.rule):
             weights |= network.initial(generator)
         self.chunk = max(_CACHED // weights["places"].numel(), 1)
-        self.trainer, self.scale = (
-            Trainer("model", weights, rate, AVERAGED_UPDATES, WEIGHT_DECAY),
-            -1.0,
-        )  # the largest reward
+        self.trainer = Trainer("model", weights, rate, AVERAGED_UPDATES, WEIGHT_DECAY)
+        self.scale = -1.0  # the largest reward, once any has been seen
         # Which channels have always held exactly one piece, such as a paddle.
         self.single = torch.ones(channels, dtype=torch.bool, device=generator.device)
 

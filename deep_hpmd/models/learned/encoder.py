@@ -11,7 +11,7 @@ from deep_hpmd.models.learned.dependence import Dependence
 from deep_hpmd.models.learned.past import Past
 from deep_hpmd.nn.modules import OwnNetwork
 from deep_hpmd.nn.networks import FILTERS, MLP, ObservationNetwork, Weights
-from deep_hpmd.nn.scaling import Emphasis, Inputs, reciprocal
+from deep_hpmd.nn.scaling import Emphasis, Inputs, reciprocal, thumbnail
 
 CODE = 64  # numbers that an image or a wide vector is reduced to
 THUMBNAIL = 12  # the longest side of the picture that the code must redraw
@@ -37,15 +37,13 @@ class Encoder:
         own: Callable[[tuple[int, ...]], torch.nn.Module] | None = None,
     ) -> None:
         """`own` makes a user's module for inputs of a shape. It gives an image's code or the features."""
-        self.window, self.spec, self.features = window, window.spec, features
+        self.spec, self.features = window.spec, features
         spec = self.spec if self.spec.wide else window.head  # all that is not the past
         self.inputs = Inputs(spec, device)
         self.quantities = 0 if spec.wide else len(self.inputs.quantities)
         emphasis = Emphasis(self.inputs.moments.mean.new_ones(self.quantities), window.length)
-        self.inputs.emphasis, self.past = (
-            emphasis,
-            Past(window, self.spec.width - spec.width, emphasis, device),
-        )
+        self.inputs.emphasis = emphasis
+        self.past = Past(window, self.spec.width - spec.width, emphasis, device)
         self.scaling = self.inputs.scaling()
         self.dependence = Dependence(self.quantities, spec.actions * spec.continuous, emphasis.quantities)
         self.measured = self.quantities + spec.actions * spec.masked  # the variables given as numbers
@@ -141,8 +139,7 @@ class Encoder:
         _, columns, *image = prepared
         if not image:
             return functional.adaptive_avg_pool1d(columns, THUMBNAIL**2) * columns.shape[1] ** 0.5 / 16
-        sides = min(image[0].shape[-2], THUMBNAIL), min(image[0].shape[-1], THUMBNAIL)
-        return functional.adaptive_avg_pool2d(image[0], sides).flatten(1)
+        return thumbnail(image[0], THUMBNAIL)
 
     def _past_of(self, latents: Tensor) -> Tensor:
         return latents[:, self.variables : self.variables + self.past.width]

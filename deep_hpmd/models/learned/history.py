@@ -11,7 +11,7 @@ from deep_hpmd.core.streams import derived_seed
 from deep_hpmd.core.window import Window
 from deep_hpmd.data.replay import Replay
 from deep_hpmd.nn.networks import MLP
-from deep_hpmd.nn.scaling import LIMIT, Emphasis, Inputs, reciprocal
+from deep_hpmd.nn.scaling import LIMIT, Emphasis, Inputs, reciprocal, thumbnail
 from deep_hpmd.nn.trainer import Trainer
 
 LENGTHS = (1, 2, 3, 4, 6, 8)  # that are compared
@@ -61,7 +61,7 @@ class HistoryChoice:
             lengths = [x for x in LENGTHS if x <= most and (chooses or x in (1, 3, most))]
             known = None if errors is None else errors[: len(self.emphasis.quantities)] <= HIDDEN
             found = needed_length(self.window, self.replay, self.emphasis, lengths, draws, known)
-            self.wanted = found if found > 1 else self.wanted
+            self.wanted = found if found > 1 else self.wanted  # a good policy holds still, and hides the need
             self.looked = added
             self.emphasis.steps = min(self.wanted, self.window.length)
         return {"model/history": self.wanted} if self.looked or chooses else {}
@@ -128,10 +128,7 @@ def _examples(
         columns = inputs.columns(observations, scaling)
         parts = [functional.adaptive_avg_pool1d(columns, sum(sizes)) if sizes else columns]
         if spec.image:
-            sides = min(spec.image[1], _SIDE), min(spec.image[2], _SIDE)
-            parts.append(
-                functional.adaptive_avg_pool2d(inputs.image(observations, scaling), sides).flatten(1)
-            )
+            parts.append(thumbnail(inputs.image(observations, scaling), _SIDE))
         return torch.cat(parts, -1)
 
     seen = [pooled(window.latest(replay.observations[x].to(spec.dtype))) for x in rows]

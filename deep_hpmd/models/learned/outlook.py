@@ -12,7 +12,7 @@ from deep_hpmd.models.learned.unknown import WithUnknown
 from deep_hpmd.models.learned.world import WorldModel
 
 POOR = 0.03  # the quantile of values that caution expects. The least would feed on itself, without bound.
-WARINESS = 0.1
+SURVIVAL_RISK = 0.1  # times the uncertainty: the chance of an end, where only survival pays
 # Real steps. Caution has to fade, or a lander would hover for ever, and never meet the ground.
 HALVED_AT = 1000
 # On the logs of a large task, the chance of the unknown at a usual step: by the model's error, and at most.
@@ -42,7 +42,7 @@ class Appraisal:
 
     def __call__(self, generator: torch.Generator) -> dict[str, float]:
         gamma = discount(self.replay.time_limit) if self.finds_gamma else self.model.gamma
-        self.model.patience = gamma / self.model.gamma
+        self.model.gamma_ratio = gamma / self.model.gamma
         values = self.value(self.states(2 * _STATES, generator), generator)
         if self.model.curious:
             self._seek(values)
@@ -59,14 +59,14 @@ class Appraisal:
         model, world = self.model, self.model.world
         if only_survival_pays(self.replay):
             # All safe states are worth the same, and a policy would drift among them until it fell.
-            model.worth, model.wariness, model.fading = 0.0, WARINESS, 1.0
+            model.worth, model.linear_risk, model.fading = 0.0, SURVIVAL_RISK, 1.0
             return
         model.worth = float(values.quantile(POOR))
         model.fading = 1 / (1 + ((self.replay.added - self.given) / HALVED_AT) ** 2)
         # Many logged steps make every uncertainty small, while a search in many dimensions still finds the
         # model's errors. So a step is judged against a usual one.
         distrust = min(DISTRUST * world.error, MOST_DISTRUST) if self.given and self.large else 0.0
-        model.wariness = model.fading * distrust / (world.usual_uncertainty or 1)
+        model.linear_risk = model.fading * distrust / (world.usual_uncertainty or 1)
 
 
 def sought(world: WorldModel, replay: Replay, states: Tensor, actions: Tensor) -> Tensor | None:

@@ -18,17 +18,17 @@ CAUTIOUS_POWER, CURIOUS_POWER = 4, 2
 class WithUnknown(Model):
     """`worth` is the value of the unknown. Whoever has the values of other states sets it.
 
-    `patience` is a factor on the discount, for a run that learns only later how long its episodes are.
-    `fading` is a factor on its chance. `wariness` adds one that is linear in the uncertainty, and so is felt
-    inside the data.
+    Its chance is `fading` u^power + `linear_risk` u, for the uncertainty u. Only the second term is felt
+    inside the data. `gamma_ratio` corrects gamma in a run that learns only later how long its episodes are.
     """
 
-    saved = ("worth", "patience", "fading", "wariness")
+    saved = ("worth", "gamma_ratio", "fading", "linear_risk")
     calls = 0
 
     def __init__(self, world: WorldModel, gamma: float, weight: float, curious: bool) -> None:
         self.world, self.gamma, self.weight, self.curious, self.worth = world, gamma, weight, curious, 0.0
-        self.differentiable, self.patience, self.fading, self.wariness = world.differentiable, 1.0, 1.0, 0.0
+        self.differentiable = world.differentiable
+        self.gamma_ratio, self.fading, self.linear_risk = 1.0, 1.0, 0.0
 
     @property
     def deterministic(self) -> bool:  # type: ignore[override]
@@ -36,7 +36,7 @@ class WithUnknown(Model):
 
     @property
     def discount(self) -> float:
-        return self.gamma * self.patience
+        return self.gamma * self.gamma_ratio
 
     def legal(self, states: Tensor) -> Tensor | None:
         return self.world.legal(states)
@@ -62,11 +62,11 @@ class WithUnknown(Model):
         with torch.autocast(forecast.hidden.device.type, enabled=False):  # these need all their digits
             rewards, going_on = self.world.payoff.mean(forecast.payoff)
             if not self.weight:
-                return rewards, going_on * self.patience
+                return rewards, going_on * self.gamma_ratio
             uncertainty = self.world.uncertainty(forecast)
-            unknown = (self.fading * uncertainty**power).add(uncertainty, alpha=self.wariness)
+            unknown = (self.fading * uncertainty**power).add(uncertainty, alpha=self.linear_risk)
             unknown = (self.weight * unknown).clamp(max=1)
         # Curiosity doubts a predicted end too. Caution must not hope to escape one.
         entered = unknown if self.curious else unknown * going_on
         rewards = rewards.add(entered, alpha=self.discount * self.worth)
-        return rewards, going_on * (1 - unknown) * self.patience
+        return rewards, going_on * (1 - unknown) * self.gamma_ratio
