@@ -113,7 +113,7 @@ def test_a_rule_can_be_the_theorems_and_is_not_needed_to_load():
 def test_a_rule_serves_continuous_actions():
     runs = [
         tiny("Pendulum-v1", steps=30, stepsize=rule)
-        for rule in (Normalised, {"eta": 0.5, "name": "constant", "per_state": False})
+        for rule in (Normalised, {"eta": 0.5, "name": "constant", "per_state": False, "warmup": 1})
     ]
     assert [row["eta"] for row in runs[0].history] == pytest.approx([row["eta"] for row in runs[1].history])
 

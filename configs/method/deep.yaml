@@ -7,4 +7,4 @@ lookahead: {width: 1}
 leaf: {horizon: auto}
 critic: {ridge: 1.0e-5}
 policy: {beta: 0.8, window: 14, min_std: auto}
-stepsize: {eta: 2.0, warmup: 20, per_state: true}
+stepsize: {eta: 2.0, warmup: auto, per_state: true}

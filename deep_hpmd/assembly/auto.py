@@ -4,7 +4,7 @@ import math
 from operator import attrgetter
 
 from deep_hpmd.config.resolve import ADAPTIVE_RULES
-from deep_hpmd.config.schema import AUTO, Config
+from deep_hpmd.config.schema import AUTO, Config, imitates
 from deep_hpmd.config.values import assign
 from deep_hpmd.core.discount import discount
 from deep_hpmd.core.spec import MOST_HOT, Spec
@@ -12,6 +12,7 @@ from deep_hpmd.envs.spaces import Codec
 from deep_hpmd.models.learned.history import longest
 
 FIXED_DEPTH = 3  # where no uncertainty can choose one
+WARMUP = 20  # iterations of a run that begins with no steps and no policy
 MOST_TRIED = 18
 MOST_JOINT = 64  # combinations of choices that are one action, so that the policy can tie them together
 SMALL = 12  # numbers in an observation and an action, up to which small networks do
@@ -67,6 +68,7 @@ def settle(config: Config, spec: Spec, time_limit: int | None) -> bool:
     chosen = {
         "gamma": gamma,
         "h": AUTO if world and _depth_may_vary(config) else 2 * FIXED_DEPTH if board else FIXED_DEPTH,
+        "stepsize.warmup": 1 if imitates(config) else WARMUP,
         "model.width": 32 if board else min(max(16 * round(2 * math.sqrt(size)), 64), 192),
         "model.batch": 64 if spec.coded else batch,
         "model.updates": 20 if small or board else 30,

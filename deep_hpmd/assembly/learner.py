@@ -140,7 +140,7 @@ class _Assembly:
                 start=None,
                 controller=None,
                 mirror=plain.mirror,
-                stepsize=plain.stepsize,
+                stepsize=replace(plain.stepsize, warmup=config.stepsize.warmup),
                 policy=replace(plain.policy, min_std=config.policy.min_std),
                 lookahead=plain.lookahead,
                 critic=replace(config.critic, name="neural"),

@@ -7,7 +7,7 @@ added to `ADDED`, with the value under which runs from before it behave as they 
 from typing import Any
 
 ADDED: dict[str, Any] = {"env.retrace": None, "evaluation.copies": None, "target_return": None}
-ADDED |= {"effort": 1.0, "history": 1, "env.repeat": 1, "rank_timeout": 600.0, "stepsize.warmup": 0}
+ADDED |= {"effort": 1.0, "history": 1, "env.repeat": 1, "rank_timeout": 600.0, "stepsize.warmup": 1}
 ADDED |= dict.fromkeys(("start", "controller", "reward", "data"))
 ADDED |= {f"data.{key}": None for key in ("path", "reward", "episode", "terminated", "time")}
 ADDED |= {f"data.{key}": [] for key in ("observations", "actions", "low", "high")} | {"data.discrete": False}

@@ -76,7 +76,9 @@ class Stepsize:
     eta: float = setting(0.5, "`constant`, `geometric`: the step size.", above=0)
     growth: float = setting(1.1, "`geometric`: the factor on eta at each iteration.", above=0)
     normalize: bool = setting(True, "`constant`, `geometric`: divide eta by the spread of the advantages.")
-    warmup: int = setting(0, "With `normalize`: the iterations over which eta grows to its size.", least=0)
+    warmup: int = setting(
+        1, "With `normalize`: the iterations in which eta grows to its size.", least=1, auto=True
+    )
     per_state: bool = setting(
         False, "A step size for each state: `adaptive`, `shared`, or `normalize` with a neural critic."
     )

@@ -35,7 +35,7 @@ class Scheduled:
     eta: float
     growth: float = 1.0
     normalize: bool = False
-    warmup: int = 0
+    warmup: int = 1
 
     def log_eta(self, k: int, spread: float) -> float:
         """`spread` is the root mean square advantage. Without any there is no direction to step in."""
