@@ -70,6 +70,12 @@ def test_a_clones_linear_fit_is_ridge_regression_however_wide(shape):
     np.testing.assert_allclose(np.r_[fit["gains"], fit["offset"][None]], wanted, rtol=1e-4)
 
 
+def test_factored_actions_leave_room_for_memory():
+    """An earlier step takes 51 columns, so five fit into 256. Joint actions would leave room for one."""
+    run = tiny(Noise(LINE, MultiDiscrete([5] * 10)), history="auto", steps=10)
+    assert run.policy.task.codec.window.length == 6
+
+
 class Wish(Noise):
     def compute_reward(self, achieved, desired, info):
         return 0.0

@@ -22,12 +22,12 @@ def adapted(config: Config, codec: Codec, tabular: bool = False) -> Codec:
     """How a new run's learner is to read the spaces."""
     spec = codec.spec
     many = not spec.continuous and spec.actions > MOST_JOINT and len(codec.choices) > 1
-    return codec.read_as(
+    codec = codec.read_as(
         factored=many and not (spec.masked or tabular) and factors_actions(config),
         embedded=max(spec.categories, default=0) > MOST_HOT,
         keypoints=bool(spec.image) and not plays_on_a_board(config, spec),
-        history=config.history or longest(codec.window),
     )
+    return codec.read_as(history=config.history or longest(codec.window))  # which the others make room for
 
 
 def factors_actions(config: Config) -> bool:
