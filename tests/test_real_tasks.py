@@ -166,18 +166,14 @@ class Labels(gymnasium.Env):
         return self.shown(self.label), {}
 
     def step(self, action):
-        return self.shown(0), float(action == self.label), True, False, {}
+        return self.shown(self.label), float(action == self.label), True, False, {}
 
 
 @pytest.mark.parametrize("wide", [False, True])
 def test_wide_observations_are_learned_with_small_critics(wide):
     run, env = small(lambda: Labels(wide), steps=240, h=1), Labels(wide)
-    assert run.policy.predict([env.shown(label) for label in range(4)], deterministic=True)[0].tolist() == [
-        0,
-        1,
-        2,
-        3,
-    ]
+    chosen, _ = run.policy.predict([env.shown(label) for label in range(4)], deterministic=True)
+    assert chosen.tolist() == [0, 1, 2, 3]
     assert max(file.stat().st_size for file in (run.dir / "critics").iterdir()) < 400_000
 
 
