@@ -73,7 +73,7 @@ RANKS = ["ranks computes 1 2", "ranks sleeps 1 8 --milliseconds 4"]
 
 STUDIES = {
     "real": Study(
-        "delays, goals, mixed actions and pixels, beside a peer", 75, with_peers(REAL), report.real
+        "delays, goals, mixed actions and pixels, beside a peer", 75, with_peers(REAL, 3), report.real
     ),
     "history": Study(
         "what history=auto costs where none is needed",
