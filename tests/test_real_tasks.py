@@ -22,7 +22,7 @@ from deep_hpmd.data.replay import Replay
 from deep_hpmd.envs.goals import Goals
 from deep_hpmd.envs.spaces import Codec
 from deep_hpmd.nn.networks import ObservationNetwork
-from deep_hpmd.nn.scaling import Inputs
+from deep_hpmd.nn.scaling import Inputs, shrunk
 
 LINE = Box(-30, 30, (1,), np.float32)
 
@@ -175,6 +175,12 @@ def test_wide_observations_are_learned_with_small_critics(wide):
     chosen, _ = run.policy.predict([env.shown(label) for label in range(4)], deterministic=True)
     assert chosen.tolist() == [0, 1, 2, 3]
     assert max(file.stat().st_size for file in (run.dir / "critics").iterdir()) < 400_000
+
+
+@given(st.integers(1, 5), st.integers(5, 12), st.integers(5, 12))
+def test_an_image_is_shrunk_as_torch_pools_it(side, height, width):
+    images = torch.rand(2, 3, height, width, generator=torch.Generator().manual_seed(0))
+    torch.testing.assert_close(shrunk(images, side), torch.nn.functional.avg_pool2d(images, side))
 
 
 def test_replay_keeps_each_frame_once_and_in_bytes():

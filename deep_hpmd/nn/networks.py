@@ -140,9 +140,9 @@ def _keypoints(maps: Tensor) -> Tensor:
     """The centres [B, C, 2] of what is above the mean in maps [B, C, H, W], from -2 to 2."""
     rows, columns = (torch.linspace(-2, 2, side, device=maps.device) for side in maps.shape[2:])
     places = torch.stack([*torch.meshgrid(rows, columns, indexing="ij"), rows.new_ones(maps.shape[2:])])
-    cells = maps.flatten(2).float()
-    sums = places.flatten(1) @ (cells - cells.mean(-1, keepdim=True)).relu_().mT
-    return (sums[:, :2] / (sums[:, 2:] + 1e-3 * cells.shape[-1])).mT.contiguous()
+    cells = maps.permute(0, 2, 3, 1).flatten(1, 2).float()  # as they lie in memory
+    sums = places.flatten(1) @ (cells - cells.mean(1, keepdim=True)).relu_()
+    return (sums[:, :2] / (sums[:, 2:] + 1e-3 * cells.shape[1])).mT.contiguous()
 
 
 def draw(weights: Tensor, updates: int, batch: int, generator: torch.Generator) -> Tensor:

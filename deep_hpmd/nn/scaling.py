@@ -17,6 +17,13 @@ def reciprocal(scale: Tensor) -> Tensor:
     return torch.where(scale == 0, 0, 1 / scale)
 
 
+def shrunk(images: Tensor, side: int) -> Tensor:
+    """Images [B, C, H, W] with each square of pixels as its mean. `avg_pool2d` takes four times as long."""
+    height, width = (x - x % side for x in images.shape[2:])
+    rows = sum((images[:, :, i:height:side] for i in range(1, side)), images[:, :, :height:side])
+    return sum((rows[..., i:width:side] for i in range(1, side)), rows[..., :width:side]) / side**2
+
+
 def thumbnail(images: Tensor, side: int) -> Tensor:
     """Images [B, C, H, W] averaged down to at most `side` pixels each way, as rows."""
     return functional.adaptive_avg_pool2d(images, [min(x, side) for x in images.shape[2:]]).flatten(1)
@@ -126,7 +133,7 @@ class Inputs:
         pixels = observations[:, : self.spec.pixels].unflatten(1, self.spec.image)
         pixels = pixels[:, : gain.shape[-3]].float()
         if self.spec.shrink > 1:
-            pixels = functional.avg_pool2d(pixels, self.spec.shrink)
+            pixels = shrunk(pixels, self.spec.shrink)
         return (pixels - shift).mul_(gain).clamp_(-LIMIT, LIMIT)
 
     def _pixels(self, observations: Tensor) -> Tensor:

@@ -83,12 +83,19 @@ class ModelFitter:
 
     def _losses(self, batch: _Sequences) -> dict[str, Tensor]:
         model, encoder, weights = self.model, self.model.encoder, self.model.trainer.weights
-        real, size = encoder.read(weights, batch.prepared, batch.legal), encoder.numbers
-        variables, *later = real.chunk(self.unroll + 1)
+        size, count = encoder.numbers, batch.weights.shape[1]
+
+        def read(rows: slice) -> Tensor:
+            legal = None if batch.legal is None else batch.legal[rows]
+            return encoder.read(weights, tuple(x[rows] for x in batch.prepared), legal)
+
+        variables = read(slice(count))
+        with torch.no_grad():
+            later = read(slice(count, None))[:, : encoder.variables]
         terms: dict[str, list[Tensor]] = {"reward": [], "dynamics": []}
         if encoder.spec.coded:
             terms["reconstruction"] = [encoder.reconstruction_loss(weights, variables, batch.prepared)]
-        for t, following in enumerate(x[:, : encoder.variables].detach() for x in later):
+        for t, following in enumerate(later.split(count)):
             forecast = model.forecast(encoder.embed(weights, variables), batch.actions[t], weights)
             terms["reward"].append(model.payoff.loss(forecast.payoff, batch.payoffs[t]) @ batch.weights[t])
             now, losses = variables[:, :size].detach(), []
