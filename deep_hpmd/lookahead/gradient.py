@@ -42,14 +42,12 @@ class GradientLookahead:
         # Options are compared by their values, so those of a state must meet the same chance.
         compared = isinstance(self.family, Factored) and not self.model.deterministic
         turns = math.gcd(*runs(states)[1].bincount().tolist()) if compared else 1
+        size = max(_PAIRS // turns, 1) * turns
         with torch.inference_mode(False):  # a behaviour that searches is in it
-            parts = zip(
-                *(x.clone().split(max(_PAIRS // turns, 1) * turns) for x in (states, actions)), strict=True
-            )
-            values, slopes = zip(*(self._estimate(*x, turns, sloped, generator) for x in parts), strict=True)
-        return Estimate(
-            torch.cat(values), None, torch.cat(slopes)[:, -self.family.numbers :] if sloped else None
-        )
+            parts = zip(states.clone().split(size), actions.clone().split(size), strict=True)
+            found = [self._estimate(*part, turns, sloped, generator) for part in parts]
+        values, slopes = map(torch.cat, zip(*found, strict=True))
+        return Estimate(values, None, slopes[:, -self.family.numbers :] if sloped else None)
 
     def _estimate(
         self, states: Tensor, actions: Tensor, turns: int, sloped: bool, generator: torch.Generator
