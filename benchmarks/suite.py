@@ -1,4 +1,4 @@
-"""Score the learner as it is now on a cut-down suite: about 20 minutes on one core.
+"""Score the learner as it is now on a cut-down suite: 20 to 55 minutes on one core.
 
 python benchmarks/suite.py                         the defaults
 python benchmarks/suite.py policy.beta=0.7 h=2     with other settings
