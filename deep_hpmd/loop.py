@@ -21,6 +21,7 @@ from deep_hpmd.samplers.base import Pairs, Sampler
 
 Metrics = dict[str, float]
 Stage = Callable[[torch.Generator], Metrics]
+_MEASURED = 2**18  # numbers in the observations at which a new policy is measured, as images are slow
 
 
 class Iteration(NamedTuple):
@@ -69,7 +70,8 @@ class Learner:
         theta = self.critic.fit(pairs, targets, streams["critic"])
 
         _, observations, legal = pairs.at
-        pi, q = policy(observations, legal), self.critic.predict(theta, pairs)
+        pi = policy(observations, legal) if pairs.pi is None else pairs.pi
+        q = self.critic.predict(theta, pairs)
         log_eta = policy.update.log_eta(policy.iteration, pi, q, legal, _spread(pairs, targets, q))
         record = policy.improve(theta | {"log_eta": log_eta}, pairs, streams["policy"])
 
@@ -146,11 +148,13 @@ def _fit_metrics(pairs: Pairs, estimate: Estimate, targets: Tensor, q: Tensor) -
 
 
 def _policy_metrics(policy: Policy, pairs: Pairs, before: Tensor, record: Record) -> Metrics:
-    family, after = policy.update.family, policy(pairs.at.observations, pairs.at.legal)
-    shares = pairs.weights.sum(-1) / pairs.weights.sum()
+    rows = slice(None, None, pairs.at.observations.numel() // _MEASURED + 1)
+    at, weights = pairs.at.rows(rows), pairs.weights[rows]
+    family, after = policy.update.family, policy(at.observations, at.legal)
+    shares = weights.sum(-1) / weights.sum()
     metrics = {
         "policy/entropy": shares @ family.entropy(after),
-        "policy/divergence": shares @ family.divergence(after, before),
+        "policy/divergence": shares @ family.divergence(after, before[rows]),
     }
     metrics |= {f"policy/{name}": record[name] for name in ("window_error", "pull") if name in record}
     return {name: float(value) for name, value in metrics.items()}

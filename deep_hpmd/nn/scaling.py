@@ -26,7 +26,8 @@ def shrunk(images: Tensor, side: int) -> Tensor:
 
 def thumbnail(images: Tensor, side: int) -> Tensor:
     """Images [B, C, H, W] averaged down to at most `side` pixels each way, as rows."""
-    return functional.adaptive_avg_pool2d(images, [min(x, side) for x in images.shape[2:]]).flatten(1)
+    height, width = (min(x, side) for x in images.shape[2:])
+    return functional.adaptive_avg_pool2d(images, (height, width)).flatten(1)
 
 
 class Moments:

@@ -12,7 +12,7 @@ class States(NamedTuple):
     observations: Tensor  # [B, D]
     legal: Tensor | None  # [B, A]
 
-    def rows(self, rows: Tensor) -> "States":
+    def rows(self, rows: Tensor | slice) -> "States":
         return States(
             self.states[rows], self.observations[rows], None if self.legal is None else self.legal[rows]
         )
@@ -22,9 +22,8 @@ class Pairs(NamedTuple):
     at: States
     actions: Tensor  # [B, A], every action in order, or vectors [B, K, n]
     weights: Tensor  # [B, A] or [B, K], of the regression. A pair of weight 0 gets no target.
-    slopes: Tensor | None = (
-        None  # [B, K, n], of Q_h in their continuous part, once a lookahead has found them
-    )
+    slopes: Tensor | None = None  # [B, K, n], of Q_h in their continuous part, once a lookahead has them
+    pi: Tensor | None = None  # the parameters of pi_k at the states, if the actions were drawn from it
 
     def listed(self) -> tuple[Tensor, Tensor]:
         """The states [N, ...] and actions [N] or [N, n] of the pairs that need a target."""

@@ -29,16 +29,18 @@ class ReplaySampler:
             pi = self.policy(at.observations, None)
             return with_continuous_actions(at, self.family, pi, self.actions, generator)
         if isinstance(self.family, Factored):
-            actions = self.family.neighbours(self.policy(at.observations, None), self.actions, generator)
-            return Pairs(at, actions, actions.new_ones(actions.shape[:2], dtype=torch.float64))
+            pi = self.policy(at.observations, None)
+            actions = self.family.neighbours(pi, self.actions, generator)
+            return Pairs(at, actions, actions.new_ones(actions.shape[:2], dtype=torch.float64), pi=pi)
         pairs = self._every_action(at)
         if self.actions >= self.spec.actions:
             return pairs
         # Half by the policy, whose favourites must be ranked well, and half alike, to find better ones.
-        chances = self.policy(pairs.at.observations, pairs.at.legal).exp() + 1 / self.spec.actions
+        pi = self.policy(pairs.at.observations, pairs.at.legal)
+        chances = pi.exp() + 1 / self.spec.actions
         tried = pick_several((chances * (pairs.weights > 0)).log(), self.actions, generator)
         kept = torch.zeros_like(pairs.weights).scatter_(1, tried, 1)
-        return pairs._replace(weights=pairs.weights * kept)
+        return pairs._replace(weights=pairs.weights * kept, pi=pi)
 
     def _every_action(self, at: States) -> Pairs:
         if not self.spec.countable:
@@ -59,4 +61,4 @@ def with_continuous_actions(
     """
     noise = torch.randn(len(pi), (count + 1) // 2, family.numbers, generator=generator, device=pi.device)
     actions = family.around(pi, torch.cat([noise, -noise], 1)[:, :count])
-    return Pairs(at, actions, pi.new_ones(actions.shape[:2]))
+    return Pairs(at, actions, pi.new_ones(actions.shape[:2]), pi=pi)
