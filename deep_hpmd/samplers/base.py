@@ -23,7 +23,7 @@ class Pairs(NamedTuple):
     actions: Tensor  # [B, A], every action in order, or vectors [B, K, n]
     weights: Tensor  # [B, A] or [B, K], of the regression. A pair of weight 0 gets no target.
     slopes: Tensor | None = None  # [B, K, n], of Q_h in their continuous part, once a lookahead has them
-    pi: Tensor | None = None  # the parameters of pi_k at the states, if the actions were drawn from it
+    pi: Tensor | None = None  # the parameters of pi_k at the states, if the sampler has them
 
     def listed(self) -> tuple[Tensor, Tensor]:
         """The states [N, ...] and actions [N] or [N, n] of the pairs that need a target."""

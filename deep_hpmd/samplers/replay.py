@@ -24,32 +24,30 @@ class ReplaySampler:
     metrics: dict[str, float] = field(default_factory=dict)
 
     def __call__(self, generator: torch.Generator) -> Pairs:
-        at = self.source(self.states, generator)
+        at, counts = self.source(self.states, generator), None
+        if self.spec.countable and not self.spec.continuous:
+            at, counts = _distinct(at)
+        pi = self.policy(at.observations, at.legal)
         if isinstance(self.family, Gaussian):
-            pi = self.policy(at.observations, None)
             return with_continuous_actions(at, self.family, pi, self.actions, generator)
         if isinstance(self.family, Factored):
-            pi = self.policy(at.observations, None)
             actions = self.family.neighbours(pi, self.actions, generator)
             return Pairs(at, actions, actions.new_ones(actions.shape[:2], dtype=torch.float64), pi=pi)
-        pairs = self._every_action(at)
+        pairs = every_action(at, self.spec.actions, counts)._replace(pi=pi)
         if self.actions >= self.spec.actions:
             return pairs
         # Half by the policy, whose favourites must be ranked well, and half alike, to find better ones.
-        pi = self.policy(pairs.at.observations, pairs.at.legal)
         chances = pi.exp() + 1 / self.spec.actions
         tried = pick_several((chances * (pairs.weights > 0)).log(), self.actions, generator)
         kept = torch.zeros_like(pairs.weights).scatter_(1, tried, 1)
-        return pairs._replace(weights=pairs.weights * kept, pi=pi)
+        return pairs._replace(weights=pairs.weights * kept)
 
-    def _every_action(self, at: States) -> Pairs:
-        if not self.spec.countable:
-            return every_action(at, self.spec.actions)
-        # A state that was drawn many times is searched once, and weighs as many.
-        rows = at.observations if at.legal is None else torch.cat([at.observations, at.legal], -1)
-        _, groups, counts = torch.unique(key(rows), return_inverse=True, return_counts=True)
-        firsts = groups.argsort(stable=True)[counts.cumsum(0) - counts]
-        return every_action(at.rows(firsts), self.spec.actions, counts[:, None])
+
+def _distinct(at: States) -> tuple[States, Tensor]:
+    """A state that was drawn many times is searched once, and weighs as many. Gives their counts [B, 1]."""
+    rows = at.observations if at.legal is None else torch.cat([at.observations, at.legal], -1)
+    _, groups, counts = torch.unique(key(rows), return_inverse=True, return_counts=True)
+    return at.rows(groups.argsort(stable=True)[counts.cumsum(0) - counts]), counts[:, None]
 
 
 def with_continuous_actions(
