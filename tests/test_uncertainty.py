@@ -71,6 +71,29 @@ def test_curiosity_finds_a_reward_that_random_actions_never_meet(curiosity):
     assert run.transitions().rewards.any() == bool(curiosity)
 
 
+def test_the_explorer_tires_of_what_its_episode_has_tried_also_after_reopening(tmp_path):
+    """Nothing that it does changes the observation. Independent draws would leave some of the five behind."""
+
+    def counts(agent, steps):
+        actions = []
+        for _ in range(steps):
+            actions.append(agent.act(3))
+            agent.observe(3, actions[-1], 0.0, 3, False, False)
+        return np.bincount(actions, minlength=5)
+
+    with deep_hpmd.Agent(Discrete(4), Discrete(5), run_dir=tmp_path, gamma=0.9, h=1) as agent:
+        for action in range(10):
+            agent.observe(0, action % 5, 0.0, 0, False, True)
+        agent.learn(iterations=1)
+        for _ in range(20):
+            agent.observe(3, 0, 0.0, 3, False, False)
+    with deep_hpmd.Agent.open(tmp_path) as agent:
+        first = counts(agent, 60)
+        assert first[0] == 0 and np.ptp(first[1:]) <= 3
+        agent.observe(3, 1, 0.0, 3, False, True)
+        assert counts(agent, 15)[0] > 0
+
+
 def test_the_returned_policy_carries_no_bonus():
     run = small(Script([0] * 5, terminates=True), steps=200)
     assert all(row["policy/exploring"] for row in run.history[1:])

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from deep_hpmd.core.spec import Spec
+from deep_hpmd.data.repeats import Repeats
 from deep_hpmd.errors import damaged, reading, writing
 
 FOREIGN = -1  # the `copy` of steps that another run or a log gave
@@ -150,6 +151,7 @@ class JournalWriter(Journal):
         self.taken: Counter[int] = Counter()  # steps, by copy
         self.latest: dict[int, Step] = {}
         self.recent: dict[int, deque[Step]] = defaultdict(lambda: deque(maxlen=kept))  # by copy
+        self.repeats: dict[int, Repeats] = defaultdict(lambda: Repeats(spec.actions))  # by copy
         for step in self:
             self._note(step)
         with writing(path.parent):
@@ -212,6 +214,8 @@ class JournalWriter(Journal):
         self.taken[step.copy] += 1
         self.latest[step.copy] = step
         self.recent[step.copy].append(step)
+        if not self.spec.continuous and step.copy != FOREIGN:
+            self.repeats[step.copy].add(step.observation, step.episode, int(step.action))
         self.steps += 1
         self.own += step.copy != FOREIGN
         self.ended += step.copy != FOREIGN and step.last

@@ -16,6 +16,9 @@ Search = Callable[[Tensor, Tensor | None, Tensor, torch.Generator], Tensor]
 
 # Pink noise sums draws that are held for 1, 2, 4, ... steps. White noise on a slow plant cancels itself.
 OCTAVES, EXPLORING_OCTAVES = 2, 5
+# What an explorer's logit loses each time that an episode takes the action at the same observation. Until the
+# next iteration the model takes that step for unknown, and the explorer would go on taking it.
+BOREDOM = 2.0
 
 
 class Behaviour:
@@ -33,10 +36,17 @@ class Behaviour:
 
     @torch.inference_mode()
     def __call__(
-        self, observations: Tensor, legal: Tensor | None, step: int, draw: int = 0, search: bool = True
+        self,
+        observations: Tensor,
+        legal: Tensor | None,
+        repeats: Callable[[], Tensor],
+        step: int,
+        draw: int = 0,
+        search: bool = True,
     ) -> Tensor:
         """Actions [B] or [B, n] for observations [B, D], one for each copy of the environment.
 
+        `repeats` tells how often [B, A] their episodes have taken each discrete action there.
         All chance follows from the seed, the `step` that the copies are at, and which `draw` for it this is.
         """
         if teacher := self.teacher:
@@ -52,12 +62,10 @@ class Behaviour:
         if explorers == count:
             return family.sample(initial(observations, legal), generator)
         pi = policy(observations, legal)
-        if (
-            search and self.search and policy.iteration and not curious
-        ):  # before that, the model has seen nothing
+        if search and self.search and policy.iteration and not curious:  # at first the model knows nothing
             actions = self.search(observations, legal, pi, generator)
         elif isinstance(family, Categorical):
-            actions = family.sample(pi, generator)
+            actions = family.sample(family.times(pi, -BOREDOM * repeats()) if curious else pi, generator)
         else:
             noise = self._pink((count, 1, family.numbers), step, EXPLORING_OCTAVES if curious else OCTAVES)
             actions = family.sample(pi, generator, noise)

@@ -26,6 +26,7 @@ from deep_hpmd.envs.stepping import checked_mask, read_flag, read_reward
 from deep_hpmd.errors import UserError
 from deep_hpmd.runs.folder import RunFolder
 from deep_hpmd.training import opening
+from deep_hpmd.training.experience import Place
 from deep_hpmd.training.given import Given
 from deep_hpmd.training.priority import GiveWay
 from deep_hpmd.training.results import Run
@@ -110,17 +111,18 @@ class Agent:
             legal = checked_mask(codec, action_masks, observation, False, "action_masks")
         assert training.experience is not None
         episode = _episode(self._journal.latest.get(0), row, legal if codec.spec.masked else None)
-        rows, legal = training.experience.seen(row, 0, episode)[None], None if legal is None else legal[None]
+        place, legal = Place(row, 0, episode), None if legal is None else legal[None]
         # With the caller's own count, a second thread of torch would wait for the core that the learner has.
         with opening.torch_threads(self._config.threads), self._way.in_front(), ExitStack() as held:
             if deterministic:
                 masks = None if legal is None else torch.from_numpy(legal)
-                return codec.decode(training.greedy(torch.from_numpy(rows), masks))
+                rows = torch.from_numpy(training.experience.seen(place)[None])
+                return codec.decode(training.greedy(rows, masks))
             self._draws += 1
             # A search reads the model, so there is none while an iteration changes that.
             if search := bool(training.behaviour.search) and self._iterating.acquire(blocking=False):
                 held.callback(self._iterating.release)
-            return codec.decode(training.act(rows, legal, training.steps, self._draws - 1, search))
+            return codec.decode(training.act([place], legal, training.steps, self._draws - 1, search))
 
     def observe(
         self,

@@ -13,6 +13,7 @@ from deep_hpmd.envs.identity import OTHER_TASK
 from deep_hpmd.envs.simulator import GymSimulator
 from deep_hpmd.envs.stepping import Arrival, advance, episode_seed, start_episode
 from deep_hpmd.errors import UserError
+from deep_hpmd.training.experience import Place
 from deep_hpmd.training.schedule import episode_limit
 from deep_hpmd.training.steppable import Training
 
@@ -44,10 +45,10 @@ class Collector:
         moving = [copy for copy in everyone if taken[copy] == fewest][:most]
         self._begin([copy for copy in moving if copy not in self.playing])
         # A copy that waits still has its row, so that the others' draws do not depend on who moves.
-        shown, seen = [copy if copy in moving else moving[0] for copy in everyone], self.experience.seen
-        rows = np.array([seen(self.playing[copy].row, copy, self._episodes[copy]) for copy in shown])
+        shown = [copy if copy in moving else moving[0] for copy in everyone]
+        places = [Place(self.playing[copy].row, copy, self._episodes[copy]) for copy in shown]
         legal = np.array([self.playing[copy].legal for copy in shown]) if self.codec.spec.masked else None
-        chosen = self.codec.decode_each(self.training.act(rows, legal, fewest))
+        chosen = self.codec.decode_each(self.training.act(places, legal, fewest))
         actions = {copy: self.codec.taken(chosen[copy]) for copy in moving}  # before `step` can change them
         self.journal.reserve(len(moving))
         self._keep_state(self.playing[moving[0]], self.journal.steps)

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Iterator
 from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,14 @@ from deep_hpmd.envs.spaces import Codec
 from deep_hpmd.training.windows import Windows
 
 RECENT_EPISODES = 10
+
+
+class Place(NamedTuple):
+    """Where a copy of the environment is to act next."""
+
+    observation: np.ndarray  # [D]
+    copy: int
+    episode: int
 
 
 class Experience:
@@ -53,10 +62,14 @@ class Experience:
         """The steps from logs or another run."""
         return self.journal.taken[FOREIGN]
 
-    def seen(self, observation: np.ndarray, copy: int, episode: int) -> np.ndarray:
-        """The learner's row [W] for the observation [D] that a copy is to act on next."""
-        steps = (step for step in self.journal.recent[copy] if step.episode == episode)
-        return self._windows.after(steps, observation)
+    def seen(self, place: Place) -> np.ndarray:
+        """The learner's row [W]: the observation with its history."""
+        steps = (step for step in self.journal.recent[place.copy] if step.episode == place.episode)
+        return self._windows.after(steps, place.observation)
+
+    def repeats(self, place: Place) -> np.ndarray:
+        """How often [A] the episode has taken each discrete action at the same observation."""
+        return self.journal.repeats[place.copy].at(place.observation, place.episode)
 
     def feed(self, steps: int) -> list[float]:
         """Bring replay to where the run had taken `steps` steps. Gives the returns of episodes that ended."""

@@ -12,6 +12,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
+from functools import partial
 
 import numpy as np
 import torch
@@ -35,7 +36,7 @@ from deep_hpmd.runs import format_1
 from deep_hpmd.runs.counts import Counts
 from deep_hpmd.runs.folder import COUNTS, JOURNAL, RunFolder
 from deep_hpmd.runs.reading import Row
-from deep_hpmd.training.experience import Experience
+from deep_hpmd.training.experience import Experience, Place
 from deep_hpmd.training.monitor import Monitor
 from deep_hpmd.training.schedule import LONGEST_LESSON, due_at
 
@@ -135,11 +136,18 @@ class Training:
         return self.steps >= self.due_at and self.experience.journal.steps > self.experience.replay.skipped
 
     def act(
-        self, rows: np.ndarray, legal: np.ndarray | None, step: int, draw: int = 0, search: bool = True
+        self, places: list[Place], legal: np.ndarray | None, step: int, draw: int = 0, search: bool = True
     ) -> Tensor:
-        """The behaviour's actions for rows [B, D] and masks [B, A]."""
+        """The behaviour's actions for B copies of the environment, with masks [B, A]."""
+        experience = self.experience
+        assert experience is not None
+
+        def at_each(find: Callable[[Place], np.ndarray]) -> Tensor:
+            return torch.from_numpy(np.array([find(place) for place in places])).to(self.device)
+
         masks = None if legal is None else torch.from_numpy(legal).to(self.device)
-        return self.behaviour(torch.from_numpy(rows).to(self.device), masks, step, draw, search)
+        repeats = partial(at_each, experience.repeats)
+        return self.behaviour(at_each(experience.seen), masks, repeats, step, draw, search)
 
     def greedy(self, rows: Tensor, legal: Tensor | None) -> Tensor:
         """The newest policy's most likely actions."""
