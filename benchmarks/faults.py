@@ -24,6 +24,7 @@ import torch
 
 import deep_hpmd.api
 from deep_hpmd.errors import UserError
+from deep_hpmd.runs.folder import ARRAYS
 
 SMALL = {"width": 16, "updates": 2}
 ONLINE = {"steps": 600, "replay": {"warmup": 0, "gather": 10, "capacity": 300}, "sampler": {"states": 16}}
@@ -49,8 +50,12 @@ REFUSED = 2
 def train(method, folder, file_limit):
     """Start the run in `folder`, or resume it. It saves at every iteration, so kills land in saves."""
     env, settings = RUNS[method]
-    if file_limit:
-        resource.setrlimit(resource.RLIMIT_FSIZE, (file_limit, file_limit))
+
+    def limit_files(row):
+        # Only from the first row on: a design is written earlier, and may be larger than the files that grow.
+        if file_limit:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (file_limit, file_limit))
+
     try:
         if (folder / "config.yaml").exists():
             deep_hpmd.train(resume=folder)
@@ -60,7 +65,7 @@ def train(method, folder, file_limit):
                 "checkpoint": {"seconds": 0},
                 "evaluation": {"episodes": 1, "every": 0},
             }
-            deep_hpmd.train(env, method=method, run_dir=folder, **settings, **quiet)
+            deep_hpmd.train(env, method=method, run_dir=folder, callback=limit_files, **settings, **quiet)
     except UserError as error:
         print(error, file=sys.stderr, flush=True)
         sys.exit(REFUSED if "disk is full" in str(error) else 1)
@@ -117,7 +122,8 @@ def fill(method, work, expected, disk):
         room = os.statvfs(disk)
         used = sum(path.stat().st_blocks * 512 for path in alone.rglob("*"))
         (disk / "filler").write_bytes(bytes(room.f_bavail * room.f_frsize - used * 3 // 4))
-    limit = None if disk else max(path.stat().st_size for path in alone.iterdir()) * 3 // 4
+    growing = [path for path in alone.iterdir() if path.name != ARRAYS]
+    limit = None if disk else max(path.stat().st_size for path in growing) * 3 // 4
     finish(start(method, folder, limit), REFUSED)
     if disk:
         (disk / "filler").unlink()
