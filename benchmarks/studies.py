@@ -69,6 +69,7 @@ HARDER = [task for task in SUITE if task not in CLASSIC and task != "Breakout"]
 PAPER = ("exact", "monte_carlo", "step_sizes", "sweep_gamma", "sweep_size")
 LINEAR = ("linear_bound", "linear_misspecification", "linear_scaling")
 LOGS = ["logs_speed", "logs_speed --observations 2 --actions 1"]
+THEORY = ["theory_speed", "design_speed"]
 RANKS = ["ranks computes 1 2", "ranks sleeps 1 8 --milliseconds 4"]
 
 STUDIES = {
@@ -168,7 +169,7 @@ STUDIES = {
         "tight_bound", "the tight bound, and contraction against h", 3, ["tight_bound"], ["contraction"]
     ),
     **script("mcts", "PMD-MCTS at five depths", 3, ["mcts_depth"], ["mcts_depth"]),
-    **script("theory_speed", "the analysed methods beside their peers", 2, ["theory_speed", "design_speed"]),
+    **script("theory_speed", "the analysed methods beside their peers", 2, THEORY, alone=True),
     **script("search_speed", "nodes a second, beside mctx", 1, ["search_speed"], alone=True),
     **script("logs_speed", "reading a million rows", 2, LOGS),
     **script("checkpoints", "the cost of a checkpoint as a run grows", 1, ["checkpoint_cost"]),
