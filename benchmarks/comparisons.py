@@ -27,7 +27,8 @@ QUICK = {
     "InvertedDoublePendulum": 2500,
     "HalfCheetah": 4000,
 }
-STEPS = (0.1, 0.3, 1, 3, 10)  # times the default. The outer two run only beside a best that is at an edge.
+STEPS = (0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100)  # times the default
+FIRST_STEPS = (0.3, 1, 3)  # the others run only beside a best that is at an edge
 ABLATIONS = {
     "the defaults": {},
     "no uncertainty": {"model.caution": 0, "model.curiosity": 0},
@@ -40,7 +41,7 @@ def cases(tasks, settings):
     return [(Job(task, settings=x, steps=steps), SEEDS) for x in settings for task, steps in tasks.items()]
 
 
-GRID = cases(QUICK, [{"h": h, "step": step} for h in DEPTHS for step in STEPS[1:-1]])
+GRID = cases(QUICK, [{"h": h, "step": step} for h in DEPTHS for step in FIRST_STEPS])
 WHOLE = cases({task: steps for task, (steps, _) in SUITE.items()}, [{"h": h} for h in DEPTHS])
 ABLATED = cases(QUICK | {"MountainCar": 3000}, ABLATIONS.values())
 
@@ -158,28 +159,29 @@ def wider(results):
     """The next step for each depth whose best lies at an edge, once its cases have the same seeds."""
     more = []
     for h in DEPTHS:
-        inner = [case for step in STEPS[1:-1] for case in variant(results, {"h": h, "step": step})]
-        beyond = {STEPS[1]: STEPS[0], STEPS[-2]: STEPS[-1]}.get(best_step(results, h)[0])
-        ran = {tuple(seed for seed, row in case.rows.items() if row) for case in inner}
-        if beyond and len(ran) == 1:
-            more += cases(QUICK, [{"h": h, "step": beyond}])
+        grid = {step: x for step in STEPS if (x := variant(results, {"h": h, "step": step}))}
+        ran = {tuple(seed for seed, row in case.rows.items() if row) for x in grid.values() for case in x}
+        if len(ran) == 1:
+            place = STEPS.index(best_step(results, h)[0])
+            beside = STEPS[max(place - 1, 0) : place + 2]
+            more += cases(QUICK, [{"h": h, "step": step} for step in beside if step not in grid])
     return more
 
 
 def lookahead(results):
-    rows, variants = [], {}
+    rows, variants, steps = [], {}, sorted({case.job.settings["step"] for case in results.cases})
     for h in DEPTHS:
-        grid, (best, inside) = [variant(results, {"h": h, "step": x}) for x in STEPS], best_step(results, h)
+        grid, (best, inside) = [variant(results, {"h": h, "step": x}) for x in steps], best_step(results, h)
         rows.append(
             [
                 h,
                 *(cell(cases) if cases else "" for cases in grid),
-                "yes" if inside else "no" if scores(grid[STEPS.index(best)]) else NOT_RUN,
+                "yes" if inside else "no" if scores(grid[steps.index(best)]) else NOT_RUN,
             ]
         )
-        variants[f"h={h}, step x {best}"] = grid[STEPS.index(best)]
+        variants[f"h={h}, step x {best}"] = grid[steps.index(best)]
     summary, seeds, means = compared(results, variants, "lookahead")
-    header = ["h", *(f"step x {step}" for step in STEPS), "best is inside"]
+    header = ["h", *(f"step x {step}" for step in steps), "best is inside"]
     return {"step-sizes": markdown(header, rows), "lookahead": f"{summary}\n\n{verdict(means)}\n\n{seeds}"}
 
 

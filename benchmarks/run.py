@@ -128,9 +128,10 @@ def results_of(name, out, commit):
     study, rows = STUDIES[name], store.read(out / f"{name}.jsonl")
     lent, cases = store.read(out / "classic.jsonl"), {job.case for job, _ in study.borrowed}
     rows = store.of_one_commit(rows | {key: x for key, x in lent.items() if Job.of(x).case in cases}, commit)
-    planned = study.borrowed + study.cases
-    more = study.more(Results(jobs(planned), rows, out))
-    return Results(jobs(planned + more), rows, out), more
+    planned, more = study.borrowed + study.cases, []
+    while added := study.more(results := Results(jobs(planned + more), rows, out)):
+        more += added
+    return results, more
 
 
 def queue_of(given, commit):
@@ -223,8 +224,11 @@ def main(arguments=None):
         runner = Runner(given.out, given.again)
         if not (queue := queue_of(given, runner.commit)):
             raise Refusal("No job has all of these --tasks, --agents and --where. Leave one out.")
-        runner.run(queue, given.jobs)
-        runner.run([x for x in queue_of(given, runner.commit) if x not in queue], given.jobs)
+        taken = []
+        while queue:
+            runner.run(queue, given.jobs)
+            taken += queue
+            queue = [x for x in queue_of(given, runner.commit) if x not in taken]
         given.commit, status = runner.commit, int(runner.failures > 0)
     for name in given.studies:
         try:

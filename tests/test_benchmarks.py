@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import math
 import re
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
@@ -107,14 +108,22 @@ def test_the_command_goes_on_where_it_was_and_runs_again_at_a_new_commit(run, mo
     assert [(row["commit"], row["every"]) for row in rows("bbbb", "1")] == [("aaaa", 7), ("bbbb", 7)]
 
 
-def test_the_grid_of_step_sizes_grows_where_its_best_is_at_an_edge(run):
+def test_the_grid_of_step_sizes_grows_until_its_best_is_inside(run):
     comparisons, protocol = (importlib.import_module(name) for name in ("comparisons", "protocol"))
-    rows = {}
-    for job in run.jobs(comparisons.GRID):
-        best = job.settings["step"] == (3 if job.settings["h"] == 5 else 1)
-        rows[job.key] = asdict(job) | {"curve": [[1, 1, 10**5 if best else protocol.RANDOM[job.task]]]}
-    more = comparisons.wider(run.Results(run.jobs(comparisons.GRID), rows, Path("out")))
-    assert {job.label for job, _ in more} == {"h=5 step=10"}
+    peaks, path = {2: 0.3, 5: 10}, Path("out/lookahead.jsonl")
+    queued, rounds = comparisons.GRID, []
+    while queued:
+        for job in run.jobs(queued, [0]):
+            score = 0.9 - abs(math.log10(job.settings["step"] / peaks.get(job.settings["h"], 1))) / 4
+            task = protocol.TASKS[job.task]
+            low, high = protocol.RANDOM[job.task], task.goal or task.threshold
+            run.store.write(
+                path, asdict(job) | {"commit": "aaaa", "curve": [[1, 1, low + score * (high - low)]]}
+            )
+        more = run.results_of("lookahead", path.parent, None)[1]
+        queued = [case for case in more if run.jobs([case])[0].key not in run.store.read(path)]
+        rounds.append({job.label for job, _ in queued})
+    assert rounds == [{"h=2 step=0.1", "h=5 step=10"}, {"h=5 step=30"}, set()]
 
 
 def test_only_the_named_table_is_replaced(run):
