@@ -40,7 +40,8 @@ def ends(runs: list[Result]) -> list[str]:
         f"{x / gap:.1f}" if cause else "optimal" for x, gap, cause in zip(tight, gaps, causes, strict=True)
     ]
     named = ", ".join(f"{cause} ({count})" for cause, count in Counter(filter(None, causes)).items())
-    return [spread(gaps), spread(tight), ", ".join(ratios), spread(paper), named]
+    applies = any(result["summary"]["bound"] is not None for result in runs)
+    return [spread(gaps), spread(tight), ", ".join(ratios), spread(paper) if applies else "none", named]
 
 
 def validation(seeds: range, out: Path) -> None:
