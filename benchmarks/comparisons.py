@@ -148,9 +148,14 @@ def verdict(means):
     return " ".join(lines)
 
 
-def best_step(results, h):
+def grid_of(results, h):
+    """A depth's cases, by the steps that are planned for it."""
+    return {step: x for step in STEPS if (x := variant(results, {"h": h, "step": step}))}
+
+
+def best_step(grid):
     """The best of the steps that have run, and whether the grid has a worse one on both sides of it."""
-    ran = {step: x for step in STEPS if (x := scores(variant(results, {"h": h, "step": step})))}
+    ran = {step: x for step, cases in grid.items() if (x := scores(cases))}
     best = max(ran, key=lambda step: interquartile_mean(ran[step]), default=1)
     return best, bool(ran) and min(ran) < best < max(ran)
 
@@ -159,10 +164,10 @@ def wider(results):
     """The next step for each depth whose best lies at an edge, once its cases have the same seeds."""
     more = []
     for h in DEPTHS:
-        grid = {step: x for step in STEPS if (x := variant(results, {"h": h, "step": step}))}
+        grid = grid_of(results, h)
         ran = {tuple(seed for seed, row in case.rows.items() if row) for x in grid.values() for case in x}
         if len(ran) == 1:
-            place = STEPS.index(best_step(results, h)[0])
+            place = STEPS.index(best_step(grid)[0])
             beside = STEPS[max(place - 1, 0) : place + 2]
             more += cases(QUICK, [{"h": h, "step": step} for step in beside if step not in grid])
     return more
@@ -171,15 +176,16 @@ def wider(results):
 def lookahead(results):
     rows, variants, steps = [], {}, sorted({case.job.settings["step"] for case in results.cases})
     for h in DEPTHS:
-        grid, (best, inside) = [variant(results, {"h": h, "step": x}) for x in steps], best_step(results, h)
+        grid = grid_of(results, h)
+        best, inside = best_step(grid)
         rows.append(
             [
                 h,
-                *(cell(cases) if cases else "" for cases in grid),
-                "yes" if inside else "no" if scores(grid[steps.index(best)]) else NOT_RUN,
+                *(cell(grid[step]) if step in grid else "" for step in steps),
+                "yes" if inside else "no" if scores(grid[best]) else NOT_RUN,
             ]
         )
-        variants[f"h={h}, step x {best}"] = grid[steps.index(best)]
+        variants[f"h={h}, step x {best}"] = grid[best]
     summary, seeds, means = compared(results, variants, "lookahead")
     header = ["h", *(f"step x {step}" for step in steps), "best is inside"]
     return {"step-sizes": markdown(header, rows), "lookahead": f"{summary}\n\n{verdict(means)}\n\n{seeds}"}
