@@ -23,8 +23,10 @@ def test_a_piece_that_slips_either_way_neither_vanishes_nor_splits():
     for slip in random.choice(list(SLIPS), 4000, p=list(SLIPS.values())):
         piece, stones = random.integers(1, 6), random.random(7) < 0.3
         replay.add(board(piece, stones), 0, 0.0, board(piece + slip, stones), False, True)
-    model, stones = BoardModel(Window(SPEC, 1), 16, 75, 128, 0.01, generator), [1, 0, 0, 1, 1, 0, 0]
-    states, actions = torch.tensor(board(3, stones)).float().repeat(4000, 1), torch.zeros(4000).long()
+    model = BoardModel(Window(SPEC, 1), 16, 75, 128, 0.01, generator)
+    # One board is in only a few rows of replay, so its learned chances are off by up to 0.08.
+    boards = np.stack([board(3, stones) for stones in random.random((4000, 7)) < 0.3])
+    states, actions = torch.tensor(boards).float(), torch.zeros(4000).long()
     with torch.no_grad():
         model.fit(replay, generator)
         drawn, likeliest = (
@@ -32,5 +34,6 @@ def test_a_piece_that_slips_either_way_neither_vanishes_nor_splits():
             model.outcomes(states, actions, 1, generator).states,
         )
     assert (drawn[:, :7].sum(-1) == 1).all()
-    assert drawn.mean(0).tolist() == pytest.approx([0, 0, 0.2, 0.6, 0.2, 0, 0, *stones], abs=0.06)
+    assert drawn[:, :7].mean(0).tolist() == pytest.approx([0, 0, 0.2, 0.6, 0.2, 0, 0], abs=0.06)
+    assert (drawn[:, 7:] != states[:, 7:]).float().mean() < 0.01
     assert torch.equal(likeliest[:, 0], states)
