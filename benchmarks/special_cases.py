@@ -17,6 +17,7 @@ MORE_TASKS = {
     "SpaceInvaders": TASKS["SpaceInvaders"]._replace(history=1),
     "Asterix": TASKS["Breakout"]._replace(id="minatar.gym:MinAtar/Asterix-v1"),
     "BipedalWalker": TASKS["Hopper"]._replace(id="BipedalWalker-v3"),
+    "Swimmer": TASKS["Hopper"]._replace(id="Swimmer-v5"),
 }
 
 
@@ -44,7 +45,7 @@ CASES = {
         without_flags,
         {"LunarLander": (6000, 2), "BipedalWalker": (3000, 1)},
     ),
-    "cutting episodes": ({"replay.cut": None}, {"HalfCheetah": (4000, 2), "cartpole-swingup": (2000, 2)}),
+    "cutting episodes": ({"replay.cut": None}, {"HalfCheetah": (4000, 2), "Swimmer": (4000, 2)}),
     "the model for boards": ({"model.encoder": "conv"}, {"SpaceInvaders": (2500, 1), "Asterix": (2500, 1)}),
 }
 JOBS = [
