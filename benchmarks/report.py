@@ -4,6 +4,7 @@ import math
 
 import figures
 import numpy as np
+from matplotlib.ticker import LogLocator
 from peers import PEERS
 from protocol import CLASSIC, TASKS, normalised, to_solve
 from published import DRQ, PUBLISHED
@@ -309,7 +310,12 @@ def effort(results):
         panel.plot(*np.reshape(line, (-1, 2)).T, color=colour(OURS), lw=1)
         scale = "log" if panel.get_legend_handles_labels()[0] else "linear"
         panel.set(title=task, xlabel="seconds to solved", xscale=scale, yscale=scale)
-        panel.xaxis.set_minor_formatter("")
+        for axis in (panel.xaxis, panel.yaxis) if scale == "log" else ():
+            # A panel can span less than a decade, where powers of ten alone would give it no scale.
+            low, high = axis.get_view_interval()
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 50 * low else (1,)))
+            axis.set_major_formatter("{x:,.0f}")
+            axis.set_minor_formatter("")
         for level, case in ours.items():
             medians = [case.middle(x, math.inf) for x in (steps_to_solve, seconds_to_solve)]
             rows.append([task * (level == min(ours)), level, case.each(steps_to_solve), *medians])

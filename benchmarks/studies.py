@@ -96,7 +96,7 @@ STUDIES = {
     "classic": Study("five tasks, beside every peer", 220, with_peers(CLASSIC), report.classic, timed=True),
     "effort": Study(
         "steps against seconds, for effort from 1/4 to 4",
-        65,
+        130,
         [(at_effort(task, x), range(3)) for task in CLASSIC for x in (0.25, 0.5, 2, 4)],
         report.effort,
         "protocol:until_solved",
