@@ -336,4 +336,5 @@ def _returns_figure(tasks, results):
             panel.plot(*np.array(row["curve"])[:, ::2].T, color="C0")
         panel.axhline(TASKS[task].goal, color="k", lw=0.8, ls=":")
         panel.set(title=task, xlabel="environment steps")
+        panel.locator_params(axis="x", nbins=5)
     save(figure, results, "versus_returns")
