@@ -100,12 +100,12 @@ class Results:
         return self.figures[-1]
 
     def stamp(self):
+        """Our commit and processors. The days include those on which the peers were timed."""
         rows = [row for case in self.cases for row in case.rows.values()]
         ours = [row for row in rows if row and row["agent"] == OURS]
-        commits, processors, days = (
-            sorted({row[key][:end] for row in ours})
-            for key, end in (("commit", None), ("processor", None), ("date", 10))
-        )
+        timed = [row for case in self.cases if self.timed_alike(case) for row in case.done]
+        commits, processors = (sorted({row[key] for row in ours}) for key in ("commit", "processor"))
+        days = sorted({row["date"][:10] for row in ours + timed})
         when = " to ".join(dict.fromkeys(days[:1] + days[-1:]))
         text = f"Commit {', '.join(commits)}, {when}, on {' and '.join(processors)}."
         return text + f" Not run: {rows.count(None)} of the study's {len(rows)} jobs." * (None in rows)

@@ -51,6 +51,14 @@ def test_a_table_has_one_commit_and_shows_what_is_missing(run, capsys):
     )
 
 
+@pytest.mark.parametrize(("processor", "days"), [("one", "2026-01-01 to 2026-02-02"), ("two", "2026-01-01")])
+def test_the_stamp_has_the_day_of_a_peer_whose_seconds_are_shown(run, processor, days):
+    add(run, "classic", run.Job("Pendulum"))
+    peer = run.Job("Pendulum", "SB3 PPO")
+    add(run, "classic", peer, "bbbb", processor, curve=SOLVED, every=100, date="2026-02-02T10:00")
+    assert run.results_of("classic", Path("out"), None)[0].stamp().startswith(f"Commit aaaa, {days}, on one.")
+
+
 @pytest.mark.parametrize(("processor", "seconds"), [("one", "0.5 of SB3 PPO's"), ("two", "not run")])
 def test_a_peer_has_any_commit_and_its_seconds_need_our_processor(run, processor, seconds):
     add(run, "classic", run.Job("Pendulum"))
