@@ -122,29 +122,30 @@ def classic(results):
 
 
 def headline(results):
-    """A ratio is to the best of the peers that have run, so it says when some have not."""
+    """A ratio is to the best of the peers that have run, so it says how many lack a seed."""
 
-    def against(ours, peers, measure, planned):
+    def against(ours, peers, measure, verb="run"):
         ran = [case for case in peers if case.done]
         if not (ran and ours.done):
             return NOT_RUN
         best = min(ran, key=lambda case: case.median(measure, math.inf))
-        missing = f"; {planned - len(ran)} of {planned} peers not run" * (len(ran) < planned)
+        lacking = sum(bool(case.shortfall()) for case in peers)
+        missing = f"; {lacking} of {len(peers)} peers not fully {verb}" * bool(lacking)
         return f"{_ratio(ours, best, measure)} of {best.job.agent}'s{best.shortfall()}{missing}"
 
     rows = []
     for task, (ours, *peers) in results.by_task().items():
-        python = [case for case in peers if not case.job.agent.startswith("RLtools")]
+        python = [results.timed(case) for case in peers if not case.job.agent.startswith("RLtools")]
         baselines = [case for case in peers if case.job.agent.startswith("SB3")]
         passed = sum(final(row) >= TASKS[task].threshold for row in ours.done)
         rows.append(
             [
                 task,
                 ours.middle(steps_to_solve, math.inf),
-                against(ours, baselines, steps_to_solve, len(baselines)),
-                against(ours, peers, steps_to_solve, len(peers)),
+                against(ours, baselines, steps_to_solve),
+                against(ours, peers, steps_to_solve),
                 ours.middle(seconds_to_solve, math.inf),
-                against(ours, filter(results.timed_alike, python), seconds_to_solve, len(python)),
+                against(ours, python, seconds_to_solve, "timed"),
                 f"{passed} of {len(ours.values(final))}" if ours.done else NOT_RUN,
             ]
         )
@@ -160,7 +161,7 @@ def _compiled(results):
     for task, (ours, *peers) in results.by_task().items():
         for peer in (case for case in peers if case.job.agent.startswith("RLtools")):
             cells = [
-                (results.seconds(peer, x), _ratio(ours, peer, x) if results.timed_alike(peer) else NOT_RUN)
+                (results.seconds(peer, x), _ratio(ours, results.timed(peer), x))
                 for x in (seconds_to_solve, in_all)
             ]
             rows.append([task, ours.middle(seconds_to_solve, math.inf), *cells[0], *cells[1]])
@@ -190,7 +191,7 @@ def _curves(tasks, results):
     figure, axes = figures.panels(2, len(tasks), sharey="col")
     for column, (task, cases) in zip(axes.T, tasks.items(), strict=True):
         for axis, (panel, label) in enumerate(zip(column, ("environment steps", "seconds"), strict=True)):
-            for case in (x for x in cases if not axis or results.timed_alike(x)):
+            for case in map(results.timed, cases) if axis else cases:
                 agent = case.job.agent
                 # The peers' long curves swing across the whole panel, and would hide ours.
                 style = {"lw": 1.2, "zorder": 4} if agent == OURS else {"lw": 0.7, "alpha": 0.6}
@@ -268,13 +269,13 @@ def ten_minutes(results):
         return row["curve"][-1][0]
 
     ours, *peers = results.cases
-    best = max((x for x in peers if results.timed_alike(x)), key=lambda x: x.median(final), default=None)
+    best = max((x for x in map(results.timed, peers) if x.done), key=lambda x: x.median(final), default=None)
     figure, ((panel,),) = figures.panels(1, 1)
     rows = []
     for case in results.cases:
         cells = case.each(final), case.middle(final), case.middle(taken), results.seconds(case, duration)
         rows.append([case.job.agent, *cells])
-        for row in case.done if results.timed_alike(case) else ():
+        for row in results.timed(case).done:
             panel.plot(*np.array(row["curve"]).T[1:], color=colour(case.job.agent), label=case.job.agent)
     panel.set(xlabel="seconds", ylabel="return")
     legend(figure)
@@ -295,8 +296,8 @@ def effort(results):
     for panel, (task, cases) in zip(axes, tasks.items(), strict=True):
         ours = {case.job.settings.get("effort", 1): case for case in cases if case.job.agent == OURS}
         ours, line = dict(sorted(ours.items())), []
-        for case in [*ours.values(), *(x for x in cases if x.job.agent != OURS)]:
-            if not results.timed_alike(case):
+        for case in map(results.timed, [*ours.values(), *(x for x in cases if x.job.agent != OURS)]):
+            if not case.done:
                 continue
             point = [case.median(x, math.inf) for x in (seconds_to_solve, steps_to_solve)]
             if math.inf in point:

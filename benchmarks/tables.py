@@ -31,12 +31,6 @@ class Case:
     def done(self):
         return [row for row in self.rows.values() if row and "error" not in row]
 
-    @property
-    def processor(self):
-        """The one on which all its seeds were timed, if there is one."""
-        names = {row["processor"] for row in self.done}
-        return names.pop() if len(names) == 1 else None
-
     def values(self, measure, worst=-math.inf):
         """A seed that failed counts as the worst."""
         return [worst if "error" in row else measure(row) for row in self.rows.values() if row]
@@ -84,15 +78,17 @@ class Results:
             tasks.setdefault(case.job.task, []).append(case)
         return tasks
 
-    def timed_alike(self, case):
-        """Whether its seconds compare with ours."""
-        ours = {x.processor for x in self.cases if x.job.agent == OURS and x.done}
-        return case.processor is not None and ours == {case.processor}
+    def timed(self, case):
+        """The case with only the seeds whose seconds compare with ours, which are those of one processor."""
+        ours = {row["processor"] for x in self.cases if x.job.agent == OURS for row in x.done}
+        rows = {seed: row if row and ours == {row["processor"]} else None for seed, row in case.rows.items()}
+        return Case(case.job, rows)
 
     def seconds(self, case, measure):
-        if case.done and case.job.agent != OURS and not self.timed_alike(case):
-            return "not timed here"
-        return case.middle(measure, math.inf)
+        if case.job.agent == OURS or not case.done:
+            return case.middle(measure, math.inf)
+        timed = self.timed(case)
+        return timed.middle(measure, math.inf) if timed.done else "not timed here"
 
     def figure(self, name):
         """Where a figure of this study is, or is to be written."""
@@ -103,7 +99,7 @@ class Results:
         """Our commit and processors. The days include those on which the peers were timed."""
         rows = [row for case in self.cases for row in case.rows.values()]
         ours = [row for row in rows if row and row["agent"] == OURS]
-        timed = [row for case in self.cases if self.timed_alike(case) for row in case.done]
+        timed = [row for case in self.cases for row in self.timed(case).done]
         commits, processors = (sorted({row[key] for row in ours}) for key in ("commit", "processor"))
         days = sorted({row["date"][:10] for row in ours + timed})
         when = " to ".join(dict.fromkeys(days[:1] + days[-1:]))

@@ -69,6 +69,18 @@ def test_a_peer_has_any_commit_and_its_seconds_need_our_processor(run, processor
     assert cells[2].startswith("0.1 of SB3 PPO's") and cells[5].startswith(seconds)
 
 
+def test_a_seed_on_another_processor_counts_for_steps_and_not_for_seconds(run):
+    add(run, "classic", run.Job("Pendulum"))
+    for seed, (processor, factor) in enumerate([("one", 2), ("two", 10), ("two", 20)]):
+        curve = [[factor * steps, factor * time, score] for steps, time, score in SOLVED]
+        add(run, "classic", run.Job("Pendulum", "SB3 PPO", seed), "bbbb", processor, curve=curve, every=100)
+    results, _ = run.results_of("classic", Path("out"), None)
+    report = importlib.import_module("report")
+    assert "| 3,000 (3 of 5 seeds) | 4 (1 of 5 seeds) |" in report.solved(results, results.by_task())
+    cells = report.headline(results).splitlines()[4].split(" | ")
+    assert cells[5] == "0.5 of SB3 PPO's (1 of 5 seeds); 6 of 6 peers not fully timed"
+
+
 def test_closer_evaluations_must_pass_over_the_same_span(run):
     protocol = importlib.import_module("protocol")
     assert protocol.to_solve(protocol.TASKS["Pendulum"], SOLVED) == (300, 2.0)
