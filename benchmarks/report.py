@@ -281,7 +281,7 @@ def ten_minutes(results):
     legend(figure)
     picture = save(figure, results, "ten_minutes", "Returns of every seed, against seconds", 2.5)
     ratio = (
-        f"{_ratio(ours, best, final)} times that of {best.job.agent}, the best peer that has run"
+        f"{_ratio(ours, best, final)} times that of the best peer, {best.job.agent}{best.shortfall()}"
         if best
         else "not compared: no peer has run on this processor"
     )
@@ -302,7 +302,8 @@ def effort(results):
             point = [case.median(x, math.inf) for x in (seconds_to_solve, steps_to_solve)]
             if math.inf in point:
                 continue
-            panel.plot(*point, "o", color=colour(case.job.agent), label=case.job.agent, markersize=5)
+            style = {"color": colour(case.job.agent), "fillstyle": "none" if case.shortfall() else "full"}
+            panel.plot(*point, "o", label=case.job.agent, markersize=5, **style)
             if case.job.agent == OURS:
                 line.append(point)
                 panel.annotate(

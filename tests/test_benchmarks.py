@@ -81,6 +81,21 @@ def test_a_seed_on_another_processor_counts_for_steps_and_not_for_seconds(run):
     assert cells[5] == "0.5 of SB3 PPO's (1 of 5 seeds); 6 of 6 peers not fully timed"
 
 
+def test_a_ratio_or_a_point_shows_that_it_has_only_some_seeds(run, monkeypatch):
+    for study, task, seconds in [("ten_minutes", "HalfCheetah", 600), ("classic", "Pendulum", None)]:
+        for seed in range(5 if study == "classic" else 3):
+            add(run, study, run.Job(task, seed=seed, seconds=seconds))
+            peer = run.Job(task, "SB3 SAC", seed, seconds=seconds)
+            add(run, study, peer, processor="two" if seed else "one")
+    report, drawn = importlib.import_module("report"), {}
+    monkeypatch.setattr(report.figures, "save", lambda figure, _, name: drawn.update({name: figure}))
+    text = report.ten_minutes(run.results_of("ten_minutes", Path("out"), None)[0])["ten-minutes"]
+    assert "the best peer, SB3 SAC (1 of 3 seeds)." in text
+    report.effort(run.results_of("effort", Path("out"), None)[0])
+    points = {x.get_label(): x.get_fillstyle() for panel in drawn["effort"].axes for x in panel.lines}
+    assert (points["deep-hpmd"], points["SB3 SAC"]) == ("full", "none")
+
+
 def test_closer_evaluations_must_pass_over_the_same_span(run):
     protocol = importlib.import_module("protocol")
     assert protocol.to_solve(protocol.TASKS["Pendulum"], SOLVED) == (300, 2.0)
