@@ -124,14 +124,26 @@ def classic(results):
 def headline(results):
     """A ratio is to the best of the peers that have run, so it says how many lack a seed."""
 
-    def against(ours, peers, measure, verb="run"):
+    def against(ours, peers, axis, verb="run"):
+        """`axis` is 0 for steps and 1 for seconds."""
+
+        def needed(row):
+            return _solving(row)[axis]
+
+        def at_least(row):
+            # A peer that a short budget cut off may still be the best, so it is not passed over.
+            return min(needed(row), row["curve"][-1][axis])
+
         ran = [case for case in peers if case.done]
         if not (ran and ours.done):
             return NOT_RUN
-        best = min(ran, key=lambda case: case.median(measure, math.inf))
+        best = min(ran, key=lambda case: case.median(at_least, math.inf))
+        above, below = ours.median(needed, math.inf), best.median(at_least, math.inf)
+        bound = "under " * (below < best.median(needed, math.inf))
+        ratio = "unsolved" if math.inf in (above, below) else bound + number(above / below)
         lacking = sum(bool(case.shortfall()) for case in peers)
         missing = f"; {lacking} of {len(peers)} peers not fully {verb}" * bool(lacking)
-        return f"{_ratio(ours, best, measure)} of {best.job.agent}'s{best.shortfall()}{missing}"
+        return f"{ratio} of {best.job.agent}'s{best.shortfall()}{missing}"
 
     rows = []
     for task, (ours, *peers) in results.by_task().items():
@@ -142,10 +154,10 @@ def headline(results):
             [
                 task,
                 ours.middle(steps_to_solve, math.inf),
-                against(ours, baselines, steps_to_solve),
-                against(ours, peers, steps_to_solve),
+                against(ours, baselines, 0),
+                against(ours, peers, 0),
                 ours.middle(seconds_to_solve, math.inf),
-                against(ours, python, seconds_to_solve, "timed"),
+                against(ours, python, 1, "timed"),
                 f"{passed} of {len(ours.values(final))}" if ours.done else NOT_RUN,
             ]
         )

@@ -81,6 +81,17 @@ def test_a_seed_on_another_processor_counts_for_steps_and_not_for_seconds(run):
     assert cells[5] == "0.5 of SB3 PPO's (1 of 5 seeds); 6 of 6 peers not fully timed"
 
 
+@pytest.mark.parametrize(("budget", "cell"), [(600, "under 0.5 of SB3 SAC's"), (6000, "0.1 of SB3 PPO's")])
+def test_a_peer_that_its_budget_cut_off_bounds_the_ratio(run, budget, cell):
+    add(run, "classic", run.Job("Pendulum"))
+    slower = [[10 * steps, time, score] for steps, time, score in SOLVED]
+    add(run, "classic", run.Job("Pendulum", "SB3 PPO"), curve=slower, every=100)
+    add(run, "classic", run.Job("Pendulum", "SB3 SAC"), curve=[[budget, 9.0, -900]], every=100)
+    results, _ = run.results_of("classic", Path("out"), None)
+    cells = importlib.import_module("report").headline(results).splitlines()[4].split(" | ")
+    assert cells[2].startswith(cell)
+
+
 def test_a_ratio_or_a_point_shows_that_it_has_only_some_seeds(run, monkeypatch):
     for study, task, seconds in [("ten_minutes", "HalfCheetah", 600), ("classic", "Pendulum", None)]:
         for seed in range(5 if study == "classic" else 3):
