@@ -93,7 +93,7 @@ STUDIES = {
     ),
     "invaders": Study("MinAtar SpaceInvaders", 150, with_peers(["SpaceInvaders"], 3), report.invaders),
     "pixels": Study("cartpole-swingup from pixels", 30, ours(["cartpole-swingup, pixels"]), report.pixels),
-    "classic": Study("five tasks, beside every peer", 220, with_peers(CLASSIC), report.classic, timed=True),
+    "classic": Study("five tasks, beside every peer", 510, with_peers(CLASSIC), report.classic, timed=True),
     "effort": Study(
         "steps against seconds, for effort from 1/4 to 4",
         130,

@@ -101,7 +101,7 @@ def off_policy(steps, sac=SAC, **rltools):
 
 
 # It ships with 5,000 steps before the first update, which is more than these tasks need in all.
-MBPO = {"MBRL-Lib MBPO": Peer(6000, {"algorithm": {"initial_exploration_steps": 100}})}
+MBPO = {"MBRL-Lib MBPO": Peer(10_000, {"algorithm": {"initial_exploration_steps": 100}})}
 MINATAR = {"SB3 PPO": Peer(100_000, MINATAR_PPO, 8), "SB3 DQN": Peer(100_000, MINATAR_DQN)}
 PEERS = {
     "CartPole": in_both(PPO=Peer(100_000, CARTPOLE_PPO, 8), DQN=Peer(50_000, CARTPOLE_DQN)),
