@@ -25,6 +25,10 @@ def late(row):
     return np.mean([point[2] for point in row["curve"][-5:]])
 
 
+def steps_taken(row):
+    return row["curve"][-1][0]
+
+
 def duration(row):
     return row["curve"][-1][1]
 
@@ -106,12 +110,14 @@ def history(results):
     return {"history": markdown(header, rows)}
 
 
-def _ratio(case, other, measure):
-    """Of the medians."""
+def _ratio(case, other, measure, at_least=None):
+    """Of the medians. Where `at_least` stands in for the other's measure, the ratio is an upper bound."""
     if not (case.done and other.done):
         return NOT_RUN
-    above, below = case.median(measure, math.inf), other.median(measure, math.inf)
-    return "unsolved" if math.inf in (above, below) else number(above / below)
+    above, below = case.median(measure, math.inf), other.median(at_least or measure, math.inf)
+    if math.inf in (above, below):
+        return "unsolved"
+    return "under " * (below < other.median(measure, math.inf)) + number(above / below)
 
 
 def classic(results):
@@ -124,26 +130,18 @@ def classic(results):
 def headline(results):
     """A ratio is to the best of the peers that have run, so it says how many lack a seed."""
 
-    def against(ours, peers, axis, verb="run"):
-        """`axis` is 0 for steps and 1 for seconds."""
-
-        def needed(row):
-            return _solving(row)[axis]
-
+    def against(ours, peers, measure, spent, verb="run"):
         def at_least(row):
             # A peer that a short budget cut off may still be the best, so it is not passed over.
-            return min(needed(row), row["curve"][-1][axis])
+            return min(measure(row), spent(row))
 
         ran = [case for case in peers if case.done]
         if not (ran and ours.done):
             return NOT_RUN
         best = min(ran, key=lambda case: case.median(at_least, math.inf))
-        above, below = ours.median(needed, math.inf), best.median(at_least, math.inf)
-        bound = "under " * (below < best.median(needed, math.inf))
-        ratio = "unsolved" if math.inf in (above, below) else bound + number(above / below)
         lacking = sum(bool(case.shortfall()) for case in peers)
         missing = f"; {lacking} of {len(peers)} peers not fully {verb}" * bool(lacking)
-        return f"{ratio} of {best.job.agent}'s{best.shortfall()}{missing}"
+        return f"{_ratio(ours, best, measure, at_least)} of {best.job.agent}'s{best.shortfall()}{missing}"
 
     rows = []
     for task, (ours, *peers) in results.by_task().items():
@@ -154,10 +152,10 @@ def headline(results):
             [
                 task,
                 ours.middle(steps_to_solve, math.inf),
-                against(ours, baselines, 0),
-                against(ours, peers, 0),
+                against(ours, baselines, steps_to_solve, steps_taken),
+                against(ours, peers, steps_to_solve, steps_taken),
                 ours.middle(seconds_to_solve, math.inf),
-                against(ours, python, 1, "timed"),
+                against(ours, python, seconds_to_solve, duration, "timed"),
                 f"{passed} of {len(ours.values(final))}" if ours.done else NOT_RUN,
             ]
         )
@@ -277,16 +275,13 @@ def _published(tasks):
 
 
 def ten_minutes(results):
-    def taken(row):
-        return row["curve"][-1][0]
-
     ours, *peers = results.cases
     best = max((x for x in map(results.timed, peers) if x.done), key=lambda x: x.median(final), default=None)
     figure, ((panel,),) = figures.panels(1, 1)
     rows = []
     for case in results.cases:
-        cells = case.each(final), case.middle(final), case.middle(taken), results.seconds(case, duration)
-        rows.append([case.job.agent, *cells])
+        cells = case.each(final), case.middle(final), case.middle(steps_taken)
+        rows.append([case.job.agent, *cells, results.seconds(case, duration)])
         for row in results.timed(case).done:
             panel.plot(*np.array(row["curve"]).T[1:], color=colour(case.job.agent), label=case.job.agent)
     panel.set(xlabel="seconds", ylabel="return")

@@ -93,8 +93,9 @@ def test_a_peer_that_its_budget_cut_off_bounds_the_ratio(run, budget, cell):
 
 
 def test_a_ratio_or_a_point_shows_that_it_has_only_some_seeds(run, monkeypatch):
-    for study, task, seconds in [("ten_minutes", "HalfCheetah", 600), ("classic", "Pendulum", None)]:
-        for seed in range(5 if study == "classic" else 3):
+    studies = [("ten_minutes", "HalfCheetah", 600, 3), ("classic", "Pendulum", None, 5)]
+    for study, task, seconds, seeds in studies:
+        for seed in range(seeds):
             add(run, study, run.Job(task, seed=seed, seconds=seconds))
             peer = run.Job(task, "SB3 SAC", seed, seconds=seconds)
             add(run, study, peer, processor="two" if seed else "one")
