@@ -16,7 +16,7 @@ from store import Job
 from suite import SUITE
 from tables import NOT_RUN, markdown, number
 
-from deep_hpmd.runs.aggregate import draw_means, draw_profiles, estimate, interquartile_mean
+from deep_hpmd.plots.aggregate import draw_means, draw_profiles, estimate, interquartile_mean
 
 SEEDS = range(3)
 DEPTHS = (1, 2, 3, 5, 10, "auto")

@@ -61,7 +61,7 @@ def counting(totals, stage):
 def train(job, threads=1, watch=None, first=0):
     """The run's summary. From iteration `first` on, each stage runs inside `watch(stage)`."""
     import deep_hpmd
-    from deep_hpmd.loop import Learner
+    from deep_hpmd.hpmd.iteration import Learner
 
     def watched(stage, method):
         def call(*arguments, **keywords):

@@ -13,7 +13,7 @@ import accbpg
 import numpy as np
 from tables import markdown
 
-from deep_hpmd.core.design import leverages, optimal_design
+from deep_hpmd.hpmd.design import leverages, optimal_design
 
 
 def peer_design(features: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:

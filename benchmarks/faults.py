@@ -24,7 +24,7 @@ import torch
 
 import deep_hpmd.api
 from deep_hpmd.errors import UserError
-from deep_hpmd.runs.folder import ARRAYS
+from deep_hpmd.store.folder import ARRAYS
 
 SMALL = {"width": 16, "updates": 2}
 ONLINE = {"steps": 600, "replay": {"warmup": 0, "gather": 10, "capacity": 300}, "sampler": {"states": 16}}

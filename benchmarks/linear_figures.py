@@ -16,7 +16,7 @@ import torch
 from figures import FIGURES, Result, band, colours, column, panels, run, save, spread, table
 
 import deep_hpmd
-from deep_hpmd.loop import Iteration, Learner
+from deep_hpmd.hpmd.iteration import Iteration, Learner
 
 STATES = (10**3, 10**4, 10**5, 10**6)
 LEVELS = (0.0, 0.1, 0.2, 0.4, 0.6, 0.8)

@@ -17,7 +17,7 @@ import numpy as np
 import torch
 
 import deep_hpmd
-from deep_hpmd.training.steppable import Training
+from deep_hpmd.training.run import Training
 
 
 def yardstick(matrix):

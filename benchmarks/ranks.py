@@ -19,7 +19,7 @@ from gymnasium.spaces import Discrete
 from tables import markdown, number
 
 import deep_hpmd
-from deep_hpmd.core.ranks import join
+from deep_hpmd.parallel.ranks import join
 
 SETTINGS = {"method": "mcts", "h": 2, "steps": 50, "lookahead.simulations": 2, "lookahead.samples": 2}
 SETTINGS |= {"leaf.horizon": 3, "evaluation.episodes": 0, "progress": False}

@@ -11,7 +11,7 @@ from published import DRQ, PUBLISHED
 from store import OURS
 from tables import NOT_RUN, markdown, number
 
-from deep_hpmd.runs.aggregate import draw_profiles, estimate, interquartile_mean
+from deep_hpmd.plots.aggregate import draw_profiles, estimate, interquartile_mean
 
 AGENTS = list(dict.fromkeys([OURS, *(agent for peers in PEERS.values() for agent in peers)]))
 PIXEL_REPEAT = 8

@@ -13,12 +13,12 @@ import time
 
 import torch
 
-from deep_hpmd.core.distributions import Categorical
-from deep_hpmd.lookahead.beam import BeamLookahead
-from deep_hpmd.lookahead.mcts import MctsLookahead
-from deep_hpmd.lookahead.tree import NETWORK_BATCH, Tree
-from deep_hpmd.models.base import Model, Transition
-from deep_hpmd.nn.networks import MLP
+from deep_hpmd.deep.nn.networks import MLP
+from deep_hpmd.hpmd.distributions import Categorical
+from deep_hpmd.hpmd.lookahead.beam import BeamLookahead
+from deep_hpmd.hpmd.lookahead.mcts import MctsLookahead
+from deep_hpmd.hpmd.lookahead.tree import NETWORK_BATCH, Tree
+from deep_hpmd.hpmd.protocols import Model, Transition
 
 LATENTS, ACTIONS, ROOTS, DEPTH, SIMULATIONS, WIDTH = 32, 3, 512, 5, 32, 4
 NETWORK = MLP("model", [LATENTS + ACTIONS, 128, 128, LATENTS + 2 + ACTIONS])

@@ -22,13 +22,13 @@ MORE_TASKS = {
 
 
 def without_flags():
-    from deep_hpmd.models.learned.heads import Numbers
+    from deep_hpmd.deep.model.heads import GaussianHead
 
-    def gaussian(self, *arguments, draw=Numbers.draw):
+    def gaussian(self, *arguments, draw=GaussianHead.draw):
         self.flags = self.flags[:0]
         return draw(self, *arguments)
 
-    return patch.object(Numbers, "draw", gaussian)
+    return patch.object(GaussianHead, "draw", gaussian)
 
 
 # What switches it off, as settings or a patch, and the steps and seeds of each task.

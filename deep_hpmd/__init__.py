@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from deep_hpmd.api import load, train
-    from deep_hpmd.core.design import optimal_design
     from deep_hpmd.data.transitions import Transitions
-    from deep_hpmd.models.tabular.mdp import TabularMDP
+    from deep_hpmd.hpmd.design import optimal_design
+    from deep_hpmd.mdp.tabular import TabularMDP
     from deep_hpmd.training.agent import Agent
 
 __all__ = ["Agent", "TabularMDP", "Transitions", "load", "optimal_design", "train"]
@@ -15,10 +15,10 @@ __all__ = ["Agent", "TabularMDP", "Transitions", "load", "optimal_design", "trai
 # Imported on first use, so that the command line can answer without loading torch.
 _HOMES = {
     "Agent": "training.agent",
-    "TabularMDP": "models.tabular.mdp",
+    "TabularMDP": "mdp.tabular",
     "Transitions": "data.transitions",
     "load": "api",
-    "optimal_design": "core.design",
+    "optimal_design": "hpmd.design",
     "train": "api",
 }
 

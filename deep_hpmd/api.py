@@ -11,28 +11,28 @@ from threadpoolctl import ThreadpoolController
 from deep_hpmd.assembly.learner import build_parts
 from deep_hpmd.assembly.own import find_function
 from deep_hpmd.assembly.sharing import share_search
-from deep_hpmd.assembly.task import Description, Task, logged_task, open_task
+from deep_hpmd.assembly.task import Task, TaskInfo, logged_task, open_task
 from deep_hpmd.assembly.unused import warn_of_unused
 from deep_hpmd.config.resolve import budget_key, resolve, user_layer
 from deep_hpmd.config.schema import Config, is_given_steps
-from deep_hpmd.core.ranks import join
-from deep_hpmd.envs.copies import Copies, OneCopy, Spread, Workers
+from deep_hpmd.diagnostics.estimates import conclusions
+from deep_hpmd.diagnostics.monitor import Monitor
+from deep_hpmd.envs.copies import Copies, DistributedEnvs, OneCopy, Workers
 from deep_hpmd.envs.identity import warn_if_other
 from deep_hpmd.envs.make import Env, env_factory, plain_id
-from deep_hpmd.envs.snapshots import global_generators_kept
+from deep_hpmd.envs.simulators.snapshots import global_generators_kept
 from deep_hpmd.errors import Interrupted, UserError
-from deep_hpmd.runs.folder import RunFolder
-from deep_hpmd.runs.reading import Row
+from deep_hpmd.parallel.ranks import join
+from deep_hpmd.store.folder import RunFolder
+from deep_hpmd.store.reading import Row
+from deep_hpmd.trained.run import Run, open_run
+from deep_hpmd.trained.stored import stored_task
 from deep_hpmd.training import opening
 from deep_hpmd.training.collector import Collector
 from deep_hpmd.training.driver import Driver
-from deep_hpmd.training.estimates import conclusions
 from deep_hpmd.training.evaluation import Evaluator, evaluation_envs, is_known_simulator
-from deep_hpmd.training.given import Given
-from deep_hpmd.training.monitor import Monitor
-from deep_hpmd.training.results import Run, open_run
-from deep_hpmd.training.steppable import Training
-from deep_hpmd.training.stored import stored_task
+from deep_hpmd.training.run import Training
+from deep_hpmd.training.warm_start import WarmStart
 
 
 def train(env: Any = None, *, callback: Callable[[Row], Any] | None = None, **settings: Any) -> Run:
@@ -77,14 +77,14 @@ def train(env: Any = None, *, callback: Callable[[Row], Any] | None = None, **se
         stack.enter_context(global_generators_kept())
         config, folder = _settle(source, settings, stack)
         ranks.timeout = config.rank_timeout
-        stack.callback(ranks.dismiss)
+        stack.callback(ranks.close_workers)
         stored: Row = folder.task() if folder else {"unnormalised": True}
         environment, make_env = _environment(source, config, objects, "unnormalised" in stored, stack)
         if source is not None and folder is None and (known := plain_id(environment)):
             config = resolve(settings | {"env": {"id": known}})  # it gets the preset that its id would
             config.env.id = None  # the id alone may not make the same environment
         stack.enter_context(opening.computing(config.threads, ThreadpoolController()))
-        given = Given(config, objects, folder)
+        given = WarmStart(config, objects, folder)
         if environment is not None:
             task = open_task(config, environment, make_env, objects, stack, stored.get("spaces"))
         else:
@@ -157,7 +157,7 @@ def _environment(
     return environment, make_env
 
 
-def _continue_task(task: Description, stored: Description) -> None:
+def _continue_task(task: TaskInfo, stored: TaskInfo) -> None:
     """Refuse other spaces, and take over what was settled when the run began."""
     if stored.codec.to_json() != task.codec.to_json():
         raise UserError(
@@ -170,7 +170,7 @@ def _continue_task(task: Description, stored: Description) -> None:
 def _driver(
     config: Config,
     task: Task,
-    given: Given,
+    given: WarmStart,
     env: Env | None,
     make_env: Callable[[], Env],
     given_as_object: bool,
@@ -186,7 +186,7 @@ def _driver(
     takes_steps = budget_key(config) == "steps"
     copies: Copies | None = OneCopy(env, codec) if env is not None and takes_steps else None
     if copies and config.env.copies > 1:
-        kind = Workers if ranks.size == 1 else partial(Spread, ranks=ranks)
+        kind = Workers if ranks.size == 1 else partial(DistributedEnvs, ranks=ranks)
         copies = stack.enter_context(closing(kind(make_env, codec, config.env.copies)))
     if env is not None and evaluation.episodes:
         envs = evaluation_envs(config, env, make_env, evaluation.episodes, stack)

@@ -20,7 +20,7 @@ import deep_hpmd
 from deep_hpmd import Agent
 from deep_hpmd.envs.stepping import episode_seed
 from deep_hpmd.errors import UserError
-from deep_hpmd.loop import Learner
+from deep_hpmd.hpmd.iteration import Learner
 
 LINE, MOVES = Box(-9, 9, (1,), np.float32), Discrete(2)
 STEP = {
@@ -153,7 +153,7 @@ def test_an_episode_that_is_broken_off_ends_there():
         agent.learn(iterations=1)
         expected = [False, True, False, True, False]
         assert agent.run.transitions().truncated.tolist() == [*expected, False]
-        assert agent._training.learner.replay.last[:6].tolist() == [*expected, True]
+        assert agent._training.replay.last[:6].tolist() == [*expected, True]
         assert agent.run.history[1]["train/return"] == 2
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from deep_hpmd.runs.aggregate import estimate, interquartile_mean, profile
+from deep_hpmd.plots.aggregate import estimate, interquartile_mean, profile
 
 
 def test_the_interquartile_mean_is_the_trimmed_mean():

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import torch
 
-from deep_hpmd.core.spec import Spec
-from deep_hpmd.core.window import Window
 from deep_hpmd.data.replay import Replay
-from deep_hpmd.models.learned.board import BoardModel
+from deep_hpmd.data.spec import Spec
+from deep_hpmd.data.window import Window
+from deep_hpmd.deep.model.board import BoardModel
 
 SPEC = Spec((), (), (), actions=2, image=(2, 1, 7), fits_bytes=True, binary=True, byte_channels=(True, True))
 SLIPS = {-1: 0.2, 0: 0.6, 1: 0.2}

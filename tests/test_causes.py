@@ -12,8 +12,8 @@ from test_reductions import depths, gammas, mirrors, policies, q_h, random_mdp, 
 from toys import TINY
 
 from deep_hpmd import TabularMDP, theory
-from deep_hpmd.models.learned.tabulated import Tabulated
-from deep_hpmd.training import causes
+from deep_hpmd.diagnostics import causes
+from deep_hpmd.diagnostics.tabulated import Tabulated
 
 SMALL = {key: value for key, value in TINY.items() if not key.startswith(("evaluation", "progress"))}
 ROUGH = {"lookahead": {"samples": 2}, "leaf": {"rollouts": 1, "horizon": 5}}
@@ -101,7 +101,10 @@ SOUND = {"method": "exact", "gamma": 0.9, "h": 4, "iterations": 2, "stepsize": "
 LINEAR = SOUND | {"method": "linear", "lookahead": "exact", "leaf": "solve"}
 ONLINE = {"gamma": 0.5, "h": 1, "steps": 200, "stepsize": "greedy", "critic": "table", "policy": "table"}
 LEARNED = ONLINE | {"replay.gather": 25, "model.curiosity": 0, "model.caution": 0, "model.width": 16}
-RICH, ONE_SEARCH = LINEAR | {"features.order": 8}, SOUND | {"h": 10, "iterations": 1, "lookahead": "mcts"}
+BONUS_SCALE, ONE_SEARCH = (
+    LINEAR | {"features.order": 8},
+    SOUND | {"h": 10, "iterations": 1, "lookahead": "mcts"},
+)
 VISITED = ONLINE | {"method": "mcts", "leaf": "solve", "lookahead": "exact"}
 MINE = TabularMDP(*random_mdp(1))
 SHORT_QUEUE = {"name": "queue", "kwargs": {"size": 5, "servers": 2, "arrivals": 0.5}}
@@ -110,7 +113,7 @@ PLANTED = [
     ("features", "queue", LINEAR, "features.order", 1, 8),
     ("features", "queue", SOUND | {"critic": "neural"}, "critic.updates", 1, 100),
     ("sampling", "queue", SOUND | {"lookahead": "monte_carlo"}, "lookahead.samples", 2, 512),
-    ("sampling", "queue", RICH | {"lookahead": "monte_carlo"}, "lookahead.samples", 1, 512),
+    ("sampling", "queue", BONUS_SCALE | {"lookahead": "monte_carlo"}, "lookahead.samples", 1, 512),
     ("sampling", "queue", SOUND | {"h": 1, "leaf": "rollouts"}, "leaf.rollouts", 1, 256),
     ("model", SHORT_QUEUE, LEARNED, "model.updates", 1, 60),
     ("search", "deep_sea", ONE_SEARCH, "lookahead.simulations", 1, 64),

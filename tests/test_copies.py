@@ -26,7 +26,7 @@ from deep_hpmd.envs.copies import Workers
 from deep_hpmd.envs.make import env_factory, probe
 from deep_hpmd.envs.stepping import advance, episode_seed, start
 from deep_hpmd.errors import UserError
-from deep_hpmd.loop import Learner
+from deep_hpmd.hpmd.iteration import Learner
 
 
 class Clock(gymnasium.Env):
@@ -53,7 +53,7 @@ class Clock(gymnasium.Env):
 def test_no_step_or_sequence_crosses_a_reset_or_two_copies(monkeypatch):
     replays, iterate = [], Learner.iterate
     monkeypatch.setattr(
-        Learner, "iterate", lambda learner: replays.append(learner.replay) or iterate(learner)
+        Learner, "iterate", lambda learner: replays.append(learner.before["model"].replay) or iterate(learner)
     )
     run = tiny(Clock, steps=100, **{"env.copies": 3, "replay.cut": 7, "replay.gather": 49})
     replay, steps = replays[-1], run.transitions()

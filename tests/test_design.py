@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from deep_hpmd import optimal_design
-from deep_hpmd.core.design import _caratheodory, leverages, rank
 from deep_hpmd.errors import UserError
-from deep_hpmd.samplers.design import DesignSampler
+from deep_hpmd.hpmd.design import _caratheodory, leverages, rank
+from deep_hpmd.hpmd.samplers import DesignSampler
 
 
 def assert_design(features, truth, tolerance):

@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_leaves
 from toys import Corridor, Cue, Fall, tiny
 
 import deep_hpmd
-from deep_hpmd.core import streams
+from deep_hpmd.hpmd import streams
 from deep_hpmd.training import opening
 
 FAR = torch.device("cpu:1")

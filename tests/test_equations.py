@@ -8,10 +8,10 @@ import torch
 from toys import Script, small, tiny
 
 from deep_hpmd import TabularMDP
-from deep_hpmd.core.distributions import Gaussian
-from deep_hpmd.core.mirror import KL, kl_step, regret
-from deep_hpmd.core.stepsize import Scheduled
-from deep_hpmd.core.update import Update
+from deep_hpmd.hpmd.distributions import Gaussian
+from deep_hpmd.hpmd.mirror import KL, kl_step, regret
+from deep_hpmd.hpmd.stepsize import Scheduled
+from deep_hpmd.hpmd.update import Update
 
 
 def test_the_kl_step_fades_the_old_policy_by_beta():

@@ -13,13 +13,13 @@ from hypothesis import strategies as st
 from toys import small, timeless, tiny
 
 import deep_hpmd
-from deep_hpmd.core import mirror
-from deep_hpmd.core.distributions import Categorical
-from deep_hpmd.core.factored import Factored
-from deep_hpmd.core.stepsize import Scheduled
-from deep_hpmd.core.update import Update
-from deep_hpmd.envs.spaces import Codec
+from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.errors import UserError
+from deep_hpmd.hpmd import mirror
+from deep_hpmd.hpmd.distributions import Categorical
+from deep_hpmd.hpmd.factored import Factored
+from deep_hpmd.hpmd.stepsize import Scheduled
+from deep_hpmd.hpmd.update import Update
 
 
 class Bandit(gymnasium.Env):

@@ -7,10 +7,10 @@ from test_reductions import gaps, q_h, random_mdp, train
 
 import deep_hpmd
 from deep_hpmd import TabularMDP
-from deep_hpmd.core.spec import Spec
-from deep_hpmd.critics.features import basis, frame_of
+from deep_hpmd.data.spec import Spec
 from deep_hpmd.errors import UserError
-from deep_hpmd.models.tabular.low_rank import LinearMDP
+from deep_hpmd.hpmd.critics.features import basis, frame_of
+from deep_hpmd.mdp.low_rank import LinearMDP
 
 EXACT = {"method": "linear", "gamma": 0.8, "h": 2, "lookahead": "exact", "leaf": "solve", "iterations": 6}
 P, R = random_mdp(7)

@@ -18,8 +18,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from deep_hpmd.config.schema import Config
 from deep_hpmd.errors import Interrupted, UserError
-from deep_hpmd.runs.checkpoint import pack_tree, unpack_tree
-from deep_hpmd.runs.folder import FORMAT_VERSION, PARTIAL, RunFolder
+from deep_hpmd.store.checkpoint import pack_tree, unpack_tree
+from deep_hpmd.store.folder import PARTIAL, RunFolder
+from deep_hpmd.store.reading import FORMAT_VERSION
 from deep_hpmd.training import interrupt
 from deep_hpmd.training.interrupt import deferred_signals
 

@@ -14,8 +14,8 @@ import deep_hpmd
 from deep_hpmd.config.frozen import ADDED, FORMAT_1
 from deep_hpmd.config.values import FIELDS
 from deep_hpmd.errors import UserError
-from deep_hpmd.loop import Learner
-from deep_hpmd.runs.checkpoint import unpack_tree
+from deep_hpmd.store.checkpoint import unpack_tree
+from deep_hpmd.training.run import Training
 
 FIXTURES = Path(__file__).parent / "fixtures" / "format_1"
 EXPECTED = json.loads((FIXTURES / "expected.json").read_text())
@@ -67,14 +67,14 @@ def test_all_experience_is_read_and_carried_on(kind, monkeypatch):
     before, kept = files(shutil.copytree(FIXTURES / kind, "run")), len(rewards)
     old = deep_hpmd.load("run").transitions()
     assert old.rewards.tolist() == rewards.tolist() and files("run") == before
-    replays, iterate = [], Learner.iterate
+    replays, iterate = [], Training._iterated
 
     def watched(learner):
         replay = learner.replay
         replays.append([column[replay.newest(99)] for column in (replay.observations, replay.actions)])
         return iterate(learner)
 
-    monkeypatch.setattr(Learner, "iterate", watched)
+    monkeypatch.setattr(Training, "_iterated", watched)
     # Only an episode that the ring held whole can be retraced.
     settings = {"env.retrace": False} if kind == "wrapped" else {}
     run = deep_hpmd.train(OBJECTS.get(kind), resume="run", steps=40, **settings)

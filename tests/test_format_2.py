@@ -8,7 +8,8 @@ import pytest
 from make_format_2 import FIXTURES, ITERATIONS, KINDS, OFFLINE, STEPS, answers, checksum
 
 import deep_hpmd
-from deep_hpmd.loop import Learner
+from deep_hpmd.hpmd.iteration import Learner
+from deep_hpmd.training.run import Training
 
 
 def assert_as_written(run, more=0):
@@ -39,8 +40,12 @@ def test_a_folder_opens_as_it_was_written_and_resumes_with_all_its_steps(kind, m
     assert bool(old.summary) == (kind != "agent")
     assert_as_written(old)
 
-    replays, iterate = [], Learner.iterate
-    monkeypatch.setattr(Learner, "iterate", lambda x: replays.append(x.replay) or iterate(x))
+    replays, iterate = [], Training._iterated
+    monkeypatch.setattr(
+        Learner,
+        "iterate",
+        lambda x: replays.append(x.replay) or iterate(x),
+    )
     run = resumed(kind)
     assert run.history[:-1] == rows and run.policy.iteration == ITERATIONS + 1
     assert_as_written(run, more=0 if kind == "agent" else run.summary["env_steps"] - rows[-1]["env_steps"])

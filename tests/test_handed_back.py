@@ -13,7 +13,7 @@ from toys import Corridor, Cue, Fall, Glow, Tank, logged, small, tiny
 import deep_hpmd
 from deep_hpmd.cli import main
 from deep_hpmd.errors import UserError
-from deep_hpmd.training import what_if
+from deep_hpmd.plots import what_if
 
 LEVELS = np.linspace(999, 1001.5, 6)[:, None]
 BEST = (4 - 0.8 * (LEVELS - 1000)).clip(2, 4)
@@ -132,7 +132,7 @@ def test_an_own_encoder_is_trained_saved_and_resumed(env):
         return run.model.predict(env().reset(seed=0)[0], [3.0] if env is Tank else 0).reward
 
     whole, part = (tiny(env, steps=n, model={"encoder": Features}) for n in (20, 10))
-    weights = [run.model._planned.world.trainer.average["own.module.1.weight"] for run in (whole, part)]
+    weights = [run.model._bundle.world.trainer.average["own.module.1.weight"] for run in (whole, part)]
     assert not torch.equal(*weights)
     deep_hpmd.train(env, resume=part.dir, steps=20, model={"encoder": Features})
     assert reward(deep_hpmd.load(part.dir, encoder=Features)) == reward(whole)

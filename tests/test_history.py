@@ -15,12 +15,12 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from toys import TINY, small, timeless, tiny
 
 import deep_hpmd
-from deep_hpmd.core.window import Window
 from deep_hpmd.data.replay import Replay
-from deep_hpmd.envs.spaces import Codec
+from deep_hpmd.data.window import Window
+from deep_hpmd.deep.model.history import needed_length
+from deep_hpmd.deep.nn.scaling import InputGains
+from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.errors import UserError
-from deep_hpmd.models.learned.history import needed_length
-from deep_hpmd.nn.scaling import Emphasis
 
 
 class Cue(gymnasium.Env):
@@ -119,7 +119,7 @@ def test_the_chosen_window_just_covers_the_delay(delay):
             following, _, _, last, _ = env.step(action)
             replay.add(now, action, 0.0, following, False, last)
             now = following
-    plain = Emphasis(torch.ones(0), 1)
+    plain = InputGains(torch.ones(0), 1)
     assert (
         needed_length(codec.window, replay, plain, [1, 2, 3, 4, 6], torch.Generator().manual_seed(0))
         == delay + 1

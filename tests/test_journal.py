@@ -12,11 +12,11 @@ from gymnasium.spaces import Box, Discrete
 from hypothesis import given
 from hypothesis import strategies as st
 
-from deep_hpmd.core.spec import Spec
 from deep_hpmd.data import journal as journals
-from deep_hpmd.data.journal import FOREIGN, Journal, JournalWriter, Step, record_type
+from deep_hpmd.data.journal import IMPORTED, Journal, JournalWriter, Step, record_type
 from deep_hpmd.data.replay import Replay
-from deep_hpmd.envs.spaces import Codec
+from deep_hpmd.data.spec import Spec
+from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.errors import UserError
 from deep_hpmd.training.experience import Experience
 
@@ -29,7 +29,7 @@ SPECS = [
 ]
 # Each step's copy, and whether it terminates, is truncated, or is broken off.
 PLOTS = st.lists(
-    st.tuples(st.sampled_from([0, 1, FOREIGN]), st.sampled_from("..TCB")), min_size=1, max_size=12
+    st.tuples(st.sampled_from([0, 1, IMPORTED]), st.sampled_from("..TCB")), min_size=1, max_size=12
 )
 
 
@@ -129,7 +129,7 @@ def test_replay_is_the_latest_steps_and_no_sequence_leaves_its_episode(plot, pau
     codec = Codec(Box(-9, 9, (2,), np.float64), Discrete(2))
     steps, replay = list(steps_of(codec.spec, plot)), Replay(codec.spec, capacity, "cpu")
     written(codec.spec, steps)
-    own = [step for step in steps if step.copy != FOREIGN]
+    own = [step for step in steps if step.copy != IMPORTED]
     with closing(JournalWriter(PATH, codec.spec)) as journal, pytest.MonkeyPatch.context() as patch:
         patch.setattr(journals, "_CHUNK", 100)
         experience = Experience(journal, replay, codec, copies=2, forgotten=0)

@@ -11,7 +11,7 @@ from toys import tiny
 
 from deep_hpmd import TabularMDP
 from deep_hpmd.errors import UserError
-from deep_hpmd.models.tabular import solve
+from deep_hpmd.mdp import solve
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -9,16 +9,16 @@ from hypothesis import strategies as st
 from toys import Corridor, Gamble, Script, tiny
 
 from deep_hpmd import TabularMDP
-from deep_hpmd.core.distributions import Categorical, Gaussian
-from deep_hpmd.core.factored import Factored
+from deep_hpmd.deep.search.gradient import GradientLookahead
 from deep_hpmd.envs.finite import finite_mdp
-from deep_hpmd.lookahead.beam import BeamLookahead
-from deep_hpmd.lookahead.exact import ExactLookahead
-from deep_hpmd.lookahead.gradient import GradientLookahead
-from deep_hpmd.lookahead.mcts import MctsLookahead
-from deep_hpmd.lookahead.monte_carlo import MonteCarloLookahead
-from deep_hpmd.lookahead.tree import Tree
-from deep_hpmd.models.base import Model, Outcomes, Transition
+from deep_hpmd.hpmd.distributions import Categorical, Gaussian
+from deep_hpmd.hpmd.factored import Factored
+from deep_hpmd.hpmd.lookahead.beam import BeamLookahead
+from deep_hpmd.hpmd.lookahead.exact import ExactLookahead
+from deep_hpmd.hpmd.lookahead.mcts import MctsLookahead
+from deep_hpmd.hpmd.lookahead.monte_carlo import MonteCarloLookahead
+from deep_hpmd.hpmd.lookahead.tree import Tree
+from deep_hpmd.hpmd.protocols import Model, Outcomes, Transition
 
 SEARCHES = ["monte_carlo", "beam", "mcts"]
 

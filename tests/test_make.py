@@ -10,7 +10,7 @@ from gymnasium.spaces import Discrete
 from deep_hpmd.envs.make import CannotCopy, env_factory, probe, read_mask, time_limit
 from deep_hpmd.envs.stepping import advance
 from deep_hpmd.errors import UserError
-from deep_hpmd.models.tabular.mdp import TabularMDP
+from deep_hpmd.mdp.tabular import TabularMDP
 
 
 class Plain(gymnasium.Env):

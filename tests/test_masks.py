@@ -8,9 +8,9 @@ from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete, Tu
 from toys import TINY, Corridor, logged, tiny
 
 import deep_hpmd
-from deep_hpmd.envs.logged import encoded
 from deep_hpmd.envs.make import probe
-from deep_hpmd.envs.spaces import Codec
+from deep_hpmd.envs.spaces.codec import Codec
+from deep_hpmd.envs.spaces.logged import encoded
 from deep_hpmd.errors import UserError
 
 

@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, special
 
-from deep_hpmd.core.distributions import Categorical
-from deep_hpmd.core.mirror import EUCLIDEAN, KL, project_simplex, regret
-from deep_hpmd.core.stepsize import Adaptive, Scheduled
-from deep_hpmd.core.update import Update
+from deep_hpmd.hpmd.distributions import Categorical
+from deep_hpmd.hpmd.mirror import EUCLIDEAN, KL, project_simplex, regret
+from deep_hpmd.hpmd.stepsize import Adaptive, Scheduled
+from deep_hpmd.hpmd.update import Update
 
 seeds = st.integers(0, 10**6)
 both_maps = pytest.mark.parametrize("mirror", [KL, EUCLIDEAN], ids=["kl", "euclidean"])

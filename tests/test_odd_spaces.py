@@ -10,9 +10,9 @@ from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete, Text, Tuple
 from toys import TINY, Cue, logged, tiny
 
 import deep_hpmd
-from deep_hpmd.envs.spaces import Codec
+from deep_hpmd.deep.policy import cloning
+from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.errors import UserError
-from deep_hpmd.policies import cloning
 
 LINE, RGB = Box(0, 1, (1,)), Box(0, 255, (6, 7, 3), np.uint8)
 

@@ -12,14 +12,14 @@ from stable_baselines3.common.monitor import Monitor
 from toys import Cue, tiny
 
 import deep_hpmd
-from deep_hpmd.core.spec import Spec
-from deep_hpmd.critics.linear import least_squares, solve
-from deep_hpmd.critics.neural import NeuralCritic
+from deep_hpmd.data.spec import Spec
+from deep_hpmd.deep.policy.critic import NeuralCritic
 from deep_hpmd.errors import UserError
-from deep_hpmd.loop import Learner
-from deep_hpmd.policies.on_demand import OnDemandPolicy
-from deep_hpmd.runs.folder import RunFolder
-from deep_hpmd.samplers.base import Pairs, States
+from deep_hpmd.hpmd.critics.linear import least_squares, solve
+from deep_hpmd.hpmd.iteration import Learner
+from deep_hpmd.hpmd.pairs import Pairs, States
+from deep_hpmd.hpmd.policies.on_demand import OnDemandPolicy
+from deep_hpmd.store.folder import RunFolder
 
 OBSERVATIONS = np.random.default_rng(0).normal(0, 0.1, (20, 4))
 

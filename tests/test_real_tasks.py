@@ -15,14 +15,14 @@ from toys import small, timeless, tiny
 
 import deep_hpmd
 from deep_hpmd.cli import main
-from deep_hpmd.core.distributions import pick_several
-from deep_hpmd.core.spec import OneHot
 from deep_hpmd.data.journal import Step
 from deep_hpmd.data.replay import Replay
+from deep_hpmd.data.spec import OneHot
+from deep_hpmd.deep.nn.networks import ObservationNetwork
+from deep_hpmd.deep.nn.scaling import Inputs, shrunk
 from deep_hpmd.envs.goals import Goals
-from deep_hpmd.envs.spaces import Codec
-from deep_hpmd.nn.networks import ObservationNetwork
-from deep_hpmd.nn.scaling import Inputs, shrunk
+from deep_hpmd.envs.spaces.codec import Codec
+from deep_hpmd.hpmd.distributions import pick_several
 
 LINE = Box(-30, 30, (1,), np.float32)
 

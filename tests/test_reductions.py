@@ -10,13 +10,13 @@ from scipy import sparse, special
 
 import deep_hpmd
 from deep_hpmd import TabularMDP
-from deep_hpmd.core import mirror
 from deep_hpmd.envs import grids
 from deep_hpmd.envs.finite import finite_mdp
-from deep_hpmd.leaves.rollouts import RolloutLeaf
-from deep_hpmd.lookahead.exact import sweeps
-from deep_hpmd.lookahead.monte_carlo import MonteCarloLookahead
-from deep_hpmd.models.base import Model
+from deep_hpmd.hpmd import mirror
+from deep_hpmd.hpmd.leaves import RolloutLeaf
+from deep_hpmd.hpmd.lookahead.exact import sweeps
+from deep_hpmd.hpmd.lookahead.monte_carlo import MonteCarloLookahead
+from deep_hpmd.hpmd.protocols import Model
 
 seeds, depths, gammas = st.integers(0, 10**6), st.integers(1, 4), st.sampled_from([0.5, 0.9, 0.99])
 mirrors = st.sampled_from(["kl", "euclidean"])

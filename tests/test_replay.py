@@ -4,8 +4,8 @@ import torch
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from deep_hpmd.core.spec import Spec
 from deep_hpmd.data.replay import Replay
+from deep_hpmd.data.spec import Spec
 from deep_hpmd.errors import UserError
 
 SPEC = Spec(categories=(0,), low=(0,), high=(99,), actions=2)

@@ -18,7 +18,7 @@ import deep_hpmd
 from deep_hpmd.cli import main
 from deep_hpmd.config.resolve import resolve, to_yaml
 from deep_hpmd.envs import video
-from deep_hpmd.runs.curves import draw, group, read_runs
+from deep_hpmd.plots.curves import draw, group, read_runs
 
 ROOT = Path(__file__).parents[1]
 

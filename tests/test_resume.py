@@ -19,8 +19,8 @@ from toys import Corridor, Fall, Glow, timeless, tiny
 import deep_hpmd
 from deep_hpmd.config.resolve import from_yaml
 from deep_hpmd.errors import Interrupted, UserError
-from deep_hpmd.loop import Learner
-from deep_hpmd.runs.folder import RunFolder
+from deep_hpmd.hpmd.iteration import Learner
+from deep_hpmd.store.folder import RunFolder
 
 ROOT = Path(__file__).parents[1]
 
@@ -87,7 +87,7 @@ def test_a_restored_learner_imagines_what_the_live_one_does(env, monkeypatch):
     monkeypatch.setattr(Learner, "iterate", lambda self: learners.append(self) or iterate(self))
     parts = tiny(env, steps=40, **{"model.outcomes": 1 + (env == "FrozenLake-v1")})._restored(1)
     live, seen = learners[0], learners[0].replay
-    states = parts.planned.encode(seen.observations[:40], None)
+    states = parts.bundle.encode(seen.observations[:40], None)
 
     def imagined(learner):
         generator = torch.Generator().manual_seed(0)

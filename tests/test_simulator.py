@@ -11,7 +11,7 @@ from toys import gather
 
 from deep_hpmd.data.replay import Replay
 from deep_hpmd.envs.make import env_factory, probe
-from deep_hpmd.envs.simulator import GymSimulator
+from deep_hpmd.envs.simulators.simulator import GymSimulator
 from deep_hpmd.errors import UserError
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -8,7 +8,7 @@ from gymnasium.vector.utils import concatenate, create_empty_array
 from hypothesis import given
 from hypothesis import strategies as st
 
-from deep_hpmd.envs.spaces import Codec
+from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.errors import UserError
 
 shapes = st.lists(st.integers(1, 3), max_size=3).map(tuple)

@@ -11,8 +11,8 @@ from toys import TINY, Corridor, Cue, Fall, Glow, Tank, logged, small, timeless,
 
 import deep_hpmd
 from deep_hpmd.cli import main
+from deep_hpmd.deep.policy import cloning
 from deep_hpmd.errors import UserError
-from deep_hpmd.policies import cloning
 
 FIXTURES = Path(__file__).parent / "fixtures" / "format_1"
 LEVELS = np.linspace(999, 1001.5, 6)[:, None]

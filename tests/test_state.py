@@ -7,10 +7,10 @@ import pytest
 import torch
 from toys import tiny
 
-from deep_hpmd.core.state import restore, snapshot
-from deep_hpmd.core.streams import Streams
 from deep_hpmd.errors import UserError
-from deep_hpmd.runs.checkpoint import pack_tree, unpack_tree
+from deep_hpmd.hpmd.state import restore, snapshot
+from deep_hpmd.hpmd.streams import Streams
+from deep_hpmd.store.checkpoint import pack_tree, unpack_tree
 
 CPU = torch.device("cpu")
 

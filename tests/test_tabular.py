@@ -7,8 +7,8 @@ from scipy import sparse
 
 from deep_hpmd import TabularMDP
 from deep_hpmd.errors import UserError
-from deep_hpmd.models.base import FiniteMDP
-from deep_hpmd.models.tabular.low_rank import LinearMDP
+from deep_hpmd.hpmd.protocols import FiniteMDP
+from deep_hpmd.mdp.low_rank import LinearMDP
 
 
 def random_tables(seed, S=6, A=3):

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from toys import QUIET, Aim, Script, small, tiny
 
 import deep_hpmd
-from deep_hpmd.core.distributions import Categorical
-from deep_hpmd.lookahead.acting import BestCandidate
-from deep_hpmd.lookahead.base import Estimate
-from deep_hpmd.models.learned.uncertainty import RIDGE, Leverage
+from deep_hpmd.deep.model.leverage import RIDGE, Leverage
+from deep_hpmd.deep.search.acting import BestCandidate
+from deep_hpmd.hpmd.distributions import Categorical
+from deep_hpmd.hpmd.protocols import Estimate
 
 
 @given(counts=st.lists(st.integers(0, 50), min_size=2, max_size=6).filter(any))
@@ -145,4 +145,4 @@ def test_the_logs_of_a_large_task_are_trusted_less(width, held):
     logs = deep_hpmd.Transitions(seen[:-1], moves, 1 + 0.1 * seen[:-1, 0], seen[1:], never, never)
     run = tiny(None, data=logs, iterations=3, gamma=0.9)
     assert (run.history[-1]["policy/pull"] == 1) == held
-    assert (run._restored(1).planned.model.linear_risk * run.history[-1]["model/uncertainty"] > 0.05) == held
+    assert (run._restored(1).bundle.model.linear_risk * run.history[-1]["model/uncertainty"] > 0.05) == held

@@ -6,13 +6,13 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from deep_hpmd.core.spec import Spec
-from deep_hpmd.core.window import Window
-from deep_hpmd.models.learned.dependence import FAINTEST, Dependence
-from deep_hpmd.models.learned.encoder import Encoder
-from deep_hpmd.models.learned.heads import Categories, Payoff
-from deep_hpmd.nn.networks import MLP
-from deep_hpmd.nn.trainer import Trainer
+from deep_hpmd.data.spec import Spec
+from deep_hpmd.data.window import Window
+from deep_hpmd.deep.model.encoder import Encoder
+from deep_hpmd.deep.model.heads import CategoricalHead, RewardAndTerminationHead
+from deep_hpmd.deep.model.noise_filter import FAINTEST, NoiseFilter
+from deep_hpmd.deep.nn.networks import MLP
+from deep_hpmd.deep.nn.trainer import Trainer
 
 CPU = torch.device("cpu")
 
@@ -26,7 +26,7 @@ def encoder(*categories):
 def test_an_untrained_payoff_is_the_mean_reward_and_the_share_that_goes_on(seed, scale, ends):
     draws = np.random.default_rng(seed)
     rewards = torch.tensor(scale * draws.standard_t(2, 60))
-    terminated, payoff = torch.tensor(draws.random(60) < ends), Payoff(CPU)
+    terminated, payoff = torch.tensor(draws.random(60) < ends), RewardAndTerminationHead(CPU)
     payoff.observe(rewards, terminated)
     each = payoff.two_hot(rewards, terminated) @ payoff.readout
     assert each[:, 0].tolist() == pytest.approx(rewards.tolist(), rel=1e-4, abs=1e-5 * scale)
@@ -38,7 +38,7 @@ def test_an_untrained_payoff_is_the_mean_reward_and_the_share_that_goes_on(seed,
 @pytest.mark.parametrize("count", [1, 2, 4, 9])
 def test_drawn_categories_are_unbiased_at_every_count(count):
     chances = torch.tensor([0.4, 0.05, 0.3, 0.15, 0.1, 0.7, 0.3])
-    drawn, shares = Categories(encoder(5, 2)).draw(
+    drawn, shares = CategoricalHead(encoder(5, 2)).draw(
         chances.log().expand(20_000, -1), count, torch.Generator().manual_seed(0)
     )
     assert (shares[..., None] * drawn).sum(1).mean(0).tolist() == pytest.approx(chances.tolist(), abs=0.01)
@@ -56,7 +56,7 @@ def test_noise_is_told_from_what_persists_or_answers_to_an_action():
     generator, emphasis = torch.Generator().manual_seed(0), torch.ones(3).double()
     now, noise, actions = torch.randn(3, 300, 3, generator=generator)
     following = torch.stack([0.8 * now[:, 0] + 0.6 * noise[:, 0], actions[:, 0], noise[:, 2]], -1)
-    dependence = Dependence(3, 3, emphasis)
+    dependence = NoiseFilter(3, 3, emphasis)
     for part in torch.arange(300).chunk(4):
         dependence.update(now[part] + 1e4, actions[part], following[part])
     assert emphasis.tolist() == pytest.approx([1, 1, FAINTEST])

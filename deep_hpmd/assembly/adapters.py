@@ -13,16 +13,15 @@ import torch
 from torch import Tensor
 
 from deep_hpmd.assembly.own import make
-from deep_hpmd.core.mirror import MirrorMap, penalty
-from deep_hpmd.core.spec import Spec
-from deep_hpmd.core.state import snapshot
-from deep_hpmd.critics.base import Theta, mixed, span
 from deep_hpmd.data.replay import Replay
+from deep_hpmd.data.spec import Spec
+from deep_hpmd.deep.model.refit import SelfFitting
 from deep_hpmd.errors import UserError
-from deep_hpmd.lookahead.base import Estimate
-from deep_hpmd.models.base import Transition
-from deep_hpmd.models.refit import SelfFitting
-from deep_hpmd.samplers.base import Pairs
+from deep_hpmd.hpmd.critics.theta import mixed, span
+from deep_hpmd.hpmd.mirror import MirrorMap, penalty
+from deep_hpmd.hpmd.pairs import Pairs
+from deep_hpmd.hpmd.protocols import Estimate, Theta, Transition
+from deep_hpmd.hpmd.state import snapshot
 
 _PREFIX = "own."
 

@@ -6,10 +6,10 @@ from operator import attrgetter
 from deep_hpmd.config.resolve import ADAPTIVE_RULES
 from deep_hpmd.config.schema import AUTO, Config, imitates
 from deep_hpmd.config.values import assign
-from deep_hpmd.core.discount import discount
-from deep_hpmd.core.spec import MOST_HOT, Spec
-from deep_hpmd.envs.spaces import Codec
-from deep_hpmd.models.learned.history import longest
+from deep_hpmd.data.discount import discount
+from deep_hpmd.data.spec import MOST_HOT, Spec
+from deep_hpmd.deep.model.history import longest
+from deep_hpmd.envs.spaces.codec import Codec
 
 FIXED_DEPTH = 3  # where no uncertainty can choose one
 WARMUP = 20  # iterations of a run that begins with no steps and no policy
@@ -53,7 +53,7 @@ def settle(config: Config, spec: Spec, time_limit: int | None) -> bool:
     guessed = config.gamma == AUTO and not time_limit and world and not config.replay.cut
     size = spec.inputs + spec.actions
     small = not is_large(spec)
-    width, batch = (64, 128) if small or spec.coded else (128, 256)
+    width, batch = (64, 128) if small or spec.has_latent_code else (128, 256)
     gradients = (
         spec.continuous
         and world
@@ -64,26 +64,26 @@ def settle(config: Config, spec: Spec, time_limit: int | None) -> bool:
     # A slow drift costs only many steps later. Small networks can afford rollouts that reach it.
     long = small and gamma > 0.98
     # With many continuous dimensions the critic lags far behind the search, and steps are taken by both.
-    searches = gradients and not small and not spec.coded and not spec.choices and config.steps != 0
+    searches = gradients and not small and not spec.has_latent_code and not spec.choices and config.steps != 0
     chosen = {
         "gamma": gamma,
         "h": AUTO if world and _depth_may_vary(config) else 2 * FIXED_DEPTH if board else FIXED_DEPTH,
         "stepsize.warmup": 1 if imitates(config) else WARMUP,
         "model.width": 32 if board else min(max(16 * round(2 * math.sqrt(size)), 64), 192),
-        "model.batch": 64 if spec.coded else batch,
+        "model.batch": 64 if spec.has_latent_code else batch,
         "model.updates": 20 if small or board else 30,
         "leaf.width": width,
         "leaf.horizon": 48 if long else 24,
         "leaf.states": 96 if long else batch,
         "leaf.updates": 20 if small else 30,
-        "sampler.states": 512 if spec.coded else 3 * batch,
+        "sampler.states": 512 if spec.has_latent_code else 3 * batch,
         # Slopes say more than values, and only the neural critic is fitted to them.
         "sampler.actions": 2 if gradients and config.critic.name == "neural" else 8,
         "replay.candidates": 8 if searches and config.leaf.name == "network" else 1,
         "policy.min_std": 0.2 if searches else 0.1,
         "critic.width": width,
         "critic.batch": batch,
-        "critic.updates": 15 if small else 40 if spec.coded else 25,
+        "critic.updates": 15 if small else 40 if spec.has_latent_code else 25,
     }
     for key, value in chosen.items():
         if attrgetter(key)(config) == AUTO:

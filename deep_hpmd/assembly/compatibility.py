@@ -9,10 +9,10 @@ from deep_hpmd.assembly.own import is_own
 from deep_hpmd.assembly.task import Task
 from deep_hpmd.config.resolve import ADAPTIVE_RULES, ONLINE_METHODS
 from deep_hpmd.config.schema import Config, imitates, is_given_steps
-from deep_hpmd.core.spec import Spec
+from deep_hpmd.data.spec import Spec
+from deep_hpmd.deep.search.depth import DEEPEST
 from deep_hpmd.errors import MAX_JOINT_ACTIONS, MAX_TABLE_ENTRIES, UserError
-from deep_hpmd.lookahead.depth import DEEPEST
-from deep_hpmd.models.base import FiniteMDP
+from deep_hpmd.hpmd.protocols import FiniteMDP
 
 Faults = Iterator[tuple[str, str]]  # causes and remedies
 

@@ -8,38 +8,37 @@ import torch
 from deep_hpmd.assembly.adapters import OwnContinuousCritic, OwnCritic, own_mirror
 from deep_hpmd.assembly.compatibility import check_network, sizes_each_state
 from deep_hpmd.assembly.own import make
-from deep_hpmd.assembly.task import Description
+from deep_hpmd.assembly.task import TaskInfo
 from deep_hpmd.config.resolve import ADAPTIVE_RULES
 from deep_hpmd.config.schema import Config, imitates
-from deep_hpmd.core import mirror
-from deep_hpmd.core.distributions import Categorical, Gaussian
-from deep_hpmd.core.factored import Factored, Family
-from deep_hpmd.core.spec import Spec
-from deep_hpmd.core.stepsize import Adaptive, OwnRule, Rule, Scheduled
-from deep_hpmd.core.streams import Streams
-from deep_hpmd.core.update import Update
-from deep_hpmd.critics import features
-from deep_hpmd.critics.base import Critic
-from deep_hpmd.critics.linear import LinearCritic
-from deep_hpmd.critics.neural import NeuralCritic
-from deep_hpmd.critics.table import TableCritic
+from deep_hpmd.data.spec import Spec
+from deep_hpmd.deep.policy.cloning import Clone
+from deep_hpmd.deep.policy.critic import NeuralCritic
+from deep_hpmd.deep.policy.distilled import DistilledPolicy
+from deep_hpmd.deep.policy.regularised import PriorRegularisedPolicy
 from deep_hpmd.errors import UserError
-from deep_hpmd.policies.anchored import Anchored
-from deep_hpmd.policies.base import Policy
-from deep_hpmd.policies.cloning import Clone
-from deep_hpmd.policies.distilled import DistilledPolicy
-from deep_hpmd.policies.on_demand import OnDemandPolicy
-from deep_hpmd.policies.table import TablePolicy
-from deep_hpmd.samplers.base import States
+from deep_hpmd.hpmd import mirror
+from deep_hpmd.hpmd.critics import features
+from deep_hpmd.hpmd.critics.linear import LinearCritic
+from deep_hpmd.hpmd.critics.table import TableCritic
+from deep_hpmd.hpmd.distributions import Categorical, Gaussian
+from deep_hpmd.hpmd.factored import Factored, Family
+from deep_hpmd.hpmd.pairs import States
+from deep_hpmd.hpmd.policies.on_demand import OnDemandPolicy
+from deep_hpmd.hpmd.policies.table import TablePolicy
+from deep_hpmd.hpmd.protocols import Critic, Policy
+from deep_hpmd.hpmd.stepsize import Adaptive, OwnRule, Rule, Scheduled
+from deep_hpmd.hpmd.streams import Streams
+from deep_hpmd.hpmd.update import Update
 
 
-def own_part(config: Config, task: Description, part: str, generator: torch.Generator, **more: Any) -> Any:
+def own_part(config: Config, task: TaskInfo, part: str, generator: torch.Generator, **more: Any) -> Any:
     spec = task.spec
     offered = {"inputs": spec.width, "actions": spec.actions, "gamma": config.gamma, "h": config.h}
     return make(task.own[part], part, getattr(config, part).kwargs, generator=generator, **offered, **more)
 
 
-def build_critic(config: Config, task: Description, generator: torch.Generator) -> Critic:
+def build_critic(config: Config, task: TaskInfo, generator: torch.Generator) -> Critic:
     spec, critic = task.spec, config.critic
     if "critic" in task.own:
         adapter = OwnContinuousCritic if spec.continuous else OwnCritic
@@ -55,7 +54,7 @@ def build_critic(config: Config, task: Description, generator: torch.Generator) 
 
 def build_policy(
     config: Config,
-    task: Description,
+    task: TaskInfo,
     critic: Critic,
     streams: Streams,
     states: States | None = None,
@@ -63,11 +62,11 @@ def build_policy(
     steps = _mirror_steps(config, task, critic, streams, states)
     if not imitates(config):
         return steps
-    return Anchored(steps, Clone(task.spec, config.critic.width, streams.device))
+    return PriorRegularisedPolicy(steps, Clone(task.spec, config.critic.width, streams.device))
 
 
 def _mirror_steps(
-    config: Config, task: Description, critic: Critic, streams: Streams, states: States | None
+    config: Config, task: TaskInfo, critic: Critic, streams: Streams, states: States | None
 ) -> Policy:
     spec, fit = task.spec, config.critic
     family = _family(spec, config.policy.min_std)
@@ -92,7 +91,7 @@ def _family(spec: Spec, min_std: float) -> Family:
     return Gaussian(spec.actions, min_std) if spec.continuous else Categorical(spec.actions)
 
 
-def _rule(config: Config, task: Description, generator: torch.Generator) -> Rule:
+def _rule(config: Config, task: TaskInfo, generator: torch.Generator) -> Rule:
     rule = config.stepsize
     if rule.name in ADAPTIVE_RULES:
         depth = config.h if rule.name == "adaptive" else 1
@@ -106,7 +105,7 @@ def _rule(config: Config, task: Description, generator: torch.Generator) -> Rule
     return OwnRule(own_part(config, task, "stepsize", generator) if "stepsize" in task.own else None)
 
 
-def _features(config: Config, task: Description, device: torch.device) -> features.Features:
+def _features(config: Config, task: TaskInfo, device: torch.device) -> features.Features:
     name, spec = config.features.name, task.spec
     arrays = {key: value.to(device) for key, value in task.arrays.items()}
     if task.function:

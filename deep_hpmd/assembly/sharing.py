@@ -10,24 +10,26 @@ from torch import Tensor
 from deep_hpmd.assembly.auto import widest_layer
 from deep_hpmd.assembly.own import is_own
 from deep_hpmd.assembly.stored import SEARCHED, restore_search, searching_parts
-from deep_hpmd.assembly.task import Description
+from deep_hpmd.assembly.task import TaskInfo
 from deep_hpmd.config.schema import Config
-from deep_hpmd.core.ranks import Ranks
-from deep_hpmd.core.state import snapshot, to_device
-from deep_hpmd.lookahead.base import Estimate, Lookahead
-from deep_hpmd.lookahead.depth import AutoDepth
-from deep_hpmd.loop import Learner
-from deep_hpmd.nn.kernels import quick_products
+from deep_hpmd.deep.nn.kernels import quick_products
+from deep_hpmd.deep.search.depth import AutoDepth
+from deep_hpmd.hpmd.iteration import Learner
+from deep_hpmd.hpmd.protocols import Estimate, Lookahead
+from deep_hpmd.hpmd.state import to_device
+from deep_hpmd.parallel.ranks import Ranks
 
 CPU = torch.device("cpu")
 
 
-def share_search(ranks: Ranks, config: Config, task: Description, learner: Learner) -> None:
+def share_search(ranks: Ranks, config: Config, task: TaskInfo, learner: Learner) -> None:
     """A simulator shares its steps itself, and a user's own model or lookahead stays on rank 0."""
     if ranks.size == 1 or config.model.name != "learned" or is_own(config, "lookahead"):
         return
     own = {part: task.own[part] for part in task.own.keys() & {"encoder"}}
-    name = ranks.hire(functools.partial(_Searcher, config, replace(task, own=own, function=None, goals=None)))
+    name = ranks.create_workers(
+        functools.partial(_Searcher, config, replace(task, own=own, function=None, goals=None))
+    )
     lookahead = learner.lookahead
     if isinstance(lookahead, AutoDepth):
         learner.lookahead = replace(
@@ -50,7 +52,7 @@ class _Shared:
     def __call__(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> Estimate:
         if len(states) < self.ranks.size:
             return self.lookahead(states, actions, generator)
-        state = {name: snapshot(getattr(self.learner, name)) for name in SEARCHED}
+        state = self.learner.state_dict(SEARCHED)
         # One seed for all, as a search shares its draws among pairs so that they cancel in advantages.
         seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
         own, *others = zip(*(x.tensor_split(self.ranks.size) for x in (states, actions)), strict=True)
@@ -66,7 +68,7 @@ class _Shared:
 
 
 class _Searcher:
-    def __init__(self, config: Config, task: Description) -> None:
+    def __init__(self, config: Config, task: TaskInfo) -> None:
         self.parts = functools.cache(functools.partial(searching_parts, config, task))
         self.width = widest_layer(config, task.codec.spec)
 

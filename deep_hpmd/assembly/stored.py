@@ -7,17 +7,16 @@ import torch
 
 from deep_hpmd.assembly.learner import Parts, build_parts
 from deep_hpmd.assembly.own import find, is_own
-from deep_hpmd.assembly.task import Description, Task
+from deep_hpmd.assembly.task import Task, TaskInfo
 from deep_hpmd.config.resolve import resolve
 from deep_hpmd.config.schema import OBJECT, Config
-from deep_hpmd.core.state import restore
 from deep_hpmd.errors import UserError
-from deep_hpmd.loop import Learner
+from deep_hpmd.hpmd.iteration import Learner
 
-SEARCHED = ("recall", "refit", "appraise", "leaf")  # the parts of a learner whose state a search reads
+SEARCHED = ("history", "model", "appraisal", "leaf")  # the parts of a learner whose state a search reads
 
 
-def restored_parts(config: Config, task: Description, state: dict[str, Any], h: int) -> Parts:
+def restored_parts(config: Config, task: TaskInfo, state: dict[str, Any], h: int) -> Parts:
     """From the learner's `state` in a checkpoint."""
     parts = searching_parts(config, task, h)
     try:
@@ -32,11 +31,10 @@ def restored_parts(config: Config, task: Description, state: dict[str, Any], h: 
 
 
 def restore_search(learner: Learner, state: dict[str, Any]) -> None:
-    for name in SEARCHED:
-        restore(getattr(learner, name), state[name], learner.streams.device)
+    learner.load_state_dict({name: state[name] for name in SEARCHED if name in state})
 
 
-def searching_parts(config: Config, task: Description, h: int) -> Parts:
+def searching_parts(config: Config, task: TaskInfo, h: int) -> Parts:
     """On the CPU, with a search of depth h.
 
     The critic and the policy play no part in a search, so plain ones stand in for the run's.
@@ -61,5 +59,5 @@ def searching_parts(config: Config, task: Description, h: int) -> Parts:
         for part in ("model", "encoder")
         if is_own(config, part)
     }
-    described = Description(task.codec, own=own, finds_gamma=task.finds_gamma, reward=task.reward)
+    described = TaskInfo(task.codec, own=own, finds_gamma=task.finds_gamma, reward=task.reward)
     return build_parts(searching, Task(described), device)

@@ -13,23 +13,23 @@ from torch import Tensor
 from deep_hpmd.assembly.auto import adapted, settle
 from deep_hpmd.assembly.own import METHODS, find, find_function, is_own
 from deep_hpmd.config.schema import Config
-from deep_hpmd.core.ranks import join
-from deep_hpmd.core.spec import Spec
-from deep_hpmd.critics.features import Features, check_count
+from deep_hpmd.data.spec import Spec
 from deep_hpmd.envs.finite import coordinates_of, finite_mdp
 from deep_hpmd.envs.goals import Goals
 from deep_hpmd.envs.identity import identity
 from deep_hpmd.envs.make import Env, probe, time_limit
 from deep_hpmd.envs.reward import Reward
-from deep_hpmd.envs.simulator import GymSimulator
-from deep_hpmd.envs.spaces import Codec
+from deep_hpmd.envs.simulators.simulator import GymSimulator
+from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.errors import UserError, check_size
-from deep_hpmd.models.base import FiniteMDP
-from deep_hpmd.models.tabular.low_rank import LinearMDP
+from deep_hpmd.hpmd.critics.features import Features, check_count
+from deep_hpmd.hpmd.protocols import FiniteMDP
+from deep_hpmd.mdp.low_rank import LinearMDP
+from deep_hpmd.parallel.ranks import join
 
 
 @dataclass
-class Description:
+class TaskInfo:
     """All that a policy needs of its task. The run folder holds everything but the user's code."""
 
     codec: Codec
@@ -64,7 +64,7 @@ class Description:
 class Task:
     """What the parts are built from. An environment gets no further than `open_task`."""
 
-    description: Description
+    description: TaskInfo
     mdp: FiniteMDP | None = None
     open_simulator: Callable[[torch.device], GymSimulator] | None = None
 
@@ -99,7 +99,7 @@ def open_task(
             check_size("The stored copy of the environment's features", size, "Use fewer states.")
             arrays["features"] = torch.cat([mdp.features(part) for part in states.split(2**16)])
     guessed = settle(config, codec.spec, time_limit(env))
-    description = Description(codec, arrays, finds_gamma=guessed and mdp is None, identity=known_as)
+    description = TaskInfo(codec, arrays, finds_gamma=guessed and mdp is None, identity=known_as)
     description.take_own(config, objects)
     if config.model.name == "learned" and not config.reward:
         description.goals = Goals.of(env, codec)
@@ -112,7 +112,7 @@ def open_task(
 
 def logged_task(config: Config, codec: Codec, limit: int | None, objects: dict[str, Any]) -> Task:
     """The same for a run that has no environment."""
-    description = Description(codec, finds_gamma=settle(config, codec.spec, limit))
+    description = TaskInfo(codec, finds_gamma=settle(config, codec.spec, limit))
     description.take_own(config, objects)
     return Task(description)
 

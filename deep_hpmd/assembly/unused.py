@@ -7,7 +7,7 @@ from deep_hpmd.assembly.own import METHODS, is_own, named
 from deep_hpmd.config.resolve import ADAPTIVE_RULES, ONLINE_METHODS, user_layer
 from deep_hpmd.config.schema import Config, imitates
 from deep_hpmd.config.values import FIELDS, Tree, given_keys
-from deep_hpmd.core.spec import Spec
+from deep_hpmd.data.spec import Spec
 
 
 def warn_of_unused(config: Config, settings: Tree, spec: Spec, agent: bool = False) -> None:

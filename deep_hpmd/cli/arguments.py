@@ -10,7 +10,8 @@ from deep_hpmd.config.schema import OBJECT
 from deep_hpmd.errors import UserError
 
 if TYPE_CHECKING:
-    from deep_hpmd.training.results import Run, TrainedPolicy
+    from deep_hpmd.trained.policy import TrainedPolicy
+    from deep_hpmd.trained.run import Run
 
 
 class Parser(argparse.ArgumentParser):
@@ -39,8 +40,8 @@ def stored_run(folder: str, trusted: bool, more: tuple[str, ...] = (), keys: tup
     """
     from deep_hpmd.api import load
     from deep_hpmd.assembly.own import POLICY_PARTS, key_of, named
-    from deep_hpmd.runs import trust
-    from deep_hpmd.runs.folder import RunFolder
+    from deep_hpmd.store import trust
+    from deep_hpmd.store.folder import RunFolder
 
     config = (opened := RunFolder.open(folder)).config()
     if not trusted:

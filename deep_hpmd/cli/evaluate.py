@@ -6,7 +6,7 @@ from pathlib import Path
 
 from deep_hpmd.cli.arguments import output_file, policy_parser, stored_policy
 from deep_hpmd.errors import UserError
-from deep_hpmd.runs.reading import TASK, read_task
+from deep_hpmd.store.reading import TASK, read_task
 
 
 def evaluate(arguments: list[str]) -> None:

@@ -19,8 +19,8 @@ def export(arguments: list[str]) -> None:
     if options.iteration is not None:
         raise UserError("An .npz file gets all of the run's steps, and no policy. Leave out --iteration.")
 
-    from deep_hpmd.runs.folder import RunFolder
-    from deep_hpmd.training.stored import stored_steps, stored_task, transitions_of
+    from deep_hpmd.store.folder import RunFolder
+    from deep_hpmd.trained.stored import stored_steps, stored_task, transitions_of
 
     folder = RunFolder.open(options.run)
     codec = stored_task(folder).codec

@@ -11,8 +11,8 @@ from typing import Any
 
 from deep_hpmd.cli.arguments import Parser, add_trust, output_file, stored_run
 from deep_hpmd.errors import UserError
-from deep_hpmd.runs.curves import AXES, BANDS, draw, group, read_runs
-from deep_hpmd.runs.scores import Scales, score
+from deep_hpmd.plots.curves import AXES, BANDS, draw, group, read_runs
+from deep_hpmd.plots.scores import Scales, score
 
 
 def plot(arguments: list[str]) -> None:
@@ -90,7 +90,7 @@ def _scales(texts: list[str]) -> Scales:
 
 def _what_if(options: argparse.Namespace) -> Any:
     from deep_hpmd.data.logs import read_logs
-    from deep_hpmd.training import what_if
+    from deep_hpmd.plots import what_if
 
     if len(options.folders) > 1 or options.horizon < 1:
         raise UserError("--what-if draws one run's model. Give one folder, and a --horizon of 1 or more.")

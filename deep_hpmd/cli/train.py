@@ -14,7 +14,7 @@ from deep_hpmd.errors import UserError
 
 def train(arguments: list[str]) -> None:
     if os.environ.keys() & {"WORLD_SIZE", "SLURM_PROCID"}:  # or a misspelt setting would wait for torch
-        from deep_hpmd.core.ranks import join
+        from deep_hpmd.parallel.ranks import join
 
         join()  # at once, so that only rank 0 prints
     # Stored, not searched for: on Hydra's search path, configs/env and configs/method would be its groups.

@@ -32,7 +32,7 @@ def own_arguments() -> Any:
 
 
 @dataclass
-class Env:
+class EnvSettings:
     name: str | None = setting(None, "A preset from configs/env; `env=NAME` sets it.")
     id: str | None = setting(None, "A Gymnasium id, `module:Id-v0`, or an .npz file with a tabular MDP.")
     kwargs: dict[str, Any] = section(dict, "Arguments for `gymnasium.make`.")
@@ -45,7 +45,7 @@ class Env:
 
 
 @dataclass
-class Data:
+class DataSettings:
     path: str | None = setting(None, "An .npz, .csv or .parquet file, or `minari:ID`; `data=FILE` sets it.")
     observations: list[Any] = one_or_more("A table's columns of what was observed.")
     actions: list[Any] = one_or_more("Its columns of the action then taken.")
@@ -59,13 +59,13 @@ class Data:
 
 
 @dataclass
-class Mirror:
+class MirrorSettings:
     name: str = setting("kl", "The mirror map.", choices=("kl", "euclidean"), own=True)
     kwargs: dict[str, Any] = own_arguments()
 
 
 @dataclass
-class Stepsize:
+class StepsizeSettings:
     name: str = setting(
         "constant",
         "The rule for eta_k.",
@@ -85,7 +85,7 @@ class Stepsize:
 
 
 @dataclass
-class Model:
+class ModelSettings:
     name: str = setting("learned", "What lookahead plans in.", choices=("learned", "simulator"), own=True)
     kwargs: dict[str, Any] = own_arguments()
     encoder: str = setting(
@@ -110,7 +110,7 @@ class Model:
 
 
 @dataclass
-class Replay:
+class ReplaySettings:
     capacity: int = setting(100_000, "Steps kept.", least=1)
     warmup: int = setting(100, "Steps gathered in the first iteration, if more than `gather`.", least=0)
     gather: int = setting(100, "Steps gathered in an iteration; `auto` grows from 25.", least=1, auto=True)
@@ -126,7 +126,7 @@ class Replay:
 
 
 @dataclass
-class Sampler:
+class SamplerSettings:
     name: str = setting("replay", "Where Q_h is estimated.", choices=("all", "design", "replay"))
     states: int = setting(512, "`replay`: states drawn in an iteration.", least=1, auto=True)
     actions: int = setting(8, "Continuous actions tried at each of those states.", least=2, auto=True)
@@ -135,7 +135,7 @@ class Sampler:
 
 
 @dataclass
-class Lookahead:
+class LookaheadSettings:
     name: str = setting(
         "beam", "The estimator of Q_h.", choices=("exact", "monte_carlo", "beam", "mcts"), own=True
     )
@@ -152,7 +152,7 @@ class Lookahead:
 
 
 @dataclass
-class Leaf:
+class LeafSettings:
     name: str = setting(
         "network", "The estimator of V^pi.", choices=("solve", "rollouts", "fitted", "network")
     )
@@ -172,7 +172,7 @@ class Leaf:
 
 
 @dataclass
-class Critic:
+class CriticSettings:
     name: str = setting(
         "neural", "What is fitted to the estimates.", choices=("table", "linear", "neural"), own=True
     )
@@ -188,7 +188,7 @@ class Critic:
 
 
 @dataclass
-class Features:
+class FeaturesSettings:
     name: str = setting(
         "auto",
         "`auto` is the environment's own, else `one_hot` for numbered states, else `polynomial`.",
@@ -198,7 +198,7 @@ class Features:
 
 
 @dataclass
-class Policy:
+class PolicySettings:
     name: str = setting("on_demand", "How pi_k is held.", choices=("on_demand", "table", "distilled"))
     beta: float = setting(0.92, "Logits fade by this factor at each step; 1 is the paper's.", above=0, most=1)
     window: int | None = setting(32, "`on_demand`: the latest critics to use; null uses all.", least=1)
@@ -208,7 +208,7 @@ class Policy:
 
 
 @dataclass
-class Evaluation:
+class EvaluationSettings:
     every: int = setting(
         500, "Steps (offline: iterations) between evaluations; 0 is only at the end.", least=0
     )
@@ -221,7 +221,7 @@ class Evaluation:
 
 
 @dataclass
-class Checkpoint:
+class CheckpointSettings:
     seconds: float = setting(30.0, "Time between checkpoints.", least=0)
     keep: int | None = setting(None, "The latest critics to keep on disk; null keeps all.", least=1)
 
@@ -255,20 +255,22 @@ class Config:
     threads: int = setting(1, "Torch threads.", least=1, most=1024)
     rank_timeout: float = setting(600.0, "Seconds that one rank waits for another.", above=0, most=10**6)
     progress: bool = setting(True, "Show a progress bar.")
-    env: Env = section(Env, "The task.")
-    data: Data = section(Data, "Logs to learn from.")
-    mirror: Mirror = section(Mirror, "The mirror map.")
-    stepsize: Stepsize = section(Stepsize, "The step size.")
-    model: Model = section(Model, "The model. All but `name` and `kwargs` concern `learned`.")
-    replay: Replay = section(Replay, "Experience, for `deep` and `mcts`.")
-    sampler: Sampler = section(Sampler, "The state-actions that get targets.")
-    lookahead: Lookahead = section(Lookahead, "The search.")
-    leaf: Leaf = section(Leaf, "The value at the leaves of the search.")
-    critic: Critic = section(Critic, "The critic.")
-    features: Features = section(Features, "The features of a linear critic.")
-    policy: Policy = section(Policy, "The policy.")
-    evaluation: Evaluation = section(Evaluation, "Measurements, which never feed the learner.")
-    checkpoint: Checkpoint = section(Checkpoint, "What is saved.")
+    env: EnvSettings = section(EnvSettings, "The task.")
+    data: DataSettings = section(DataSettings, "Logs to learn from.")
+    mirror: MirrorSettings = section(MirrorSettings, "The mirror map.")
+    stepsize: StepsizeSettings = section(StepsizeSettings, "The step size.")
+    model: ModelSettings = section(ModelSettings, "The model. All but `name` and `kwargs` concern `learned`.")
+    replay: ReplaySettings = section(ReplaySettings, "Experience, for `deep` and `mcts`.")
+    sampler: SamplerSettings = section(SamplerSettings, "The state-actions that get targets.")
+    lookahead: LookaheadSettings = section(LookaheadSettings, "The search.")
+    leaf: LeafSettings = section(LeafSettings, "The value at the leaves of the search.")
+    critic: CriticSettings = section(CriticSettings, "The critic.")
+    features: FeaturesSettings = section(FeaturesSettings, "The features of a linear critic.")
+    policy: PolicySettings = section(PolicySettings, "The policy.")
+    evaluation: EvaluationSettings = section(
+        EvaluationSettings, "Measurements, which never feed the learner."
+    )
+    checkpoint: CheckpointSettings = section(CheckpointSettings, "What is saved.")
 
 
 def is_given_steps(config: Config) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deep_hpmd.core.spec import Spec
+from deep_hpmd.data.spec import Spec
 
 
 class Frames:

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from deep_hpmd.core.spec import Spec
 from deep_hpmd.data.repeats import Repeats
+from deep_hpmd.data.spec import Spec
 from deep_hpmd.errors import damaged, reading, writing
 
-FOREIGN = -1  # the `copy` of steps that another run or a log gave
+IMPORTED = -1  # the `copy` of steps that another run or a log gave
 
 # A record's last byte. It is never 0, not even with one bit flipped, so it shows that the record is whole.
 _WHOLE, _START, _TERMINATED, _TRUNCATED = 0xC0, 1, 2, 4
@@ -146,7 +146,7 @@ class JournalWriter(Journal):
 
     def __init__(self, path: Path, spec: Spec, at_least: int = 0, kept: int = 0) -> None:
         super().__init__(path, spec, at_least)
-        self.steps = self.own = 0  # all that it holds, and those that are not FOREIGN
+        self.steps = self.own = 0  # all that it holds, and those that are not IMPORTED
         self.ended = 0  # of the run's own episodes
         self.taken: Counter[int] = Counter()  # steps, by copy
         self.latest: dict[int, Step] = {}
@@ -214,20 +214,20 @@ class JournalWriter(Journal):
         self.taken[step.copy] += 1
         self.latest[step.copy] = step
         self.recent[step.copy].append(step)
-        if not self.spec.continuous and step.copy != FOREIGN:
+        if not self.spec.continuous and step.copy != IMPORTED:
             self.repeats[step.copy].add(step.observation, step.episode, int(step.action))
         self.steps += 1
-        self.own += step.copy != FOREIGN
-        self.ended += step.copy != FOREIGN and step.last
+        self.own += step.copy != IMPORTED
+        self.ended += step.copy != IMPORTED and step.last
 
 
 def begin_journal(path: Path, spec: Spec, steps: Steps) -> None:
-    """Write a new journal of FOREIGN steps, all at once. It appears only when it is whole."""
+    """Write a new journal of IMPORTED steps, all at once. It appears only when it is whole."""
     starts = np.r_[True, (steps.terminated | steps.truncated)[:-1]]
     episodes = starts.cumsum()
     places = np.arange(len(starts)) + episodes  # each episode's first observation has a record before it
     records, firsts = np.zeros(places[-1] + 1, record_type(spec)), places[starts] - 1
-    records["copy"] = FOREIGN
+    records["copy"] = IMPORTED
     records["episode"][places], records["episode"][firsts] = episodes, episodes[starts]
     records["action"][places], records["reward"][places] = steps.actions, steps.rewards
     for name, columns in (("bytes", in_bytes := _byte_columns(spec)), ("floats", ~in_bytes)):

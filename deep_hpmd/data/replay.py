@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from deep_hpmd.core.spec import Spec
 from deep_hpmd.data.frames import Frames
+from deep_hpmd.data.spec import Spec
 from deep_hpmd.errors import UserError
 
 MAX_REPLAY_BYTES = 16 * 2**30

@@ -16,11 +16,11 @@ from typing import Any, Protocol
 import torch
 from gymnasium import Env
 
-from deep_hpmd.core.ranks import Ranks
 from deep_hpmd.envs.portable import Portable
-from deep_hpmd.envs.spaces import Codec
-from deep_hpmd.envs.stepping import Arrival
+from deep_hpmd.envs.spaces.codec import Codec
+from deep_hpmd.envs.stepping import StepResult
 from deep_hpmd.errors import UserError, sendable
+from deep_hpmd.parallel.ranks import Ranks
 
 CLOSING_SECONDS = 5.0  # that a copy gets to close its environment
 DIED = (
@@ -29,13 +29,13 @@ DIED = (
 )
 PR_SET_PDEATHSIG = 1
 
-Move = Callable[[Env, Codec, Any], Arrival]  # a reset with a seed, or a step with an action
+Move = Callable[[Env, Codec, Any], StepResult]  # a reset with a seed, or a step with an action
 
 
 class Copies(Protocol):
     count: int
 
-    def __call__(self, move: Move, arguments: dict[int, Any]) -> Iterator[tuple[int, Arrival]]:
+    def __call__(self, move: Move, arguments: dict[int, Any]) -> Iterator[tuple[int, StepResult]]:
         """Make the move in some copies, and give each result as it comes. A fault is raised after them."""
 
 
@@ -45,7 +45,7 @@ class OneCopy:
     codec: Codec
     count = 1
 
-    def __call__(self, move: Move, arguments: dict[int, Any]) -> Iterator[tuple[int, Arrival]]:
+    def __call__(self, move: Move, arguments: dict[int, Any]) -> Iterator[tuple[int, StepResult]]:
         for copy, argument in arguments.items():
             yield copy, move(self.env, self.codec, argument)
 
@@ -70,7 +70,7 @@ class Workers:
                 self._processes.append(process)
             on_failure.pop_all()
 
-    def __call__(self, move: Move, arguments: dict[int, Any]) -> Iterator[tuple[int, Arrival]]:
+    def __call__(self, move: Move, arguments: dict[int, Any]) -> Iterator[tuple[int, StepResult]]:
         for copy, argument in arguments.items():
             self._busy[self._pipes[copy]] = copy
             with suppress(OSError):  # a dead copy shows when its answer is read
@@ -101,16 +101,16 @@ class Workers:
             pipe.close()
 
 
-class Spread:
+class DistributedEnvs:
     """Copy c is on rank c % size. A rank's steps are stored once all ranks have answered."""
 
     def __init__(self, make_env: Callable[[], Env], codec: Codec, count: int, ranks: Ranks) -> None:
         self.count, self._ranks = count, ranks
-        make = partial(_Held, Portable(make_env), codec, count, ranks.size)
-        self._others, self._own = ranks.hire(make), make()
+        make = partial(_RankEnvs, Portable(make_env), codec, count, ranks.size)
+        self._others, self._own = ranks.create_workers(make), make()
         self.close = self._own.close
 
-    def __call__(self, move: Move, arguments: dict[int, Any]) -> Iterator[tuple[int, Arrival]]:
+    def __call__(self, move: Move, arguments: dict[int, Any]) -> Iterator[tuple[int, StepResult]]:
         size = self._ranks.size
         requests = [(move, {c: x for c, x in arguments.items() if c % size == rank}) for rank in range(size)]
         answers = self._ranks.share(self._others, self._own, requests)
@@ -121,7 +121,7 @@ class Spread:
                 raise fault
 
 
-class _Held:
+class _RankEnvs:
     """One rank's copies. They start when they are first asked to move."""
 
     def __init__(self, make_env: Callable[[], Env], codec: Codec, count: int, size: int) -> None:

@@ -16,8 +16,8 @@ from torch import Tensor
 
 from deep_hpmd.envs import grids, operations
 from deep_hpmd.errors import UserError, check_size, one_line
-from deep_hpmd.models.base import FiniteMDP
-from deep_hpmd.models.tabular.mdp import TabularMDP
+from deep_hpmd.hpmd.protocols import FiniteMDP
+from deep_hpmd.mdp.tabular import TabularMDP
 
 PASSIVE_WRAPPERS = (
     wrappers.TimeLimit,

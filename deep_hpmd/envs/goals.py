@@ -13,8 +13,8 @@ from gymnasium.spaces import Dict
 from torch.utils._pytree import tree_leaves, tree_map
 
 from deep_hpmd.data.journal import Step
-from deep_hpmd.envs.fields import to_numpy
-from deep_hpmd.envs.spaces import Codec
+from deep_hpmd.envs.spaces.codec import Codec
+from deep_hpmd.envs.spaces.fields import to_numpy
 from deep_hpmd.errors import UserError
 
 ACHIEVED, DESIRED = "achieved_goal", "desired_goal"

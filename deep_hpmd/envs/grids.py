@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from deep_hpmd.errors import UserError, check_size
-from deep_hpmd.models.base import FiniteMDP
-from deep_hpmd.models.tabular.low_rank import LinearMDP
-from deep_hpmd.models.tabular.mdp import TabularMDP
+from deep_hpmd.hpmd.protocols import FiniteMDP
+from deep_hpmd.mdp.low_rank import LinearMDP
+from deep_hpmd.mdp.tabular import TabularMDP
 
 Task = tuple[FiniteMDP, Tensor]
 

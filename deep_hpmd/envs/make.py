@@ -13,7 +13,7 @@ from typing import Any
 
 import gymnasium
 import numpy as np
-from gymnasium import Env, Wrapper
+from gymnasium import Wrapper
 from gymnasium.utils import EzPickle
 
 from deep_hpmd.envs.finite import FiniteEnv, load_npz
@@ -23,9 +23,11 @@ from deep_hpmd.envs.normalisers import KNOWN, normalisers, warn_of
 from deep_hpmd.envs.records import recorded, sparing
 from deep_hpmd.envs.repeat import ActionRepeat
 from deep_hpmd.envs.reward import OwnReward
-from deep_hpmd.envs.spaces import READINGS, SHOWN, Codec
+from deep_hpmd.envs.spaces.codec import ENCODING_OPTIONS, SHOWN, Codec
 from deep_hpmd.errors import UserError, one_line
-from deep_hpmd.models.base import FiniteMDP
+from deep_hpmd.hpmd.protocols import FiniteMDP
+
+Env = gymnasium.Env  # for the layers above, which do not import Gymnasium
 
 OLD_GYM = "Port it to Gymnasium (https://gymnasium.farama.org/introduction/migration_guide/)."
 
@@ -100,7 +102,9 @@ def probe(env: Env, stored: Mapping[str, Any] | None = None) -> Codec:
         shown = codec.mask_in(observation)
         if shown is None or not np.array_equal(shown, codec.mask(mask).ravel()):  # it is of something else
             codec = codec.with_masks(shown=False)
-    return codec.read_as(**{key: stored[key] for key in READINGS if key in stored}) if stored else codec
+    return (
+        codec.read_as(**{key: stored[key] for key in ENCODING_OPTIONS if key in stored}) if stored else codec
+    )
 
 
 def reset(env: Env, seed: int) -> tuple[Any, dict[str, Any]]:

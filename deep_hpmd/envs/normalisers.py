@@ -14,8 +14,8 @@ import numpy as np
 from gymnasium import Env, ObservationWrapper, RewardWrapper, Wrapper, wrappers
 from torch.utils._pytree import tree_leaves, tree_map
 
-from deep_hpmd.envs.fields import to_numpy
 from deep_hpmd.envs.layers import layers
+from deep_hpmd.envs.spaces.fields import to_numpy
 
 OBSERVATIONS, REWARDS = 0, 1  # their places in what `step` returns
 KNOWN = {wrappers.NormalizeObservation: OBSERVATIONS, wrappers.NormalizeReward: REWARDS}

@@ -8,7 +8,7 @@ from scipy.special import gammaln, xlogy
 
 from deep_hpmd.envs.grids import Task, grid_coordinates, outcome_axes, whole_number
 from deep_hpmd.errors import UserError
-from deep_hpmd.models.tabular.mdp import TabularMDP
+from deep_hpmd.mdp.tabular import TabularMDP
 
 WAITING, STAFFING, REFUSAL = 2.5, 0.1, 1.0  # the queue's costs
 PRICE, UNIT_COST, DELIVERY, STORAGE = 1.0, 0.5, 2.0, 0.05  # the inventory's

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deep_hpmd.envs.fields import to_numpy
-from deep_hpmd.envs.spaces import Codec
+from deep_hpmd.envs.spaces.codec import Codec
+from deep_hpmd.envs.spaces.fields import to_numpy
 from deep_hpmd.errors import UserError
 
 

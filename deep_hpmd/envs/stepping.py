@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from gymnasium import Env
 
-from deep_hpmd.envs.fields import to_numpy
 from deep_hpmd.envs.make import OLD_GYM, read_mask, reset
-from deep_hpmd.envs.spaces import Codec
+from deep_hpmd.envs.spaces.codec import Codec
+from deep_hpmd.envs.spaces.fields import to_numpy
 from deep_hpmd.errors import UserError
 
 FIRST_SEED = 1_000_001  # of training episodes; smaller seeds are left to evaluation
 
 
-class Arrival(NamedTuple):
+class StepResult(NamedTuple):
     """Where a reset or a step led."""
 
     row: np.ndarray  # [D]
@@ -35,19 +35,19 @@ def episode_seed(seed: int, episode: int) -> int:
     return FIRST_SEED + draw % (2**31 - FIRST_SEED)
 
 
-def start(env: Env, codec: Codec, seed: int) -> Arrival:
+def start(env: Env, codec: Codec, seed: int) -> StepResult:
     observation, info = reset(env, seed)
-    return Arrival(codec.row(observation), read_legal(env, codec, observation, info, last=False))
+    return StepResult(codec.row(observation), read_legal(env, codec, observation, info, last=False))
 
 
-def start_episode(env: Env, codec: Codec, seed: int) -> Arrival:
+def start_episode(env: Env, codec: Codec, seed: int) -> StepResult:
     """`start`, also seeding the global generators that some environments draw from."""
     for reseed in (random.seed, np.random.seed, torch.default_generator.manual_seed):
         reseed(seed)
     return start(env, codec, seed)
 
 
-def advance(env: Env, codec: Codec, action: Any) -> Arrival:
+def advance(env: Env, codec: Codec, action: Any) -> StepResult:
     """One step with the environment's own `action`."""
     try:
         observation, reward, terminated, truncated, info = env.step(action)
@@ -56,7 +56,7 @@ def advance(env: Env, codec: Codec, action: Any) -> Arrival:
             raise
         raise UserError(f"The environment's `step` returns 4 values, as in the old gym. {OLD_GYM}") from error
     legal = read_legal(env, codec, observation, info, bool(terminated or truncated))
-    return Arrival(codec.row(observation), legal, read_reward(reward), bool(terminated), bool(truncated))
+    return StepResult(codec.row(observation), legal, read_reward(reward), bool(terminated), bool(truncated))
 
 
 def read_reward(reward: Any) -> float:

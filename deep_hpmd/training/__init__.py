@@ -1,1 +1,1 @@
-"""The steppable run, its drivers, and its measurements."""
+"""The steppable run, its drivers, and evaluation."""

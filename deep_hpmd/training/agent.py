@@ -16,22 +16,22 @@ from threadpoolctl import ThreadpoolController
 
 from deep_hpmd.assembly.auto import adapted, settle
 from deep_hpmd.assembly.learner import build_parts
-from deep_hpmd.assembly.task import Description, Task
+from deep_hpmd.assembly.task import Task, TaskInfo
 from deep_hpmd.assembly.unused import warn_of_unused
 from deep_hpmd.config.resolve import ONLINE_METHODS, resolve
 from deep_hpmd.config.schema import Config
 from deep_hpmd.data.journal import Step
-from deep_hpmd.envs.spaces import Codec
+from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.envs.stepping import checked_mask, read_flag, read_reward
 from deep_hpmd.errors import UserError
-from deep_hpmd.runs.folder import RunFolder
+from deep_hpmd.store.folder import RunFolder
+from deep_hpmd.trained.run import Run
+from deep_hpmd.trained.stored import stored_task
 from deep_hpmd.training import opening
-from deep_hpmd.training.experience import Place
-from deep_hpmd.training.given import Given
-from deep_hpmd.training.priority import GiveWay
-from deep_hpmd.training.results import Run
-from deep_hpmd.training.steppable import Training
-from deep_hpmd.training.stored import stored_task
+from deep_hpmd.training.experience import ActingContext
+from deep_hpmd.training.priority import PauseLearner
+from deep_hpmd.training.run import Training
+from deep_hpmd.training.warm_start import WarmStart
 
 
 class Agent:
@@ -61,7 +61,7 @@ class Agent:
             raise UserError("An agent follows one loop. Leave out env.copies.")
         config.env.id = None
         with ExitStack() as stack:
-            self._open(config, Description(Codec(observation_space, action_space)), objects, None, stack)
+            self._open(config, TaskInfo(Codec(observation_space, action_space)), objects, None, stack)
         warn_of_unused(config, settings, self._task.codec.spec, agent=True)
 
     @classmethod
@@ -111,9 +111,9 @@ class Agent:
             legal = checked_mask(codec, action_masks, observation, False, "action_masks")
         assert training.experience is not None
         episode = _episode(self._journal.latest.get(0), row, legal if codec.spec.masked else None)
-        place, legal = Place(row, 0, episode), None if legal is None else legal[None]
+        place, legal = ActingContext(row, 0, episode), None if legal is None else legal[None]
         # With the caller's own count, a second thread of torch would wait for the core that the learner has.
-        with opening.torch_threads(self._config.threads), self._way.in_front(), ExitStack() as held:
+        with opening.torch_threads(self._config.threads), self._way.acting(), ExitStack() as held:
             if deterministic:
                 masks = None if legal is None else torch.from_numpy(legal)
                 rows = torch.from_numpy(training.experience.seen(place)[None])
@@ -217,7 +217,7 @@ class Agent:
     def _open(
         self,
         config: Config,
-        task: Description,
+        task: TaskInfo,
         objects: dict[str, Any],
         folder: RunFolder | None,
         stack: ExitStack,
@@ -232,21 +232,21 @@ class Agent:
         if folder is None:
             task.codec = adapted(config, task.codec)
             task.finds_gamma = settle(config, task.codec.spec, None)
-        self._given = Given(config, objects, folder)
+        self._given = WarmStart(config, objects, folder)
         if self._given.masked and not task.codec.spec.masked:
             task.codec = task.codec.with_masks(shown=True)
         self._given.take(task)
         self._config, self._task, self._pools = config, task, ThreadpoolController()
         self._closed = self._failed = self._frozen = False
         self._draws = 0  # of actions since the last step, so that asking again gives another
-        self._way = GiveWay()
+        self._way = PauseLearner()
         self._jobs: deque[Future[None]] = deque()
         self._iterating, self._thread = threading.Lock(), ThreadPoolExecutor(1, "deep-hpmd")
         self._training = self._started(task, folder, stack)
         stack.callback(lambda: self._training.close())
         self._stack = stack.pop_all()
 
-    def _started(self, task: Description, folder: RunFolder | None, stack: ExitStack) -> Training:
+    def _started(self, task: TaskInfo, folder: RunFolder | None, stack: ExitStack) -> Training:
         config = self._config
         with opening.computing(config.threads, self._pools), ExitStack() as on_failure:
             parts = build_parts(config, Task(task), opening.find_device(config.device))

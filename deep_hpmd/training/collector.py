@@ -7,15 +7,15 @@ from operator import attrgetter
 
 import numpy as np
 
-from deep_hpmd.data.journal import FOREIGN, Step
+from deep_hpmd.data.journal import IMPORTED, Step
 from deep_hpmd.envs.copies import Copies, Move, OneCopy
 from deep_hpmd.envs.identity import OTHER_TASK
-from deep_hpmd.envs.simulator import GymSimulator
-from deep_hpmd.envs.stepping import Arrival, advance, episode_seed, start_episode
+from deep_hpmd.envs.simulators.simulator import GymSimulator
+from deep_hpmd.envs.stepping import StepResult, advance, episode_seed, start_episode
 from deep_hpmd.errors import UserError
-from deep_hpmd.training.experience import Place
+from deep_hpmd.training.experience import ActingContext
+from deep_hpmd.training.run import Training
 from deep_hpmd.training.schedule import episode_limit
-from deep_hpmd.training.steppable import Training
 
 
 class Collector:
@@ -34,7 +34,7 @@ class Collector:
         self.experience = training.experience
         self.journal, self.replay = self.experience.journal, self.experience.replay
         self._finds_gamma = finds_gamma
-        self.playing: dict[int, Arrival] = {}  # the copies that are in an episode
+        self.playing: dict[int, StepResult] = {}  # the copies that are in an episode
         self._episodes = {copy: step.episode for copy, step in self.journal.latest.items()}
         self._lengths = dict.fromkeys(range(copies.count), 0)
 
@@ -46,7 +46,7 @@ class Collector:
         self._begin([copy for copy in moving if copy not in self.playing])
         # A copy that waits still has its row, so that the others' draws do not depend on who moves.
         shown = [copy if copy in moving else moving[0] for copy in everyone]
-        places = [Place(self.playing[copy].row, copy, self._episodes[copy]) for copy in shown]
+        places = [ActingContext(self.playing[copy].row, copy, self._episodes[copy]) for copy in shown]
         legal = np.array([self.playing[copy].legal for copy in shown]) if self.codec.spec.masked else None
         chosen = self.codec.decode_each(self.training.act(places, legal, fewest))
         actions = {copy: self.codec.taken(chosen[copy]) for copy in moving}  # before `step` can change them
@@ -65,9 +65,9 @@ class Collector:
     def interrupted(self) -> list[int]:
         """The copies that the journal leaves inside an episode."""
         latest = self.journal.latest
-        return [copy for copy in latest if copy not in (FOREIGN, *self.playing) and not latest[copy].last]
+        return [copy for copy in latest if copy not in (IMPORTED, *self.playing) and not latest[copy].last]
 
-    def retrace_episodes(self) -> None:
+    def replay_actions(self) -> None:
         """Bring the copies back into their episodes, by playing those again from their seeds.
 
         If none is in one, the first copy's last is played, which shows whether the environment has changed.
@@ -77,16 +77,16 @@ class Collector:
         for step in self.journal if episodes else ():
             if step.copy in episodes and step.episode == self._episodes[step.copy]:
                 episodes[step.copy].append(step)
-        if [copy for copy, steps in episodes.items() if not self._retrace(steps, 0)]:
+        if [copy for copy, steps in episodes.items() if not self._replay_episode(steps, 0)]:
             _warn("a new episode starts")
 
-    def retrace_states(self) -> None:
+    def replay_states(self) -> None:
         """Give the simulator the states of the steps in replay, which only playing them again can."""
         oldest = self.training.restored_steps - self.experience.forgotten - self.replay.capacity
         place = 0
         for _, episode in itertools.groupby(self.journal, attrgetter("copy", "episode")):
             steps = list(episode)
-            if place + len(steps) > oldest and not self._retrace(steps, place):
+            if place + len(steps) > oldest and not self._replay_episode(steps, place):
                 self.replay.skipped = place + len(steps)
             place += len(steps)
         if self.replay.skipped:
@@ -109,7 +109,7 @@ class Collector:
                 f"At the reset before environment step {self.training.steps + 1}: {error}"
             ) from error
 
-    def _record(self, copy: int, action: int | np.ndarray, new: Arrival) -> None:
+    def _record(self, copy: int, action: int | np.ndarray, new: StepResult) -> None:
         now, episode, training = self.playing.pop(copy), self._episodes[copy], self.training
         self._lengths[copy] += 1
         exploring = training.behaviour.exploring is not None
@@ -123,7 +123,7 @@ class Collector:
         if not any(ends):
             self.playing[copy] = new
 
-    def _retrace(self, steps: list[Step], place: int) -> bool:
+    def _replay_episode(self, steps: list[Step], place: int) -> bool:
         """Play an episode from `place` in the journal again, but no further than it comes out the same."""
         copy = steps[0].copy
         self.playing.pop(copy, None)
@@ -144,10 +144,10 @@ class Collector:
             return True
         return False
 
-    def _move(self, copy: int, move: Move, argument: object) -> Arrival:
+    def _move(self, copy: int, move: Move, argument: object) -> StepResult:
         return dict(self.copies(move, {copy: argument}))[copy]
 
-    def _keep_state(self, now: Arrival, place: int) -> None:
+    def _keep_state(self, now: StepResult, place: int) -> None:
         if self.simulator:
             assert isinstance(self.copies, OneCopy)
             self.simulator.snapshot(self.copies.env, now.row, now.legal, slot=place)

@@ -9,12 +9,12 @@ from tqdm import tqdm
 
 from deep_hpmd.config.resolve import budget_key, spent_key
 from deep_hpmd.errors import Interrupted
-from deep_hpmd.runs.reading import Row
+from deep_hpmd.store.reading import Row
 from deep_hpmd.training.collector import Collector
 from deep_hpmd.training.evaluation import Evaluator
 from deep_hpmd.training.interrupt import deferred_signals
+from deep_hpmd.training.run import Training
 from deep_hpmd.training.schedule import evaluation_due
-from deep_hpmd.training.steppable import Training
 
 SHOWN = {"return": "eval_return", "training": "train/return", "gap": "gap", "bound": "bound"}  # by the bar
 RESTARTED = (
@@ -71,14 +71,14 @@ class Driver:
     def _resume(self) -> None:
         collector = self.collector
         if collector and collector.simulator:
-            collector.retrace_states()
+            collector.replay_states()
         elif collector and collector.interrupted() and self.training.steps < self.budget:
             if self.retraces:
-                collector.retrace_episodes()
+                collector.replay_actions()
             else:
                 self._notes.append(RESTARTED)
         elif collector and self.repeats and self.training.steps < self.budget:
-            collector.retrace_episodes()
+            collector.replay_actions()
 
     def _complete(self) -> bool:
         """Whether the newest row has the whole budget. An agent may have left more iterations due."""

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from deep_hpmd.config.schema import Config
 from deep_hpmd.envs.make import CannotCopy, Env, is_simulation, time_limit
-from deep_hpmd.envs.snapshots import global_generators_kept
-from deep_hpmd.envs.spaces import Codec
+from deep_hpmd.envs.simulators.snapshots import global_generators_kept
+from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.envs.stepping import advance, start_episode
 from deep_hpmd.errors import UserError
 
@@ -65,7 +65,7 @@ class Evaluator:
                 steps += 1
                 rows, masks, *_ = zip(*playing.values(), strict=True)
                 legal = torch.from_numpy(np.array(masks)) if self.codec.spec.masked else None
-                seen = window.recall(states, torch.from_numpy(np.array(rows)))
+                seen = window.rows_from_state(states, torch.from_numpy(np.array(rows)))
                 actions, played = act(seen, legal).cpu(), list(playing)
                 for i, action in zip(played, self.codec.decode_each(actions), strict=True):
                     count()

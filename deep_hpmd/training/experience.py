@@ -7,16 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deep_hpmd.data.journal import FOREIGN, JournalWriter, Step
+from deep_hpmd.data.journal import IMPORTED, JournalWriter, Step
 from deep_hpmd.data.replay import Replay
 from deep_hpmd.envs.goals import Goals
-from deep_hpmd.envs.spaces import Codec
+from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.training.windows import Windows
 
 RECENT_EPISODES = 10
 
 
-class Place(NamedTuple):
+class ActingContext(NamedTuple):
     """Where a copy of the environment is to act next."""
 
     observation: np.ndarray  # [D]
@@ -60,14 +60,14 @@ class Experience:
     @property
     def given(self) -> int:
         """The steps from logs or another run."""
-        return self.journal.taken[FOREIGN]
+        return self.journal.taken[IMPORTED]
 
-    def seen(self, place: Place) -> np.ndarray:
+    def seen(self, place: ActingContext) -> np.ndarray:
         """The learner's row [W]: the observation with its history."""
         steps = (step for step in self.journal.recent[place.copy] if step.episode == place.episode)
         return self._windows.after(steps, place.observation)
 
-    def repeats(self, place: Place) -> np.ndarray:
+    def repeats(self, place: ActingContext) -> np.ndarray:
         """How often [A] the episode has taken each discrete action at the same observation."""
         return self.journal.repeats[place.copy].at(place.observation, place.episode)
 
@@ -78,13 +78,13 @@ class Experience:
         own: list[tuple[Step, Step]] = []
         for step in sorted(new, key=attrgetter("copy")) if self.copies > 1 else new:
             self._add(widened := self._windows.widened(step))
-            own += [(step, widened)] if self.goals and step.copy != FOREIGN else []
+            own += [(step, widened)] if self.goals and step.copy != IMPORTED else []
             episode, total, length = self._returns.get(step.copy, (None, 0.0, 0))
             total, length = (total + step.reward, length + 1) if episode == step.episode else (step.reward, 1)
             self._returns[step.copy] = step.episode, total, length
-            if step.truncated and step.copy != FOREIGN:
+            if step.truncated and step.copy != IMPORTED:
                 self.replay.time_limit = max(self.replay.time_limit or 0, length)
-            if step.last and step.copy != FOREIGN:
+            if step.last and step.copy != IMPORTED:
                 returns.append(total)
         if self.goals and own:
             self.replay.end_episode()
@@ -99,7 +99,7 @@ class Experience:
         while self._next or self._read < self.journal.steps:
             if self._next is None:
                 self._next, self._read = next(self._reader), self._read + 1
-            own = self._next.copy != FOREIGN
+            own = self._next.copy != IMPORTED
             if own and self._fed >= steps:
                 return
             step, self._next, self._fed = self._next, None, self._fed + own

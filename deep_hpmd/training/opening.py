@@ -10,16 +10,16 @@ import torch
 from threadpoolctl import ThreadpoolController
 
 from deep_hpmd.assembly.own import METHODS
-from deep_hpmd.assembly.task import Description
+from deep_hpmd.assembly.task import TaskInfo
 from deep_hpmd.config.resolve import resume_config, spent_key, user_layer
 from deep_hpmd.config.schema import OBJECT, Config
 from deep_hpmd.config.values import given_keys
 from deep_hpmd.data.journal import begin_journal
 from deep_hpmd.errors import UserError
-from deep_hpmd.runs import trust
-from deep_hpmd.runs.folder import JOURNAL, RunFolder
-from deep_hpmd.training.given import Given
-from deep_hpmd.training.results import Run
+from deep_hpmd.store import trust
+from deep_hpmd.store.folder import JOURNAL, RunFolder
+from deep_hpmd.trained.run import Run
+from deep_hpmd.training.warm_start import WarmStart
 
 
 def take_objects(settings: dict[str, Any]) -> dict[str, Any]:
@@ -52,7 +52,7 @@ def take_objects(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def create_folder(
-    config: Config, task: Description, given: Given, given_as_object: bool, stack: ExitStack
+    config: Config, task: TaskInfo, given: WarmStart, given_as_object: bool, stack: ExitStack
 ) -> RunFolder:
     label = f"{config.method}_{config.env.name or config.env.id or 'custom'}"
     folder = stack.enter_context(RunFolder.create(config.run_dir, label))

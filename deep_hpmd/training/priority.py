@@ -11,8 +11,8 @@ from torch.overrides import TorchFunctionMode
 PACED = 0.002  # seconds between a loop's actions, under which waiting for them would starve the learner
 
 
-class GiveWay(TorchFunctionMode):
-    """A thread inside this mode waits before each tensor operation, while another is `in_front`.
+class PauseLearner(TorchFunctionMode):
+    """A thread inside this mode waits before each tensor operation, while another is `acting`.
 
     Otherwise the two hand Python's lock back and forth at every operation, which triples an action's time.
     """
@@ -28,7 +28,7 @@ class GiveWay(TorchFunctionMode):
         return function(*args, **kwargs or {})
 
     @contextmanager
-    def in_front(self) -> Iterator[None]:
+    def acting(self) -> Iterator[None]:
         try:
             if time.perf_counter() - self._left > PACED:
                 self._free.clear()

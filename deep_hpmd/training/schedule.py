@@ -3,14 +3,14 @@
 import math
 
 from deep_hpmd.config.schema import AUTO, Config
-from deep_hpmd.core.discount import LONG_EPISODE
-from deep_hpmd.core.spec import Spec
+from deep_hpmd.data.discount import LONG_EPISODE
+from deep_hpmd.data.spec import Spec
 
 GATHER, SLOWING = 25, 1 / 16  # `auto`: steps between the first iterations, and those added with each
 ROUND = 500
 IMAGES = 4  # times as many, because an iteration on images takes that much longer
 SHORTEST_CUT, CUT_SHARE = 200, 0.1  # `auto`: an episode may take this share of the steps so far
-LONGEST_LESSON = 1000  # steps that a controller takes, if its first episode does not end before
+MAX_CONTROLLER_STEPS = 1000  # steps that a controller takes, if its first episode does not end before
 
 
 def due_at(k: int, config: Config, spec: Spec) -> int:

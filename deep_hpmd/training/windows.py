@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from deep_hpmd.data.journal import Step
-from deep_hpmd.envs.spaces import Codec
+from deep_hpmd.envs.spaces.codec import Codec
 
 
 class Windows:

@@ -1,1 +1,0 @@
-"""Function classes that are fitted to the estimates of Q_h."""

@@ -1,0 +1,1 @@
+"""The neural parts, for tasks that have no table and no simulator."""

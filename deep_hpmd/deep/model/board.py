@@ -1,0 +1,150 @@
+"""`model=learned` for a board, an image of zeros and ones: the model predicts the next board itself.
+
+The same rule serves every cell, so what is learned in one place holds in all, and rollouts stay sharp.
+"""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from deep_hpmd.data.replay import Replay
+from deep_hpmd.data.window import Window
+from deep_hpmd.deep.model.refit import AVERAGED_UPDATES, WEIGHT_DECAY, SelfFitting, first_updates, model_pace
+from deep_hpmd.deep.nn.networks import MLP, Weights, uniform
+from deep_hpmd.deep.nn.scaling import InputGains
+from deep_hpmd.deep.nn.trainer import Trainer
+from deep_hpmd.hpmd.distributions import pick
+from deep_hpmd.hpmd.keys import runs
+from deep_hpmd.hpmd.protocols import Outcomes, Transition
+
+_REACH = 2  # cells that a cell sees on each side: enough for a thing that moves by one, and its trail
+_RARE = 5.0  # minus the logit that a change of a cell starts from
+_STRAY = 0.02  # a piece never goes to a cell with under this share of its likeliest cell's chance
+_CACHED = 2**19  # hidden units computed at once
+
+
+class BoardModel(SelfFitting):
+    """States are rows of a window of boards. A cell sees its neighbours, and a summary of the rest.
+
+    A gain, a loss and an end are events that any cell can cause. The reward is the largest seen, times the
+    chance of a gain less that of a loss: a mean that is exactly 0 where nothing happens.
+    """
+
+    saved = ("trainer", "scale", "single")
+    calls, deterministic = 0, True  # the search takes the likeliest board; only rollouts draw others
+
+    def __init__(
+        self, window: Window, width: int, updates: int, batch: int, rate: float, generator: torch.Generator
+    ) -> None:
+        self.window, spec = window, window.present
+        self.emphasis = InputGains(torch.ones(0, device=generator.device), window.length)
+        assert spec.image
+        self.spec, self.shape, self.updates, self.batch = spec, spec.image, updates, batch
+        channels, side = self.shape[0], 2 * _REACH + 1
+        self.summary = MLP("summary", [window.head.width, width, width])
+        self.action = MLP("action", [window.length * spec.actions, width])
+        self.rule = MLP("rule", [width, width, channels + 3], last=0.1)
+        weights = {
+            "kernel": uniform((width, window.length * channels, side, side), side * side, 1, generator),
+            "places": torch.zeros(spec.width // channels, width, device=generator.device),
+        }
+        for network in (self.summary, self.action, self.rule):
+            weights |= network.initial(generator)
+        self.chunk = max(_CACHED // weights["places"].numel(), 1)
+        self.trainer = Trainer("model", weights, rate, AVERAGED_UPDATES, WEIGHT_DECAY)
+        self.scale = -1.0  # the largest reward, once any has been seen
+        # Which channels have always held exactly one piece, such as a paddle.
+        self.single = torch.ones(channels, dtype=torch.bool, device=generator.device)
+
+    def observe(self, states: Tensor) -> Tensor:
+        return states
+
+    def legal(self, states: Tensor) -> None:
+        return None
+
+    def _predict(self, weights: Weights, states: Tensor, actions: Tensor) -> tuple[Tensor, Tensor]:
+        """The logits [B, D] that each entry flips, and those [B, 3] of a gain, a loss and an end."""
+        steps, (channels, *sides) = self.emphasis.steps, self.shape
+        pixels, past = states[:, : steps * self.spec.width], states[:, self.window.head.width :]
+        owners = None
+        if not torch.is_grad_enabled():  # a search tries several actions on each board
+            first, owners = runs(pixels)
+            pixels = pixels[first]
+        boards = pixels.unflatten(1, (-1, *sides)).contiguous(memory_format=torch.channels_last)
+        kernel = weights["kernel"][:, : steps * channels]
+        near = functional.conv2d(boards, kernel, padding=_REACH).flatten(2).transpose(1, 2)
+        taken = torch.cat([self.spec.vectors(actions), past[:, : (steps - 1) * self.spec.actions]], -1)
+        # The weights of the steps that are not in use are left out.
+        used = {"summary.0.weight": pixels.shape[1], "action.0.weight": taken.shape[1]}
+        weights = weights | {name: weights[name][:count] for name, count in used.items()}
+        seen = near.add_(weights["places"]).add_(self.summary(weights, pixels)[:, None])
+        seen = seen if owners is None else seen.index_select(0, owners)
+        cells = seen.add_(self.action(weights, taken)[:, None]).relu_()
+        outputs = self.rule(weights, cells.flatten(0, 1)).view(len(states), -1, self.shape[0] + 3)
+        flips, events = outputs.transpose(1, 2).contiguous().split([self.shape[0], 3], 1)
+        return flips.flatten(1) - _RARE, events.logsumexp(-1) - 2 * _RARE
+
+    def _transition(self, states: Tensor, actions: Tensor, generator: torch.Generator | None) -> Transition:
+        """A drawn board, or without a generator the likeliest."""
+        parts = map(
+            partial(self._predict, self.trainer.average), states.split(self.chunk), actions.split(self.chunk)
+        )
+        flips, events = map(torch.cat, zip(*parts, strict=True))
+        flipped, (gain, loss, end) = flips > 0, events.sigmoid().unbind(-1)
+        if generator is not None:
+            # One draw serves a whole board, so that pieces which move together do so.
+            draws = torch.rand(len(states), 1, generator=generator, device=states.device)
+            flipped ^= flips.abs() < draws.logit()
+        boards = self.window.latest(states)
+        following = (boards - flipped.float()).abs_()
+        if self.single.any():
+            after, now, logits = (x.unflatten(1, (self.shape[0], -1)) for x in (following, boards, flips))
+            self._place(after, now, logits, generator)
+        return Transition(self.window.push(states, actions, following), (gain - loss) * self.scale, 1 - end)
+
+    def _place(
+        self, following: Tensor, now: Tensor, flips: Tensor, generator: torch.Generator | None
+    ) -> None:
+        """Put each single piece on one cell of `following` [B, C, H * W].
+
+        Cell by cell, a piece that may go either way would vanish or split, which spoils the rollout.
+        """
+        chances = (flips[:, self.single] * (1 - 2 * now[:, self.single])).sigmoid_().flatten(0, 1)
+        best, cells = chances.max(-1)
+        if generator is not None:
+            cells = pick(chances.mul_(chances >= _STRAY * best[:, None]).cumsum(-1), generator)
+        placed = torch.zeros_like(chances).scatter_(1, cells[:, None], 1)
+        following[:, self.single] = placed.unflatten(0, (len(now), -1))
+
+    def outcomes(self, states: Tensor, actions: Tensor, samples: int, generator: torch.Generator) -> Outcomes:
+        following, rewards, going_on = self._transition(states, actions, None)
+        return Outcomes(following[:, None], rewards, going_on[:, None])
+
+    def step(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> Transition:
+        return self._transition(states, actions, generator)
+
+    def fit(self, replay: Replay, generator: torch.Generator) -> dict[str, float]:
+        updates = first_updates(self.updates, replay.size) if self.scale < 0 else self.updates
+        self.scale = max(self.scale, float(replay.rewards[: replay.size].abs().max()))
+        kinds = (replay.rewards[: replay.size].sign() + 1).long() + 3 * replay.terminated[: replay.size]
+        surprise = functional.binary_cross_entropy_with_logits
+        for rows, weights in zip(
+            *replay.sample_with_rare(kinds, updates, self.batch, generator), strict=True
+        ):
+            states, ended = replay.observations[rows].float(), replay.terminated[rows].float()
+            boards, following = map(self.window.latest, (states, replay.next_observations[rows]))
+            self.single &= (boards.unflatten(1, (self.shape[0], -1)).sum(-1) == 1).all(0)
+            flipped = (boards != following).float()
+            paid = replay.rewards[rows].float() / (self.scale or 1)
+            shares, gains_and_losses = weights[:, None], torch.stack([paid, -paid], -1).relu()
+            with torch.enable_grad():
+                flips, events = self._predict(self.trainer.weights, states, replay.actions[rows])
+                losses = {
+                    "dynamics": surprise(flips, flipped, shares * (1 - ended[:, None])) * flips.shape[1],
+                    "reward": 6 * surprise(events[:, :2], gains_and_losses, shares),
+                    "termination": 3 * surprise(events[:, 2], ended, weights),
+                }
+                self.trainer.step(torch.stack(list(losses.values())).sum(), model_pace(replay.added))
+        return {f"model/{name}_loss": loss.item() for name, loss in losses.items()}

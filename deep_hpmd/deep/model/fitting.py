@@ -1,0 +1,149 @@
+"""Training the world model, by unrolling it along replayed actions."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from deep_hpmd.data.frames import Frames
+from deep_hpmd.data.replay import Replay
+from deep_hpmd.deep.model.refit import first_updates, model_pace
+from deep_hpmd.deep.model.world import WorldModel
+
+CHANCE = 0.1  # the unexplained share of a variable's change past which a search draws outcomes
+JUDGED_STEPS = 3000  # that stand for replay, for the leverage and the logged errors
+_AT_ONCE = 2**20  # numbers read from replay together
+
+
+class _Sequences(NamedTuple):
+    """B sequences of U steps. Observations are flat, earliest first: [(U + 1) * B, ...]."""
+
+    prepared: tuple[Tensor, ...]
+    legal: Tensor | None
+    actions: Tensor  # [U, B, ...]
+    payoffs: Tensor  # [U, B, bins]
+    weights: Tensor  # [U, B] of each step, and 0 past its episode's end
+    moving: Tensor  # [U, B], the same where a next state follows. At a time limit one does.
+
+
+class ModelFitter:
+    saved = ("model", "seen")
+
+    def __init__(self, model: WorldModel, replay: Replay, unroll: int, updates: int, batch: int) -> None:
+        self.model, self.replay, self.unroll, self.updates, self.batch = model, replay, unroll, updates, batch
+        self.seen = 0
+
+    def __call__(self, generator: torch.Generator) -> dict[str, float]:
+        model, replay = self.model, self.replay
+        updates = self.updates if self.seen else first_updates(self.updates, replay.size)
+        self._observe(replay.newest(replay.added - self.seen))
+        self.seen = replay.added
+        classes = model.payoff.observe(replay.rewards[: replay.size], replay.terminated[: replay.size])
+        if model.spec.has_latent_code:
+            model.numbers.observe_code(*self._variables(replay.sample(4 * self.batch, generator))[1:])
+        for batch in self._batches(*replay.sample_with_rare(classes, updates, self.batch, generator)):
+            with torch.enable_grad():
+                losses = self._losses(batch)
+                model.trainer.step(torch.stack(list(losses.values())).sum(), model_pace(replay.added))
+        metrics = {f"{name}_loss": loss for name, loss in losses.items()} | self._fit_uncertainty_and_measure(
+            generator
+        )
+        return {f"model/{name}": value.item() for name, value in metrics.items()}
+
+    def _observe(self, new: Tensor) -> None:
+        """Take the scale of things from the steps in rows `new`."""
+        encoder, replay, dtype = self.model.encoder, self.replay, self.model.spec.dtype
+        for rows in new.split(max(_AT_ONCE // encoder.spec.width, 1)) if len(new) else ():
+            before, after = replay.observations[rows].to(dtype), replay.next_observations[rows].to(dtype)
+            encoder.observe(before, replay.actions[rows], after)
+            self.model.numbers.observe(before, after)
+
+    def _batches(self, first: Tensor, weights: Tensor) -> Iterator[_Sequences]:
+        """One for each row of first [updates, B]. Many are read together, as small tensors are slow."""
+        size = self.batch * (self.unroll + 1) * max(self.model.spec.width, self.model.encoder.width)
+        count = max(_AT_ONCE // size, 1)
+        for rows, shares in zip(first.split(count), weights.split(count), strict=True):
+            yield from self._read(rows, shares, self.unroll)
+
+    def _read(self, first: Tensor, weights: Tensor, length: int) -> Iterator[_Sequences]:
+        replay, count = self.replay, len(first)
+        drawn = replay.sequences(first.flatten(), length)
+        rows, valid = (x.unflatten(1, (count, -1)).transpose(0, 1).contiguous() for x in drawn)
+
+        def along(before: Tensor | Frames, after: Tensor | Frames) -> Tensor:
+            return torch.cat([before[rows[:, :1]], after[rows]], 1).flatten(0, 2)
+
+        prepared = self.model.encoder.prepare(along(replay.observations, replay.next_observations))
+        legal: tuple[Tensor | None, ...] = (None,) * count
+        if replay.legal is not None and replay.next_legal is not None:
+            legal = along(replay.legal, replay.next_legal).chunk(count)
+        ended, weights = replay.terminated[rows], valid * weights[:, None] / rows[0].numel()
+        payoffs = self.model.payoff.two_hot(replay.rewards[rows], ended)
+        inputs = zip(*(x.chunk(count) for x in prepared), strict=True)
+        return map(_Sequences, inputs, legal, replay.actions[rows], payoffs, weights, weights * ~ended)
+
+    def _losses(self, batch: _Sequences) -> dict[str, Tensor]:
+        model, encoder, weights = self.model, self.model.encoder, self.model.trainer.weights
+        size, count = encoder.numbers, batch.weights.shape[1]
+
+        def read(rows: slice) -> Tensor:
+            legal = None if batch.legal is None else batch.legal[rows]
+            return encoder.read(weights, tuple(x[rows] for x in batch.prepared), legal)
+
+        variables = read(slice(count))
+        with torch.no_grad():
+            later = read(slice(count, None))[:, : encoder.variables]
+        terms: dict[str, list[Tensor]] = {"reward": [], "dynamics": []}
+        if encoder.spec.has_latent_code:
+            terms["reconstruction"] = [encoder.reconstruction_loss(weights, variables, batch.prepared)]
+        for t, following in enumerate(later.split(count)):
+            forecast = model.forecast(encoder.embed(weights, variables), batch.actions[t], weights)
+            terms["reward"].append(model.payoff.loss(forecast.payoff, batch.payoffs[t]) @ batch.weights[t])
+            now, losses = variables[:, :size].detach(), []
+            if size:
+                losses.append(model.numbers.loss(forecast.numbers, now, following[:, :size])[0])
+            if model.categories.width:
+                losses.append(model.categories.loss(forecast.categories, following[:, size:])[0])
+            terms["dynamics"] += [loss @ batch.moving[t] for loss in losses]
+            if t + 1 < self.unroll:  # no gradient could pass through a drawn category, so it is the real one
+                predicted = torch.cat([model.numbers.mean(forecast.numbers, now), following[:, size:]], -1)
+                variables = encoder.after(variables, forecast.actions, predicted)
+        return {name: sum(parts[1:], parts[0]) for name, parts in terms.items()}
+
+    def _variables(self, rows: Tensor) -> tuple[_Sequences, Tensor, Tensor]:
+        """The steps in rows [B], and their variables [B, V] before and after."""
+        (batch,) = self._read(rows[None], torch.ones(1, len(rows), device=rows.device), 1)
+        now, following = self.model.encoder.read(
+            self.model.trainer.average, batch.prepared, batch.legal
+        ).chunk(2)
+        return batch, now, following
+
+    def _fit_uncertainty_and_measure(self, generator: torch.Generator) -> dict[str, Tensor]:
+        """Fit the leverage, decide whether the likeliest next state is enough, and measure the errors."""
+        model, replay, encoder = self.model, self.replay, self.model.encoder
+        count = min(JUDGED_STEPS, max(4 * _AT_ONCE // model.spec.width, 1))
+        rows = replay.newest(count) if replay.size <= count else replay.sample(count, generator, recency=1)
+        batch, now, following = self._variables(rows)
+        forecast = model.forecast(encoder.embed(model.trainer.average, now), batch.actions[0])
+        model.leverage.fit(forecast.hidden, replay.size)
+        size, misses = encoder.numbers, []
+        if size:
+            misses.append(model.numbers.loss(forecast.numbers, now[:, :size], following[:, :size])[1])
+        if model.categories.width:
+            misses.append(
+                model.categories.loss(forecast.categories, following[:, size : encoder.variables])[1]
+            )
+        errors = batch.moving[0] @ torch.cat(misses, -1)
+        model.deterministic = model.count == 1 or float(errors.max()) < CHANCE
+        rewards, uncertainty = replay.rewards[rows], model.uncertainty(forecast).mean()
+        model.error, model.usual_uncertainty = float(errors.mean()), float(uncertainty)
+        reward_error = (model.payoff.mean(forecast.payoff)[0] - rewards).square().mean()
+        reward_error /= rewards.var(correction=0) if rewards.diff().any() else 1
+        model.unexplained = torch.cat([errors, reward_error[None].float()])
+        return {
+            "error_1_steps": errors.mean(),
+            "unexplained": errors.max(),
+            "reward_error": reward_error,
+            "uncertainty": uncertainty,
+        }

@@ -1,0 +1,38 @@
+"""The earlier steps of a window, in a latent state. They are shifted along exactly, and not predicted."""
+
+import torch
+from torch import Tensor
+
+from deep_hpmd.data.window import Window
+from deep_hpmd.deep.nn.scaling import LIMIT, InputGains, Moments, reciprocal
+
+
+class Past:
+    """Every earlier step has the same scale, so that growing older is a plain copy. Unused ones are 0."""
+
+    saved = ("changes", "gains", "ratios")
+
+    def __init__(self, window: Window, width: int, emphasis: InputGains, device: torch.device) -> None:
+        self.width, self.step, self.emphasis = width, window.step, emphasis
+        self.changes = Moments((len(window.quantities),), device)
+        self.gains = torch.zeros(width, dtype=torch.float64, device=device)
+        self.ratios = torch.zeros(len(window.quantities), device=device)  # from a quantity's scale to them
+
+    def observe(self, changes: Tensor, gains: Tensor) -> None:
+        """From the changes [B, Q] in new steps, and the gains [Q] of the quantities themselves."""
+        self.changes.update(changes)
+        own = reciprocal(self.changes.mean.hypot(self.changes.std)) * self.emphasis.quantities
+        self.ratios = (own * reciprocal(gains)).float()
+        self.gains = torch.cat([own, own.new_ones(self.step - len(own))]).repeat(self.width // self.step)
+        self.gains[(self.emphasis.steps - 1) * self.step :] = 0
+
+    def encode(self, columns: Tensor) -> Tensor:
+        return (columns * self.gains).float().clamp_(-LIMIT, LIMIT)
+
+    def decode(self, past: Tensor) -> Tensor:
+        return past * reciprocal(self.gains)
+
+    def push(self, past: Tensor, changes: Tensor, categories: Tensor, actions: Tensor) -> Tensor:
+        """[B, width] after a step with changes [B, Q] in the standardised quantities."""
+        newest = (changes * self.ratios).clamp(-LIMIT, LIMIT)
+        return torch.cat([newest, categories, actions, past[:, : -self.step]], -1) * (self.gains > 0)

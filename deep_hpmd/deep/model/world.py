@@ -1,0 +1,103 @@
+"""`model=learned`: a world model that encodes, predicts the next state and reward, and knows its limits."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from deep_hpmd.deep.model.encoder import Encoder
+from deep_hpmd.deep.model.heads import CategoricalHead, GaussianHead, RewardAndTerminationHead
+from deep_hpmd.deep.model.leverage import Leverage
+from deep_hpmd.deep.model.refit import AVERAGED_UPDATES, WEIGHT_DECAY
+from deep_hpmd.deep.nn.networks import MLP, Weights
+from deep_hpmd.deep.nn.trainer import Trainer
+
+
+class Forecast(NamedTuple):
+    """The dynamics' outputs for B pairs, which the heads of the same names read."""
+
+    numbers: Tensor
+    categories: Tensor
+    payoff: Tensor
+    hidden: Tensor  # [B, width], the last layer
+    actions: Tensor  # [B, A], as the dynamics read them
+
+
+class WorldModel:
+    """States are the encoder's latents [B, L]. A search keeps `count` next states for an action."""
+
+    saved = ("encoder", "numbers", "payoff", "leverage", "trainer", "deterministic", "unexplained")
+
+    def __init__(
+        self, encoder: Encoder, width: int, count: int, rate: float, generator: torch.Generator
+    ) -> None:
+        self.encoder, self.spec, self.count, device = encoder, encoder.spec, count, generator.device
+        self.numbers, self.categories = GaussianHead(encoder, device), CategoricalHead(encoder)
+        self.payoff, self.leverage = RewardAndTerminationHead(device), Leverage(width, device)
+        self.heads = [self.numbers.width, self.categories.width, self.payoff.width]
+        sizes = [encoder.width + self.spec.actions, width, width, sum(self.heads)]
+        # Smooth units fit physics with half the error, but are slow to tell categories apart.
+        self.dynamics = MLP("dynamics", sizes, 0.1, functional.silu if encoder.numbers else torch.relu_)
+        weights = encoder.initial(generator) | self.dynamics.initial(generator)
+        self.trainer = Trainer("model", weights, rate, AVERAGED_UPDATES, WEIGHT_DECAY)
+        self.deterministic, self.differentiable = True, bool(encoder.numbers)
+        self.error = self.usual_uncertainty = 0.0  # their means over replay, at the last fit
+        self.unexplained = torch.zeros(1, device=device)  # the errors then, of each variable and the reward
+
+    def encode(self, observations: Tensor, legal: Tensor | None) -> Tensor:
+        """Latent states [B, L] for observations [B, D] and masks [B, A]."""
+        encoder, weights = self.encoder, self.trainer.average
+        return encoder.embed(weights, encoder.read(weights, encoder.prepare(observations), legal))
+
+    def decode(self, states: Tensor) -> Tensor:
+        """Observation rows [B, D], within the space's bounds wherever real ones have been."""
+        rows, seen = self.encoder.decode(states), self.numbers.box
+        if not len(seen):
+            return rows
+        low, high = rows.new_tensor([self.spec.low, self.spec.high])
+        return rows.clamp(low.where(low <= seen[0], -torch.inf), high.where(high >= seen[1], torch.inf))
+
+    def convolutions(self) -> tuple[Weights, Tensor]:
+        """The encoder's, and the scaling of their inputs."""
+        return self.encoder.vision.convolutions(self.trainer.average), self.encoder.scaling
+
+    def legal(self, states: Tensor) -> Tensor | None:
+        return self.encoder.legal(states)
+
+    def forecast(self, states: Tensor, actions: Tensor, weights: Weights | None = None) -> Forecast:
+        weights = weights or self.trainer.average
+        actions = self.spec.vectors(actions)
+        hidden = self.dynamics.hidden(weights, torch.cat([states, actions], -1))
+        numbers, categories, payoff = self.dynamics.head(weights, hidden).split_with_sizes(self.heads, -1)
+        return Forecast(numbers, categories, payoff, hidden, actions)
+
+    def uncertainty(self, forecast: Forecast) -> Tensor:
+        """[B], from 0 among many similar steps to 1 far from any."""
+        return self.leverage(forecast.hidden)
+
+    def following(
+        self, states: Tensor, forecast: Forecast, count: int, generator: torch.Generator | None
+    ) -> tuple[Tensor, Tensor]:
+        """`count` next states [B, C, L] and their chances [B, C]. Without a generator, the likeliest."""
+        parts, size = [], self.encoder.numbers
+        chances = states.new_full((len(states), count), 1 / count)
+        if size:
+            noise = None if generator is None else _noise(len(states), count, size, generator)
+            parts.append(self.numbers.draw(forecast.numbers, states[:, :size], noise))
+        if self.categories.width:
+            hot, chances = self.categories.draw(forecast.categories, count, generator)
+            parts.append(hot)
+        variables = (torch.cat(parts, -1) if parts[1:] else parts[0]).flatten(0, 1)
+        if self.encoder.past.width:
+            before, actions = (x.repeat_interleave(count, 0) for x in (states, forecast.actions))
+            variables = self.encoder.after(before, actions, variables)
+        return self.encoder.embed(self.trainer.average, variables).view(*chances.shape, -1), chances
+
+
+def _noise(batch: int, count: int, size: int, generator: torch.Generator) -> Tensor:
+    """Standard noise. Several draws come in opposite pairs that all rows share, to cancel in advantages."""
+    if count == 1:
+        return torch.randn(batch, 1, size, generator=generator, device=generator.device)
+    half = torch.randn((count + 1) // 2, size, generator=generator, device=generator.device)
+    return torch.cat([half, -half])[:count]

@@ -1,0 +1,1 @@
+"""Small networks, their optimiser, and the scaling of their inputs."""

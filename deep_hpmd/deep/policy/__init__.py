@@ -1,0 +1,1 @@
+"""The neural critic, and the policies that networks hold or start."""

@@ -1,0 +1,93 @@
+"""The behaviour that gathers real steps: pi_k with exploration. It is not the policy that a run returns."""
+
+import copy
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from deep_hpmd.deep.policy.cloning import Teacher
+from deep_hpmd.hpmd.distributions import Categorical
+from deep_hpmd.hpmd.protocols import Policy
+from deep_hpmd.hpmd.streams import Streams, derived_seed
+
+# From observations [B, D], masks [B, A] or None, and pi_k there [B, width], to actions.
+Search = Callable[[Tensor, Tensor | None, Tensor, torch.Generator], Tensor]
+
+# Pink noise sums draws that are held for 1, 2, 4, ... steps. White noise on a slow plant cancels itself.
+OCTAVES, EXPLORING_OCTAVES = 2, 5
+# What an explorer's logit loses each time that an episode takes the action at the same observation. Until the
+# next iteration the model takes that step for unknown, and the explorer would go on taking it.
+REPEAT_PENALTY = 2.0
+
+
+class Behaviour:
+    """It acts on the policy as `follow` last saw it, so another thread may improve that policy meanwhile."""
+
+    def __init__(self, policy: Policy, explore: float, search: Search | None, streams: Streams) -> None:
+        self.explore, self.search, self.seed = explore, search, streams.seed
+        self.generator, self._held = streams["behaviour"], streams["pink"]
+        self.teacher: Teacher | None = None  # it is pi_0, until that has been fitted to it
+        self.follow(policy)
+
+    def follow(self, policy: Policy, exploring: Policy | None = None) -> None:
+        """Take up pi_k, and the policy that gathers steps in its place, if there is one."""
+        self.policy, self.exploring = copy.copy(policy), copy.copy(exploring)
+
+    @torch.inference_mode()
+    def __call__(
+        self,
+        observations: Tensor,
+        legal: Tensor | None,
+        repeats: Callable[[], Tensor],
+        step: int,
+        draw: int = 0,
+        search: bool = True,
+    ) -> Tensor:
+        """Actions [B] or [B, n] for observations [B, D], one for each copy of the environment.
+
+        `repeats` tells how often [B, A] their episodes have taken each discrete action there.
+        All chance follows from the seed, the `step` that the copies are at, and which `draw` for it this is.
+        """
+        if teacher := self.teacher:
+            return teacher(observations, legal)
+        curious, generator = self.exploring, self.generator
+        policy = curious or self.policy
+        generator.manual_seed(derived_seed(self.seed, step, draw, "behaviour"))
+        family, initial, count = policy.update.family, policy.update.initial, len(observations)
+        exploring, explorers = None, 0
+        if self.explore:
+            exploring = torch.rand(count, generator=generator, device=observations.device) < self.explore
+            explorers = int(exploring.sum())
+        if explorers == count:
+            return family.sample(initial(observations, legal), generator)
+        pi = policy(observations, legal)
+        if search and self.search and policy.iteration and not curious:  # at first the model knows nothing
+            actions = self.search(observations, legal, pi, generator)
+        elif isinstance(family, Categorical):
+            actions = family.sample(
+                family.times(pi, -REPEAT_PENALTY * repeats()) if curious else pi, generator
+            )
+        else:
+            noise = self._pink((count, 1, family.numbers), step, EXPLORING_OCTAVES if curious else OCTAVES)
+            actions = family.sample(pi, generator, noise)
+        if explorers:
+            actions[exploring] = family.sample(initial(observations, legal), generator)[exploring]
+        return actions
+
+    def _pink(self, shape: tuple[int, ...], step: int, octaves: int) -> Tensor:
+        """Standard normal noise that is correlated from step to step (Voss's method)."""
+        generator, held = self.generator, self._held
+        noise = torch.randn(shape, generator=generator, device=generator.device)
+        for octave in range(1, octaves):
+            held.manual_seed(derived_seed(self.seed, step >> octave, octave, "pink"))
+            noise += torch.randn(shape, generator=held, device=held.device)
+        return noise / octaves**0.5
+
+    @torch.inference_mode()
+    def greedy(self, observations: Tensor, legal: Tensor | None) -> Tensor:
+        """The most likely actions of pi_k, with no exploration."""
+        if teacher := self.teacher:
+            return teacher(observations, legal)
+        policy = self.policy
+        return policy.update.family.mode(policy(observations, legal))

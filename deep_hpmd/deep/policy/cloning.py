@@ -1,0 +1,129 @@
+"""Behaviour cloning: a pi_0 that imitates logged actions, a controller or another run's policy."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from deep_hpmd.data.replay import Replay
+from deep_hpmd.data.spec import Spec
+from deep_hpmd.deep.nn.networks import ObservationNetwork, Weights
+from deep_hpmd.deep.nn.scaling import Inputs
+from deep_hpmd.deep.nn.trainer import Trainer
+
+# From observations [B, D] and masks [B, A] to the learner's actions [B] or [B, n].
+Teacher = Callable[[Tensor, Tensor | None], Tensor]
+
+LEAST_STD = 0.02  # in half-ranges: how sure a clone of deterministic actions is
+PASSES, FEWEST_UPDATES, MOST_UPDATES = 40, 100, 3000
+BATCH, RATE, RIDGE = 256, 5e-3, 1e-6
+PROBES = 4000  # observations beyond the real ones, at which a teacher is asked
+_NUMBERS = 2**24  # in the observations that are fitted
+
+
+class Clone:
+    """A network for the scores that tilt the uniform policy into the imitated one."""
+
+    def __init__(self, spec: Spec, width: int, device: torch.device) -> None:
+        self.spec, self.inputs = spec, Inputs(spec, device)
+        self.options, self.numbers = spec.options, spec.numbers
+        outputs = self.options + 2 * self.numbers
+        self.network = ObservationNetwork("clone", self.inputs, [width, width, outputs], last=0.1)
+
+    def scores(self, weights: Weights, observations: Tensor) -> Tensor:
+        """Logits, then what the natural parameters have beyond (0, 1), the same under every choice."""
+        prepared = self.network.prepare(observations, weights["scaling"])
+        outputs = self.network.forward(weights, *prepared)
+        if not self.numbers:
+            return outputs.double()
+        mean, std = _moments(weights, prepared[0], outputs[:, self.options :])
+        std = std.clamp(LEAST_STD, 1.0)  # the ONNX exporter fails on a float beside an int
+        precision, copies = 1 / (std * std), self.options or 1
+        natural = [mean.clamp(-1, 1) * precision] * copies + [precision - 1] * copies
+        return torch.cat([outputs[:, : self.options], *natural] if self.options else natural, -1).double()
+
+    def fit(self, replay: Replay, teacher: Teacher | None, generator: torch.Generator) -> Weights:
+        """To the actions in replay, or to the teacher's at and around its observations."""
+        rows = torch.randperm(replay.size, generator=generator, device=generator.device)
+        rows = rows[: max(_NUMBERS // self.spec.width, BATCH)]
+        observations, actions = replay.observations[rows].to(self.spec.dtype), replay.actions[rows]
+        legal = None if replay.legal is None else replay.legal[rows]
+        if teacher:
+            if legal is None and not self.spec.countable and not self.spec.has_latent_code:
+                observations = torch.cat([observations, self._probes(observations, generator)])
+            actions = teacher(observations, legal).to(actions)
+        scaling = self.inputs.update(observations)
+        prepared = self.network.prepare(observations, scaling)
+        fixed = {"scaling": scaling} | (
+            _linear(prepared[0], actions[:, self.options :]) if self.numbers else {}
+        )
+        updates = min(max(PASSES * len(actions) // BATCH, FEWEST_UPDATES), MOST_UPDATES)
+        trainer = Trainer("critic", self.network.initial(generator), RATE, updates / 20, 0.01)
+        draws = torch.randint(len(actions), (updates, BATCH), generator=generator, device=generator.device)
+        with torch.enable_grad():
+            for done, drawn in enumerate(draws):
+                inputs = [x[drawn] for x in prepared]
+                outputs = self.network.forward(trainer.weights, *inputs)
+                if legal is not None:
+                    outputs = outputs.masked_fill(~legal[drawn], -torch.inf)
+                trainer.step(self._loss(fixed, inputs[0], outputs, actions[drawn]), 1 - done / updates)
+        return trainer.frozen() | fixed
+
+    def _loss(self, fixed: Weights, columns: Tensor, outputs: Tensor, actions: Tensor) -> Tensor:
+        if not self.spec.continuous:
+            return functional.cross_entropy(outputs, actions)
+        (logits, rest), (hot, numbers) = (x.tensor_split([self.options], -1) for x in (outputs, actions))
+        choices = (x.split(list(self.spec.choices), -1) if self.options else () for x in (logits, hot))
+        losses = list(map(functional.cross_entropy, *choices))
+        if self.numbers:
+            losses.append(_gaussian_loss(*_moments(fixed, columns, rest), numbers, fixed["unit"]))
+        return torch.stack(losses).sum()
+
+    def _probes(self, observations: Tensor, generator: torch.Generator) -> Tensor:
+        """Rows [PROBES, D] near the real ones at several distances, and some anywhere in a bounded space.
+
+        A controller's own few steps do not show how it recovers from anywhere else.
+        """
+        rand, columns = (
+            partial(torch.rand, generator=generator, device=generator.device),
+            self.inputs.quantities,
+        )
+        probes = observations[(rand(PROBES) * len(observations)).long() % len(observations)]
+        low, high = (probes.new_tensor(bound)[columns] for bound in (self.spec.low, self.spec.high))
+        real = probes[:, columns]
+        noise = torch.randn(real.shape, generator=generator, device=generator.device)
+        near = real + 2 * rand(PROBES, 1) * noise * real.std(0)
+        anywhere = (rand(PROBES, 1) < 0.25) & (high - low).isfinite()
+        probes[:, columns] = near.clamp(low, high).where(~anywhere, low + rand(real.shape) * (high - low))
+        return probes
+
+
+def _linear(columns: Tensor, actions: Tensor) -> Weights:
+    """Least squares for actions [B, n] on inputs [B, I], and the `unit` [n] of what is left to the network.
+
+    Many controllers are nearly linear and keep a plant nearly still, so their actions need a precision that
+    a network alone lacks.
+    """
+    rows = functional.pad(columns, (0, 1), value=1).double()
+    wide = rows.shape[1] > len(rows)  # the dual form is the same fit, and cubic in the steps, not the inputs
+    gram = rows @ rows.T if wide else rows.T @ rows
+    gram.diagonal().add_(RIDGE * len(rows))
+    solved = torch.linalg.solve(gram, actions.double() if wide else rows.T @ actions.double())
+    gains = rows.T @ solved if wide else solved
+    left = (actions - rows @ gains).square().mean(0).sqrt().clamp(min=1e-6)
+    return {"gains": gains[:-1].float(), "offset": gains[-1].float(), "unit": left.float()}
+
+
+def _moments(weights: Weights, columns: Tensor, outputs: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and the standard deviation [B, n]."""
+    (rest, spread), unit = outputs.chunk(2, -1), weights["unit"]
+    return columns @ weights["gains"] + weights["offset"] + unit * rest, unit * (0.05 + 2 * spread.sigmoid())
+
+
+def _gaussian_loss(mean: Tensor, std: Tensor, actions: Tensor, unit: Tensor) -> Tensor:
+    """The likelihood, with each term weighted by its spread (beta-NLL), so that hard places count too."""
+    # An action at its bound says only that the mean is there or beyond.
+    errors = (mean - actions).masked_fill((actions.abs() >= 1) & (mean * actions > 1), 0)
+    return (std.detach() / unit * ((errors / std).square() / 2 + std.log())).mean()

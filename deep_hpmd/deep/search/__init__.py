@@ -1,0 +1,1 @@
+"""Where a learned model is searched, and the searches that need one."""

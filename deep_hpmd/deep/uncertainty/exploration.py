@@ -1,0 +1,94 @@
+"""Seeking what the model does not know, while the rewards give no direction."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from deep_hpmd.data.replay import Replay
+from deep_hpmd.deep.model.world import WorldModel
+from deep_hpmd.deep.uncertainty.pessimism import Draw
+from deep_hpmd.hpmd.iteration import Learner, Metrics
+from deep_hpmd.hpmd.policies.on_demand import OnDemandPolicy
+from deep_hpmd.hpmd.protocols import Policy
+from deep_hpmd.hpmd.state import restore, snapshot, to_device
+
+FLAT_REWARD_THRESHOLD = 0.5  # spreads of the reward, under which a gain is not worth going after
+
+
+LOW_STATE_QUANTILE = 0.05  # the quantile of states that stands for the worse ones
+_STATES, _ACTIONS = 128, 16  # that are probed
+
+
+@dataclass
+class Explorer:
+    """The same loop once more, with a policy of its own that seeks what the model does not know.
+
+    It runs while there is `rewards_are_flat`, and then for as many steps again: one success is too few for
+    the returned policy to find the way. Nothing that it learns reaches that policy, except its real steps.
+    """
+
+    learner: Learner
+    replay: Replay
+    rewards_are_flat: Callable[[torch.Generator], bool]
+    until: int = 0  # the real steps up to which it runs
+    active: bool = False
+
+    def __call__(self, generator: torch.Generator) -> Metrics:
+        if self.rewards_are_flat(generator):
+            self.until = 2 * self.replay.added
+        self.active = self.replay.added <= self.until
+        if self.active:
+            self.learner.iterate()
+        return {"policy/exploring": float(self.active)}
+
+    @property
+    def policy(self) -> Policy | None:
+        """The policy that is to gather steps in the place of pi_k, if any."""
+        return self.learner.policy if self.active else None
+
+    def state_dict(self) -> dict[str, Any]:
+        """Its critics are in no other file."""
+        policy = self.learner.policy
+        assert isinstance(policy, OnDemandPolicy)
+        held = {"iteration": policy.iteration, "records": policy.records, "learner": snapshot(self.learner)}
+        return held | {"until": self.until, "active": self.active}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.until, self.active, device = state["until"], state["active"], self.replay.device
+        restore(self.learner, state["learner"], device)
+        self.learner.policy.recover(state["iteration"], to_device(state["records"], device))
+
+
+def exploration_bonus(world: WorldModel, replay: Replay, states: Tensor, actions: Tensor) -> Tensor | None:
+    """The uncertainty [B] that real steps are to seek, if episodes can end.
+
+    A policy that always falls in the same way never sees what would have saved it. Without ends, the most
+    uncertain action is merely the most violent.
+    """
+    return world.uncertainty(world.forecast(states, actions)) if replay.has_ends else None
+
+
+def rewards_are_flat(world: WorldModel, replay: Replay, states: Draw, generator: torch.Generator) -> bool:
+    """Whether no state is known that is better than the others, so that a policy has nowhere to go.
+
+    That is so while the best reward ever seen can be had in nearly every state, and an episode's end, which
+    pays 0 from then on, has not been seen or would make no difference.
+    """
+    rewards = replay.rewards[: replay.size]
+    best, rows = rewards.topk(min(_ACTIONS, len(rewards)))
+    probed, actions = states(_STATES, generator), replay.actions[rows]
+    pairs = probed.repeat_interleave(len(rows), 0), torch.cat([actions] * len(probed))
+    usual = float(
+        world.payoff.mean(world.forecast(*pairs).payoff)[0]
+        .view(len(probed), -1)
+        .amax(-1)
+        .quantile(LOW_STATE_QUANTILE)
+    )
+    gain = max(float(best[0]) - usual, abs(usual) * replay.has_ends)
+    # The spread is of the same states. One early runaway would dwarf all that is left to gain.
+    recent = replay.rewards[replay.sample(4 * _STATES, generator)]
+    spread = recent.clamp(min=recent.quantile(LOW_STATE_QUANTILE)).std() + rewards.std(correction=0) / 50
+    return gain <= FLAT_REWARD_THRESHOLD * float(spread) + 1e-5 * abs(usual)

@@ -1,0 +1,72 @@
+"""The learned model as a policy plans in it: an uncertain step may lead into the unknown, and stay there.
+
+For the policy that a run returns, the unknown is worth as little as a poor state (as in MOReL). For the
+policy that explores, it is worth more than any (as in R-max).
+"""
+
+import torch
+from torch import Tensor
+
+from deep_hpmd.deep.model.world import Forecast, WorldModel
+from deep_hpmd.hpmd.protocols import Model, Outcomes, Transition
+
+# The chance of the unknown is the uncertainty to these powers. A policy learns from small steps beyond its
+# data, so caution spares those, and curiosity must notice them.
+CAUTIOUS_POWER, CURIOUS_POWER = 4, 2
+
+
+class PenalisedModel(Model):
+    """`worth` is the value of the unknown. Whoever has the values of other states sets it.
+
+    Its chance is `fading` u^power + `linear_risk` u, for the uncertainty u. Only the second term is felt
+    inside the data. `gamma_ratio` corrects gamma in a run that learns only later how long its episodes are.
+    """
+
+    saved = ("worth", "gamma_ratio", "fading", "linear_risk")
+    calls = 0
+
+    def __init__(self, world: WorldModel, gamma: float, weight: float, curious: bool) -> None:
+        self.world, self.gamma, self.weight, self.curious, self.worth = world, gamma, weight, curious, 0.0
+        self.differentiable = world.differentiable
+        self.gamma_ratio, self.fading, self.linear_risk = 1.0, 1.0, 0.0
+
+    @property
+    def deterministic(self) -> bool:  # type: ignore[override]
+        return self.world.deterministic
+
+    @property
+    def discount(self) -> float:
+        return self.gamma * self.gamma_ratio
+
+    def legal(self, states: Tensor) -> Tensor | None:
+        return self.world.legal(states)
+
+    def step(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> Transition:
+        """For rollouts, which always draw: values then fall where success needs a more exact model."""
+        forecast = self.world.forecast(states, actions)
+        return Transition(
+            self.world.following(states, forecast, 1, generator)[0][:, 0], *self._paid(forecast)
+        )
+
+    def outcomes(self, states: Tensor, actions: Tensor, samples: int, generator: torch.Generator) -> Outcomes:
+        """For searches, which follow the likeliest state while that explains the data."""
+        forecast = self.world.forecast(states, actions)
+        drawing = (1, None) if self.deterministic else (samples, generator)
+        following, chances = self.world.following(states, forecast, *drawing)
+        rewards, going_on = self._paid(forecast)
+        return Outcomes(following, rewards, going_on[:, None] * chances)
+
+    def _paid(self, forecast: Forecast) -> tuple[Tensor, Tensor]:
+        """The reward, which includes the unknown's worth, and the chance of going on in what is known."""
+        power = CURIOUS_POWER if self.curious else CAUTIOUS_POWER
+        with torch.autocast(forecast.hidden.device.type, enabled=False):  # these need all their digits
+            rewards, going_on = self.world.payoff.mean(forecast.payoff)
+            if not self.weight:
+                return rewards, going_on * self.gamma_ratio
+            uncertainty = self.world.uncertainty(forecast)
+            unknown = (self.fading * uncertainty**power).add(uncertainty, alpha=self.linear_risk)
+            unknown = (self.weight * unknown).clamp(max=1)
+        # Curiosity doubts a predicted end too. Caution must not hope to escape one.
+        entered = unknown if self.curious else unknown * going_on
+        rewards = rewards.add(entered, alpha=self.discount * self.worth)
+        return rewards, going_on * (1 - unknown) * self.gamma_ratio

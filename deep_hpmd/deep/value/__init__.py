@@ -1,0 +1,1 @@
+"""The value and the prior at the leaves of a search."""

@@ -1,0 +1,100 @@
+"""MuZero's prediction function: the value and the prior of a state."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from deep_hpmd.deep.nn.networks import MLP, ObservationNetwork, Weights
+from deep_hpmd.deep.nn.scaling import Inputs, Moments, reciprocal
+from deep_hpmd.deep.nn.trainer import Trainer
+from deep_hpmd.hpmd.factored import Family
+
+WEIGHT_DECAY = 0.01
+_LEVELLED = 512  # states on which the level of the values is set
+
+
+class Prediction:
+    """Two networks on latent states [B, latents]. The value's output is in `units`."""
+
+    saved: tuple[str, ...] = ("trainer", "moments", "units")
+
+    def __init__(
+        self, family: Family, latents: int, width: int, rate: float, updates: int, generator: torch.Generator
+    ) -> None:
+        self.family = family
+        self.value_head = MLP("value", [latents, width, width, 1], 0, functional.silu)
+        self.prior_head = MLP("prior", [latents, width, width, family.width], 0)
+        self.trainer = Trainer("leaf", self._initial(generator), rate, updates / 3, WEIGHT_DECAY)
+        self.moments = Moments((), generator.device, forget=0.2)
+        self.units = torch.zeros(2, device=generator.device)  # shift and scale
+
+    def _initial(self, generator: torch.Generator) -> Weights:
+        return self.value_head.initial(generator) | self.prior_head.initial(generator)
+
+    def _inputs(self, states: Tensor, weights: Weights) -> Tensor:
+        return states
+
+    def observe(self, observations: Tensor) -> None:
+        """Latent states need no scaling."""
+
+    def scaled_value(self, states: Tensor, weights: Weights) -> Tensor:
+        return self.value_head(weights, self._inputs(states, weights))[:, 0]
+
+    def value(self, states: Tensor) -> Tensor:
+        return torch.addcmul(self.units[0], self.units[1], self.scaled_value(states, self.trainer.average))
+
+    def prior(self, states: Tensor, legal: Tensor | None, weights: Weights | None = None) -> Tensor:
+        weights = weights or self.trainer.average
+        return self.family.from_outputs(self.prior_head(weights, self._inputs(states, weights)), legal)
+
+    def rescale(self, states: Tensor, targets: Tensor) -> Tensor:
+        """Move `units` towards the targets [B] of states [B, ...], and return the targets in them.
+
+        Differences between values are kept (PopArt), and their level jumps to the targets'. Left to gradient
+        steps, a change of level spreads over the hidden units and bends the values of unusual states.
+        """
+        centred = targets - targets.mean()
+        self.moments.update(centred * (centred.abs().max() > 1e-5 * targets.mean().abs()))  # or rounding
+        scale, self.units = self.units[1], torch.stack([targets.mean(), self.moments.std]).float()
+        gain = reciprocal(self.units[1])
+        wanted = (centred * gain).float()
+        for weights in (self.trainer.weights, self.trainer.average):
+            weight, bias = (weights[name] for name in self.value_head.layers[-1])
+            weight.mul_(scale * gain)
+            bias.add_((wanted[:_LEVELLED] - self.scaled_value(states[:_LEVELLED], weights)).mean())
+        return wanted
+
+
+class ObservedPrediction(Prediction):
+    """The same for a model whose states have observations, which both networks read."""
+
+    saved = (*Prediction.saved, "inputs", "scaling")
+
+    def __init__(
+        self,
+        family: Family,
+        inputs: Inputs,
+        observe: Callable[[Tensor], Tensor],
+        width: int,
+        rate: float,
+        updates: int,
+        generator: torch.Generator,
+    ) -> None:
+        self.inputs, self.scaling, self.observations = inputs, inputs.scaling(), observe
+        # An image passes through one trunk that both share, because convolutions are most of the cost.
+        self.trunk = ObservationNetwork("trunk", inputs, [width], last=6**0.5)
+        super().__init__(
+            family, width if inputs.spec.image else inputs.width, width, rate, updates, generator
+        )
+
+    def _initial(self, generator: torch.Generator) -> Weights:
+        return super()._initial(generator) | (self.trunk.initial(generator) if self.inputs.spec.image else {})
+
+    def _inputs(self, states: Tensor, weights: Weights) -> Tensor:
+        prepared = self.trunk.prepare(self.observations(states), self.scaling)
+        return self.trunk.forward(weights, *prepared).relu() if self.inputs.spec.image else prepared[0]
+
+    def observe(self, observations: Tensor) -> None:
+        self.scaling = self.inputs.in_use(self.inputs.update(observations))

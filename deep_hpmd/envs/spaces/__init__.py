@@ -1,0 +1,1 @@
+"""Between Gymnasium's spaces and the learner's rows."""

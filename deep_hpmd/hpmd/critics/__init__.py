@@ -1,0 +1,1 @@
+"""Tables and linear functions that are fitted to the estimates of Q_h."""

@@ -1,0 +1,1 @@
+"""Exact ways to hold pi_k."""

@@ -1,1 +1,0 @@
-"""Estimators of V^pi at the leaves of a lookahead."""

@@ -1,1 +1,0 @@
-"""Transition tables, simulators and the learned model, behind one interface."""

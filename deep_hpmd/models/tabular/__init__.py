@@ -1,1 +1,0 @@
-"""Finite MDPs, whose expectations are known."""

@@ -1,1 +1,0 @@
-"""Small networks, and the scaling of their inputs."""

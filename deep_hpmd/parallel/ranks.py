@@ -1,0 +1,183 @@
+"""One run over many processes, on `torch.distributed`. Rank 0 is the run, and the others work for it."""
+
+import atexit
+import faulthandler
+import functools
+import itertools
+import os
+import pickle
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from datetime import timedelta
+from typing import Any, NoReturn
+
+import cloudpickle
+import torch
+from torch import distributed
+
+from deep_hpmd.errors import UserError, one_line, sendable
+
+RENDEZVOUS = "DEEP_HPMD_RENDEZVOUS"
+JOINING_SECONDS = 600.0
+LINGERING_SECONDS = 10.0  # that a rank stays after a signal, or after its time is up, for rank 0 to save
+_ATTEMPT = ("SLURM_JOB_ID", "SLURM_STEP_ID", "SLURM_RESTART_COUNT", "TORCHELASTIC_RESTART_COUNT")
+
+Worker = Callable[[Any], Any]  # from a request to its answer
+
+
+class Ranks:
+    """`exchanged` counts the bytes that this rank has sent and received."""
+
+    def __init__(self, rank: int, size: int) -> None:
+        self.rank, self.size, self.timeout, self.exchanged = rank, size, JOINING_SECONDS, 0
+        self._names, self._in_step = itertools.count(), True
+
+    def create_workers(self, make: Callable[[], Worker]) -> int:
+        """Have each other rank make a worker, and give the name that they have. `close_workers` ends it."""
+        name = next(self._names)
+        self._exchange("make", name, lambda _: None, [make] * self.size)
+        return name
+
+    def share(self, name: int, own: Worker, requests: Sequence[Any]) -> list[Any]:
+        """The answer of each rank's worker to its request. Rank 0's is `own`."""
+        return self._exchange("call", name, own, requests)
+
+    def close_workers(self) -> None:
+        """Drop all workers, and close those that can be."""
+        if self._in_step:
+            self._exchange("close", 0, lambda _: None, [None] * self.size)
+
+    def serve(self) -> NoReturn:
+        """Answer rank 0 until its process ends."""
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, _exit_after_grace)
+        torch.set_num_threads(1)
+        workers: dict[int, Any] = {}
+        try:
+            while message := self._receive(0):
+                verb, name, self.timeout, request = pickle.loads(message)
+                # No Python is needed for this, so it ends even native code that hangs, and shows where.
+                faulthandler.dump_traceback_later(self.timeout + LINGERING_SECONDS, exit=True)
+                answer = _dumps(_answer(workers, verb, name, request))
+                faulthandler.cancel_dump_traceback_later()
+                self._send(0, answer)
+        except UserError as error:
+            sys.exit(f"error: {error}")
+        sys.exit(0)
+
+    def leave(self) -> None:
+        for rank in range(1, self.size) if self._in_step else ():
+            with suppress(UserError):
+                self._send(rank, b"")
+
+    def _exchange(self, verb: str, name: int, own: Worker, requests: Sequence[Any]) -> list[Any]:
+        if not self._in_step:
+            raise UserError("The ranks were cut off inside an exchange. Launch them again, with resume=RUN.")
+        try:
+            messages = [_dumps((verb, name, self.timeout, _dumps(request))) for request in requests[1:]]
+        except (TypeError, pickle.PicklingError) as error:
+            raise UserError(
+                f"The task cannot be sent to another rank ({one_line(error)}).\n"
+                "Give an id or a function that makes it, and get_state() and set_state() with plain values."
+            ) from error
+        self._in_step = self.size == 1  # an interrupt in here leaves answers unread
+        for rank, message in enumerate(messages, 1):
+            self._send(rank, message)
+        try:
+            answers = [own(requests[0])]
+        except Exception as error:  # the others' answers have to be read first
+            answers = [error]
+        answers += [pickle.loads(self._receive(rank)) for rank in range(1, self.size)]
+        self._in_step = True
+        for answer in answers:
+            if isinstance(answer, Exception):
+                raise answer
+        return answers
+
+    def _send(self, rank: int, message: bytes) -> None:
+        self._move(distributed.isend, torch.tensor([len(message)], device="cpu"), rank)
+        if message:
+            self._move(distributed.isend, torch.frombuffer(bytearray(message), dtype=torch.uint8), rank)
+
+    def _receive(self, rank: int) -> bytearray:
+        self._move(distributed.irecv, size := torch.zeros(1, dtype=torch.long, device="cpu"), rank)
+        if message := bytearray(int(size)):
+            self._move(distributed.irecv, torch.frombuffer(message, dtype=torch.uint8), rank)
+        return message
+
+    def _move(self, operation: Callable[..., Any], tensor: torch.Tensor, rank: int) -> None:
+        started = time.monotonic()
+        try:
+            operation(tensor, rank).wait(timedelta(seconds=self.timeout))
+        except RuntimeError:
+            if time.monotonic() - started < 0.99 * self.timeout:
+                raise UserError(f"Rank {rank} died, or left the run. Go on with resume=RUN.") from None
+            raise UserError(
+                f"Rank {rank} has not answered for {self.timeout:g} s. Go on with resume=RUN, and if it was "
+                "only slow, raise rank_timeout."
+            ) from None
+        self.exchanged += tensor.nbytes
+
+
+@functools.cache
+def join() -> Ranks:
+    """The ranks that this process was launched with. On any but rank 0 it does not return."""
+    found = os.environ
+    rank = int(found.get("RANK") or found.get("SLURM_PROCID") or 0)
+    size = int(found.get("WORLD_SIZE") or found.get("SLURM_STEP_NUM_TASKS") or 1)
+    url = found.get(RENDEZVOUS) or ("env://" if "MASTER_ADDR" in found else "none")
+    if size == 1 or url == "none" or distributed.is_initialized():  # the last is the user's own group
+        return Ranks(0, 1)
+    os.environ[RENDEZVOUS] = "none"  # a process that this one starts is no rank
+    if sys.platform == "linux" and (
+        found.get("LOCAL_WORLD_SIZE") == str(size) or found.get("SLURM_NNODES") == "1"
+    ):
+        os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
+    try:
+        timeout = timedelta(seconds=JOINING_SECONDS)
+        store = next(distributed.rendezvous(url, rank, size, timeout=timeout))[0]
+        # The store may outlast an attempt, and still hold the addresses of its dead ranks.
+        store = distributed.PrefixStore("/".join(found.get(name, "") for name in _ATTEMPT), store)
+        distributed.init_process_group("gloo", store=store, rank=rank, world_size=size, timeout=timeout)
+    except (RuntimeError, ValueError) as error:
+        raise UserError(
+            f"Rank {rank} of {size} cannot join the others ({one_line(error)}).\n"
+            f"Check MASTER_ADDR and MASTER_PORT, or set {RENDEZVOUS}=file://FILE on a shared disk."
+        ) from None
+    ranks = Ranks(rank, size)
+    if rank:
+        ranks.serve()
+    atexit.register(ranks.leave)
+    return ranks
+
+
+def _answer(workers: dict[int, Any], verb: str, name: int, message: bytes) -> Any:
+    try:
+        request = pickle.loads(message)
+        if verb == "call":
+            return workers[name](request)
+        if verb == "make":
+            workers[name] = request()
+        while verb == "close" and workers:
+            getattr(workers.popitem()[1], "close", tuple)()
+    except Exception as error:
+        return sendable(error, f"rank {distributed.get_rank()}")
+    return None
+
+
+def _dumps(value: Any) -> bytes:
+    """By name where that works, which is several times quicker."""
+    try:
+        return pickle.dumps(value)
+    except (pickle.PicklingError, AttributeError):
+        return cloudpickle.dumps(value)
+
+
+def _exit_after_grace(*_: object) -> None:
+    timer = threading.Timer(LINGERING_SECONDS, os._exit, [1])
+    timer.daemon = True
+    timer.start()

@@ -1,1 +1,0 @@
-"""Ways to hold pi_k."""

@@ -1,1 +1,0 @@
-"""Where Q_h is estimated: all pairs, a design, or replay."""

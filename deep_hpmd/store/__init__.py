@@ -1,0 +1,1 @@
+"""The run folder, and the upgrade of those that earlier releases wrote."""

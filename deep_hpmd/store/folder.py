@@ -1,0 +1,395 @@
+"""A run's folder. Each file is replaced atomically or can be repaired, so a kill loses nothing."""
+
+import itertools
+import json
+import math
+import os
+import platform
+import re
+import time
+import zlib
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+from filelock import FileLock, Timeout
+from torch import Tensor
+
+from deep_hpmd.config.files import read_text
+from deep_hpmd.config.resolve import from_yaml, to_yaml
+from deep_hpmd.config.schema import Config
+from deep_hpmd.errors import Interrupted, UserError, damaged, reading, writing
+from deep_hpmd.store.checkpoint import pack_tensors, pack_tree, read_format_1, unpack_tensors, unpack_tree
+from deep_hpmd.store.events import EventFile
+from deep_hpmd.store.reading import (
+    CONFIG,
+    FORMAT_VERSION,
+    METRICS,
+    SUMMARY,
+    TASK,
+    Row,
+    checksum,
+    read_json,
+    read_rows,
+    read_task,
+)
+
+ARRAYS, CHECKPOINT, CRITICS = "arrays.safetensors", "checkpoint.safetensors", "critics"
+JOURNAL, COUNTS, INITIAL = "journal.bin", "counts.bin", "initial.safetensors"
+_SEAL = "# crc32: "
+_ROW_END = b"}\n"
+PARTIAL = ".deep-hpmd-partial"  # where a file is written before it takes its name
+PAUSES = [0.01 * 2**i for i in range(9)]  # seconds between tries at a file that is in use, five in all
+
+
+class Checkpoint(NamedTuple):
+    """The learner's state, and what the other files held when it was saved."""
+
+    state: Any
+    iteration: int
+    records: int = 0  # of the journal
+    metrics_bytes: int = 0
+    metrics_crc32: int | None = None  # of those bytes but the last row's end, since that row may grow
+    summary_crc32: int | None = None
+
+    @property
+    def format_1(self) -> bool:
+        """Its state is then left unread, because it holds replay."""
+        return self.metrics_crc32 is None
+
+
+class RunFolder:
+    """Made by `create` or `open`. A writer holds the folder's lock until `close`, or the end of `with`."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path).expanduser().resolve()
+        self._lock: FileLock | None = None
+        self._events: EventFile | None = None
+        self._config: Config | None = None  # parsing the config again would take longer than an iteration
+        self._unsynced: set[int] = set()  # critics written since the last checkpoint
+        self._oldest: int | None = None  # no critic below this one is on disk
+
+    @classmethod
+    def create(cls, run_dir: str | os.PathLike[str] | None, label: str) -> Self:
+        with writing(Path(run_dir or "runs")):
+            folder = cls(run_dir or _new_folder(label))
+            folder.path.mkdir(parents=True, exist_ok=True)
+        with ExitStack() as on_failure:
+            on_failure.enter_context(folder)._acquire()
+            if any((folder.path / name).exists() for name in (CONFIG, METRICS, CHECKPOINT, SUMMARY, JOURNAL)):
+                raise UserError(
+                    f"{folder.path} already holds a run. Continue it with resume=, or change run_dir."
+                )
+            (folder.path / ARRAYS).unlink(missing_ok=True)  # left by a start that died before its config
+            on_failure.pop_all()
+        return folder
+
+    @classmethod
+    def open(cls, path: str | os.PathLike[str], write: bool = False) -> Self:
+        folder = cls(path)
+        if not os.path.isfile(folder.path / CONFIG):
+            raise UserError(f"{folder.path} holds no run: it has no {CONFIG}. Give the folder of one run.")
+        with ExitStack() as on_failure:
+            if write:
+                on_failure.enter_context(folder)._acquire()
+            folder._verify()
+            on_failure.pop_all()
+        return folder
+
+    def close(self) -> None:
+        if self._lock is not None:
+            self._lock.release()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
+        if isinstance(error, Interrupted) and error.folder is None:
+            error.folder = self.path
+        self.close()
+
+    def __fspath__(self) -> str:
+        return str(self.path)
+
+    # What the run is, and how it ended.
+
+    def write_config(self, config: Config) -> None:
+        self._replace(self.path / CONFIG, _sealed(to_yaml(config)).encode())
+        self._config = config
+
+    def config(self) -> Config:
+        path = self.path / CONFIG
+        config, lines = from_yaml(path), read_text(path).splitlines()
+        if (
+            lines[1:]
+            and lines[1].startswith(_SEAL)
+            and _sealed("\n".join(lines[:1] + lines[2:])).splitlines() != lines
+        ):
+            raise UserError(
+                f"{path} is damaged or was edited. Restore it, or delete its second line to keep the edit."
+            )
+        return config
+
+    def write_task(self, task: Row) -> None:
+        task = task | {"format_version": FORMAT_VERSION}
+        self._write_json(TASK, task | {"crc32": checksum(task)})
+
+    def task(self) -> Row:
+        return read_task(self.path / TASK)
+
+    def write_arrays(self, arrays: dict[str, Tensor]) -> None:
+        self._replace(self.path / ARRAYS, pack_tensors(arrays))
+
+    def arrays(self) -> dict[str, Tensor]:
+        stored = (self.path / ARRAYS).exists() or self.task().get("arrays")
+        return _read_tensors(self.path / ARRAYS) if stored else {}
+
+    def write_initial(self, weights: dict[str, Tensor]) -> None:
+        self._replace(self.path / INITIAL, pack_tensors(weights))
+
+    def has_initial(self) -> bool:
+        return (self.path / INITIAL).exists()
+
+    def initial(self) -> dict[str, Tensor]:
+        """The weights of a fitted pi_0."""
+        return _read_tensors(self.path / INITIAL)
+
+    def summary(self) -> Row:
+        """Empty until the run has finished."""
+        return read_json(self.path / SUMMARY) if (self.path / SUMMARY).exists() else {}
+
+    # Critics.
+
+    def write_critic(self, k: int, parameters: dict[str, Tensor]) -> None:
+        self._replace(self._critic_path(k), pack_tensors(parameters), sync=False)
+        self._unsynced.add(k)
+
+    def critic(self, k: int) -> dict[str, Tensor]:
+        path = self._critic_path(k)
+        if not path.exists():
+            raise UserError(f"{path} is missing. A run keeps every critic only with checkpoint.keep=null.")
+        return _read_tensors(path)
+
+    def has_critic(self, k: int) -> bool:
+        return self._critic_path(k).exists() and self._critic_path(k).stat().st_size > 0
+
+    def drop_critics(self, before: int) -> None:
+        if self._oldest is None:
+            self._oldest = min(self._stored_critics(), default=0)
+        for k in range(self._oldest, before):
+            self._drop_critic(k)
+        self._oldest = max(self._oldest, before)
+
+    # Metrics.
+
+    def log(self, row: Row) -> None:
+        line = _strict_json(row) + b"\n"
+        with writing(self.path):
+            events = self._event_file()
+            with (self.path / METRICS).open("ab") as file:
+                file.write(line)
+            events.write(row)
+
+    def amend(self, row: Row, more: Row) -> None:
+        """Add keys to `row`, the last, by writing over its end."""
+        tail = b", " + _strict_json(more)[1:] + b"\n"
+        with writing(self.path), (self.path / METRICS).open("rb+", buffering=0) as file:
+            events, end = self._event_file(), file.seek(-len(_ROW_END), os.SEEK_END)
+            try:
+                while tail:
+                    tail = tail[file.write(tail) :]
+            except OSError:  # put back what needs no more room
+                file.truncate(file.seek(end) + file.write(_ROW_END))
+                raise
+            events.write(row, only=more)
+
+    def history(self) -> list[Row]:
+        return [row for row, _ in read_rows(self.path / METRICS)]
+
+    # Checkpoints.
+
+    def save_checkpoint(
+        self, state: Any, iteration: int, records: int = 0, summary: Row | None = None
+    ) -> None:
+        """`records` of the journal are on disk. A `summary` finishes the run."""
+        metrics = self.path / METRICS
+        with writing(self.path):
+            metrics.touch()
+            for path in (metrics, *map(self._critic_path, self._unsynced)):
+                _sync_file(path)
+            _sync_folder(self.path / CRITICS)
+            _sync_folder(self.path)
+            logged = metrics.read_bytes()
+        self._unsynced.clear()
+        logged = b"".join(logged.splitlines(keepends=True)[: iteration + 1])
+        saved = Checkpoint(state, iteration, records, len(logged), zlib.crc32(logged.removesuffix(_ROW_END)))
+        if summary is not None:
+            summary = {"versions": _versions(), **summary, "format_version": FORMAT_VERSION}
+            saved = saved._replace(summary_crc32=checksum(summary))
+        self._replace(self.path / CHECKPOINT, pack_tree(saved._asdict()))
+        if summary is not None:
+            self._write_json(SUMMARY, summary)
+
+    def checkpoint(self) -> Checkpoint | None:
+        path = self.path / CHECKPOINT
+        if not path.exists():
+            return None
+        with reading(path):
+            if old := read_format_1(path):
+                return Checkpoint(None, old[0], metrics_bytes=old[1])
+            saved = Checkpoint(**unpack_tree(path.read_bytes()))
+        if isinstance(saved.state, dict) and "learner" in saved.state:
+            format_2_names(saved.state["learner"])
+        return saved
+
+    def rewind(self, iteration: int | None) -> None:
+        """Forget all that came after `iteration`, or everything if it is None, so that training can go on."""
+        last = -1 if iteration is None else iteration
+        stale = [self.path / SUMMARY, self.path / PARTIAL]
+        self._events, self._oldest, kept_bytes = None, None, 0
+        with writing(self.path):
+            for path in stale + [self.path / CHECKPOINT] * (iteration is None):
+                _once_free(path.unlink, True)
+            for k in self._stored_critics():
+                if k >= last:
+                    self._drop_critic(k)
+            for row, size in read_rows(self.path / METRICS):
+                if row["iteration"] > last:
+                    break
+                kept_bytes += size
+            with (self.path / METRICS).open("ab") as file:
+                file.truncate(kept_bytes)
+            self._event_file()
+
+    def _acquire(self) -> None:
+        # The operating system releases this lock when its holder dies.
+        self._lock = FileLock(self.path / ".lock", thread_local=False)
+        with writing(self.path):
+            try:
+                self._lock.acquire(timeout=0)
+            except Timeout:
+                raise UserError(f"{self.path} is in use by a live run. Wait for it, or stop it.") from None
+
+    def _verify(self) -> None:
+        """Refuse a newer format, and files that are not as they were when the checkpoint was saved."""
+        self.task()
+        checkpoint, summary, metrics = self.checkpoint(), self.summary(), self.path / METRICS
+        if checkpoint is None:
+            return
+        if summary and checkpoint.summary_crc32 not in (None, checksum(summary)):
+            raise damaged(self.path / SUMMARY)
+        with reading(metrics):
+            logged = metrics.read_bytes()
+        covered = logged[: max(checkpoint.metrics_bytes - len(_ROW_END), 0)]
+        whole = len(logged) >= checkpoint.metrics_bytes and logged.count(b"\n") > checkpoint.iteration
+        if not whole or checkpoint.metrics_crc32 not in (None, zlib.crc32(covered)):
+            raise damaged(metrics)
+
+    def _event_file(self) -> EventFile:
+        if self._events is None:
+            self._events = EventFile(self.path, self._config or self.config(), self.history())
+        return self._events
+
+    def _critic_path(self, k: int) -> Path:
+        return self.path / CRITICS / f"{k:06d}.safetensors"
+
+    def _stored_critics(self) -> list[int]:
+        return [int(path.stem) for path in (self.path / CRITICS).glob("*.safetensors") if path.stem.isdigit()]
+
+    def _drop_critic(self, k: int) -> None:
+        _once_free(self._critic_path(k).unlink, True)
+        self._unsynced.discard(k)
+
+    def _write_json(self, name: str, content: Row) -> None:
+        self._replace(self.path / name, _strict_json(content, 2) + b"\n")
+
+    def _replace(self, path: Path, data: bytes, sync: bool = True) -> None:
+        """Readers see the old file or the new one, never a part."""
+        partial = self.path / PARTIAL
+        with writing(self.path):
+            try:
+                partial.write_bytes(data)
+                if sync:
+                    _sync_file(partial)
+                path.parent.mkdir(exist_ok=True)
+                _once_free(partial.replace, path)
+            finally:
+                partial.unlink(missing_ok=True)
+            if sync:
+                _sync_folder(path.parent)
+
+
+def _new_folder(label: str) -> Path:
+    """Only one process can succeed in making a given folder, so no two runs share one."""
+    name = time.strftime("%Y-%m-%d_%H-%M-%S_") + re.sub(r"[^\w.-]+", "-", label)[:60]
+    Path("runs").mkdir(exist_ok=True)
+    path, numbers = Path("runs", name), itertools.count(2)
+    while True:
+        with suppress(FileExistsError):
+            path.mkdir()
+            return path
+        path = Path("runs", f"{name}_{next(numbers)}")
+
+
+def _sealed(text: str) -> str:
+    """`text` with its checksum as a comment on the second line. Line endings do not count."""
+    first, *rest = lines = text.splitlines()
+    crc = zlib.crc32("\n".join(lines).encode())
+    return "\n".join([first, f"{_SEAL}{crc:08x}", *rest, ""])
+
+
+def _strict_json(content: Row, indent: int | None = None) -> bytes:
+    for key, value in content.items():
+        if isinstance(value, float) and not math.isfinite(value):
+            raise UserError(
+                f"Training diverged: `{key}` is {value}. Lower the learning rates or the step size."
+            )
+    return json.dumps(content, allow_nan=False, indent=indent).encode()
+
+
+@cache
+def _versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for package in ("deep-hpmd", "torch", "gymnasium", "numpy", "scipy", "hydra-core", "safetensors"):
+        with suppress(metadata.PackageNotFoundError):  # a checkout need not be installed
+            versions[package] = metadata.version(package)
+    return versions
+
+
+def _read_tensors(path: Path) -> dict[str, Tensor]:
+    with reading(path):
+        return unpack_tensors(path.read_bytes())
+
+
+def _once_free(change: Callable[[Any], object], argument: object) -> None:
+    """Windows refuses to replace or delete a file that a reader or a virus scanner has open."""
+    for pause in PAUSES:
+        with suppress(PermissionError):
+            change(argument)
+            return
+        time.sleep(pause)
+    change(argument)
+
+
+def _sync_file(path: Path) -> None:
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
+
+
+def _sync_folder(path: Path) -> None:
+    """Make the folder's names durable, on the systems that can."""
+    with suppress(OSError), ExitStack() as stack:
+        descriptor = os.open(path, os.O_RDONLY)
+        stack.callback(os.close, descriptor)
+        os.fsync(descriptor)
+
+
+def format_2_names(learner: dict[str, Any]) -> None:
+    for old, new in {"recall": "history", "refit": "model", "appraise": "appraisal"}.items():
+        if (state := learner.pop(old, None)) is not None:
+            learner[new] = state
+    if learner.get("explorer"):
+        format_2_names(learner["explorer"]["learner"])

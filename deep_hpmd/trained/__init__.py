@@ -1,0 +1,1 @@
+"""What a run hands back: its policy, model, planner and exports."""

@@ -1,0 +1,104 @@
+"""A policy as a `torch.export` program or an ONNX file, traced from the code that `predict` runs."""
+
+import logging
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map
+
+from deep_hpmd.assembly.task import TaskInfo
+from deep_hpmd.data.logs.nests import leaves
+from deep_hpmd.errors import UserError
+from deep_hpmd.hpmd import keys
+
+Greedy = Callable[[Tensor, Tensor | None], Tensor]
+
+
+def save(greedy: Greedy, task: TaskInfo, path: Path) -> None:
+    onnx = path.suffix.lower() == ".onnx"
+    if onnx and not all(map(find_spec, ("onnx", "onnxscript"))):
+        raise UserError("ONNX export needs onnxscript. Install the extra: pip install 'deep-hpmd[onnx]'.")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "No complete tensor|Dynamo detected a call to a `functools")
+        program = trace(greedy, task)
+        data = _as_onnx(program, task) if onnx else None
+        try:
+            opened = path.open("wb")
+        except OSError as error:
+            raise UserError(f"Cannot write {path} ({error.strerror}). Give another path.") from None
+        with opened:
+            opened.write(data) if data else torch.export.save(program, opened)
+
+
+def _as_onnx(program: torch.export.ExportedProgram, task: TaskInfo) -> bytes:
+    """Its inputs and outputs are flat, and named like `observations.position`."""
+    codec = task.codec
+    inputs = [name for name, _ in leaves("observations", codec.blank_observations(1))]
+    inputs += ["state"] * (remembers := codec.window.length > 1)
+    inputs += ["action_masks"] * (len(program.graph_signature.user_inputs) > len(inputs))
+    outputs = [name for name, _ in leaves("actions", codec.blank_actions(1))] + ["next_state"] * remembers
+    try:
+        with _quiet():
+            converted = torch.onnx.export(program, input_names=inputs, output_names=outputs, verbose=False)
+    except torch.onnx.OnnxExporterError as error:
+        raise UserError(
+            "This policy computes something that ONNX cannot express. Export it as .pt2."
+        ) from error
+    assert converted is not None
+    return converted.model_proto.SerializeToString()
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """The exporter warns of torchvision's absence, of what it does not fold, and of its deprecated calls."""
+    levels = {logger: logger.level for logger in map(logging.getLogger, ("torch.onnx", "onnxscript"))}
+    for logger in levels:
+        logger.setLevel(logging.ERROR)
+    warnings.filterwarnings("ignore", category=FutureWarning)
+    try:
+        yield
+    finally:
+        for logger, level in levels.items():
+            logger.setLevel(level)
+
+
+def trace(greedy: Greedy, task: TaskInfo) -> torch.export.ExportedProgram:
+    """From a batch of the environment's observations, and masks that come apart from them, to its actions."""
+    if task.function:
+        raise UserError("A feature function cannot be exported. Train with an array or built-in features.")
+    codec, stored = task.codec, task.arrays.get("legal")
+    (encode, decode), window = codec.traceable(), codec.window
+
+    def act(observations: Any, state: Tensor | None, masks: Tensor | None) -> tuple[Tensor, Tensor]:
+        present = encode(observations)
+        if codec.spec.mask_columns:
+            masks = codec.spec.legal_in(present)
+        rows = window.rows_from_state(state, present)
+        return rows, greedy(rows, masks if stored is None else stored[present[:, 0].long()])
+
+    class Program(torch.nn.Module):
+        def forward(self, observations: Any, action_masks: Tensor | None = None) -> Any:
+            return decode(act(observations, None, action_masks)[1])
+
+    class Remembering(torch.nn.Module):
+        def forward(self, observations: Any, state: Tensor, action_masks: Tensor | None = None) -> Any:
+            rows, actions = act(observations, state, action_masks)
+            return decode(actions), window.remember(rows, actions)
+
+    size = 7  # any but 0 and 1, which tracing takes for constants
+    example = [tree_map(torch.from_numpy, codec.blank_observations(size))]
+    if window.length > 1:
+        example.append(torch.zeros(size, window.state_width, dtype=codec.spec.dtype))
+    if codec.spec.masked and stored is None and not codec.spec.mask_columns:
+        example.append(torch.ones(size, codec.spec.actions, dtype=torch.bool))
+    shapes = tree_map(lambda _: {0: torch.export.Dim.DYNAMIC}, tuple(example))
+    torch.compiler.assume_constant_result(keys._multipliers.__wrapped__)  # its draws have a fixed seed
+    # Only strict tracing follows `len(batch)` without fixing the size.
+    program = Program() if window.length == 1 else Remembering()
+    return torch.export.export(program, tuple(example), dynamic_shapes=shapes, strict=True)

@@ -1,0 +1,61 @@
+"""A run's task and its steps, as its folder holds them."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from deep_hpmd.assembly.task import TaskInfo
+from deep_hpmd.data.journal import Journal, Step
+from deep_hpmd.data.transitions import Transitions
+from deep_hpmd.envs.spaces.codec import Codec
+from deep_hpmd.store import format_1
+from deep_hpmd.store.folder import JOURNAL, RunFolder
+
+
+def stored_task(folder: RunFolder) -> TaskInfo:
+    """Without the user's own code, which no folder holds."""
+    facts = folder.task()
+    return TaskInfo(
+        Codec.from_json(facts["spaces"]),
+        folder.arrays(),
+        finds_gamma=facts.get("finds_gamma", False),
+        given_steps=facts.get("given_steps", 0),
+        identity=facts.get("environment"),
+    )
+
+
+def stored_steps(path: Path, codec: Codec) -> list[Step]:
+    """Each episode whole, and the oldest first."""
+    folder = RunFolder.open(path)
+    checkpoint = folder.checkpoint()
+    journal: Iterable[Step]
+    if checkpoint and checkpoint.format_1:
+        journal = format_1.steps(folder, codec)
+    else:
+        journal = Journal(path / JOURNAL, codec.spec, checkpoint.records if checkpoint else 0)
+    episodes: dict[tuple[int, int], list[Step]] = {}
+    for step in journal:
+        episodes.setdefault((step.copy, step.episode), []).append(step)
+    for episode in list(episodes.values())[:-1]:  # one that was broken off, or that another copy is still in
+        if not episode[-1].last:
+            episode[-1] = episode[-1]._replace(truncated=True)
+    return [step for episode in episodes.values() for step in episode]
+
+
+def transitions_of(steps: list[Step], codec: Codec) -> Transitions:
+    spec = codec.spec
+
+    def observations(rows: list[np.ndarray]) -> Any:
+        return codec.stacked_observations(np.array(rows).reshape(len(rows), spec.width))
+
+    actions = np.array([step.action for step in steps], float if spec.continuous else int)
+    return Transitions(
+        observations([step.observation for step in steps]),
+        codec.stacked_actions(actions.reshape(-1, spec.actions) if spec.continuous else actions),
+        np.array([step.reward for step in steps], float),
+        observations([step.next_observation for step in steps]),
+        np.array([step.terminated for step in steps], bool),
+        np.array([step.truncated for step in steps], bool),
+    )

@@ -1,0 +1,332 @@
+"""A run that is stepped from outside: it keeps the folder, and runs an iteration when it is told to.
+
+The journal, the rows and the critics are the record. A checkpoint only spares the work of deriving the
+learner's state from them, so opening a run redoes the iterations that came after it, and nothing is lost.
+"""
+
+import ctypes
+import math
+import statistics
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deep_hpmd.assembly.auto import widest_layer
+from deep_hpmd.assembly.learner import Parts
+from deep_hpmd.config.schema import Config
+from deep_hpmd.data.journal import JournalWriter
+from deep_hpmd.deep.nn.kernels import quick_products
+from deep_hpmd.deep.policy.cloning import Teacher
+from deep_hpmd.deep.policy.regularised import PriorRegularisedPolicy
+from deep_hpmd.diagnostics.monitor import Monitor
+from deep_hpmd.envs.spaces.codec import Codec
+from deep_hpmd.errors import UserError, damaged
+from deep_hpmd.hpmd.iteration import Iteration
+from deep_hpmd.hpmd.protocols import FiniteMDP
+from deep_hpmd.hpmd.state import restore, snapshot
+from deep_hpmd.hpmd.streams import derived_seed
+from deep_hpmd.store import format_1
+from deep_hpmd.store.counts import Counts
+from deep_hpmd.store.folder import COUNTS, JOURNAL, RunFolder
+from deep_hpmd.store.reading import Row
+from deep_hpmd.trained.policy import recover
+from deep_hpmd.training.experience import ActingContext, Experience
+from deep_hpmd.training.schedule import MAX_CONTROLLER_STEPS, due_at
+
+Measure = Callable[[Row], Row]  # from the newest policy's row to what a driver adds to it
+FORGETFUL = (
+    "One observation may not tell this task's state: the last {} predict the next step far better. "
+    "A new run with history=auto would remember them."
+)
+
+
+class Training:
+    """Making one reads and checks the folder. `start` then brings the learner up to date."""
+
+    def __init__(
+        self,
+        config: Config,
+        codec: Codec,
+        parts: Parts,
+        folder: RunFolder,
+        monitor: Monitor | None = None,
+        teacher: Teacher | None = None,
+    ) -> None:
+        self.config, self.codec, self.folder, self.monitor = config, codec, folder, monitor
+        self.learner, self.behaviour = parts.learner, parts.behaviour
+        self.replay, self.explorer = parts.replay, parts.explorer
+        self.device = self.learner.streams.device
+        self.behaviour.teacher = None if folder.has_initial() else teacher
+        self.experience: Experience | None = None
+        self.last: Row = {}  # the newest row
+        self.seconds = 0.0
+        self._scheduled = 0  # iterations that were due when they ran
+        self._saved_at = time.perf_counter()
+        self._history = folder.history()
+        self._recover_checked()
+        format_1.migrate(folder, codec)
+        checkpoint = folder.checkpoint()
+        with ExitStack() as stack:
+            if replay := self.replay:
+                records = checkpoint.records if checkpoint else 0
+                journal = JournalWriter(folder.path / JOURNAL, codec.spec, records, codec.window.length - 1)
+                stack.enter_context(closing(journal))
+                forgotten = folder.task().get("forgotten_steps", 0)
+                self.experience = Experience(
+                    journal, replay, codec, config.env.copies, forgotten, parts.goals
+                )
+            self.counts = stack.enter_context(closing(Counts(folder.path / COUNTS)))
+            self._saved_calls = 0
+            if checkpoint:
+                self._restore(checkpoint.state)
+            elif self._history and self._history[-1]["env_steps"] > self.steps:
+                raise damaged(folder.path / JOURNAL)
+            self.close = stack.pop_all().close
+
+    @property
+    def steps(self) -> int:
+        return self.experience.steps if self.experience else 0
+
+    @property
+    def due_at(self) -> int:
+        """The real steps after which the next iteration is due."""
+        due, budget = due_at(self._scheduled, self.config, self.codec.spec), self.config.steps
+        return budget if budget is not None and self.last["env_steps"] < budget < due else due
+
+    @property
+    def restored_steps(self) -> int:
+        """The real steps behind the checkpoint. `start` reads replay as it was from then on."""
+        return self._history[self.learner.policy.iteration]["env_steps"] if self._history else 0
+
+    def start(self, measure: Measure | None = None) -> None:
+        history, self._history = self._history, []
+        self.folder.write_config(self.config)
+        self.folder.rewind(len(history) - 1 if history else None)
+        if self.experience and self.experience.given:
+            with self.timed():
+                self.experience.feed(0)
+                self._imitate()
+        if history:
+            self._catch_up(history)
+        else:
+            self._log({"eta": None} | (self.monitor(None) if self.monitor else {}), 0, measure)
+        self.save()
+
+    def due(self) -> bool:
+        if self.last["iteration"] < (self.config.iterations or 0):
+            return True
+        if self.experience is None or self._controller_is_acting():
+            return False
+        return self.steps >= self.due_at and self.experience.journal.steps > self.experience.replay.skipped
+
+    def act(
+        self,
+        places: list[ActingContext],
+        legal: np.ndarray | None,
+        step: int,
+        draw: int = 0,
+        search: bool = True,
+    ) -> Tensor:
+        """The behaviour's actions for B copies of the environment, with masks [B, A]."""
+        experience = self.experience
+        assert experience is not None
+
+        def at_each(find: Callable[[ActingContext], np.ndarray]) -> Tensor:
+            return torch.from_numpy(np.array([find(place) for place in places])).to(self.device)
+
+        masks = None if legal is None else torch.from_numpy(legal).to(self.device)
+        repeats = partial(at_each, experience.repeats)
+        return self.behaviour(at_each(experience.seen), masks, repeats, step, draw, search)
+
+    def greedy(self, rows: Tensor, legal: Tensor | None) -> Tensor:
+        """The newest policy's most likely actions."""
+        if self.monitor:  # it has tabulated this policy
+            return self.monitor.log_pi[rows[:, 0].long()].argmax(-1)
+        return self.behaviour.greedy(rows.to(self.device), None if legal is None else legal.to(self.device))
+
+    def iterate(self, measure: Measure | None = None) -> None:
+        """One iteration on every step so far, with its critic and its row."""
+        steps, learner = self.steps, self.learner
+        with self.timed():
+            returns = self._feed(steps)
+            self._imitate()
+            iteration = self._iterated()
+            self.folder.write_critic(learner.policy.iteration - 1, iteration.record)
+            self.behaviour.follow(learner.policy, self.explorer.policy if self.explorer else None)
+        if (gamma := iteration.metrics.get("policy/gamma", self.config.gamma)) != self.config.gamma:
+            self.config.gamma = gamma
+            self.folder.write_config(self.config)
+        if self._lacks_memory(iteration.metrics) and not self._lacks_memory(self.last):
+            warnings.warn(FORGETFUL.format(iteration.metrics["model/history"]), stacklevel=2)
+        log_eta = float(iteration.record["log_eta"])
+        done = (
+            steps - self.last["env_steps"]
+            if self.experience
+            else learner.model.calls - self.last["simulator_steps"]
+        )
+        row = {
+            "eta": math.exp(log_eta) if log_eta < math.log(sys.float_info.max) else None,
+            "policy/log10_eta": log_eta / math.log(10) if math.isfinite(log_eta) else None,
+            "run/steps_per_second": done / (self.seconds - self.last["seconds"]),
+        }
+        row |= {"train/return": statistics.fmean(returns)} if returns else {}
+        self._log(row | iteration.metrics | (self.monitor(iteration) if self.monitor else {}), steps, measure)
+        if time.perf_counter() - self._saved_at >= self.config.checkpoint.seconds:
+            self.save()
+
+    def amend(self, measured: Row) -> None:
+        """Add to the newest row what could be measured only after it was logged."""
+        self.folder.amend(self.last, measured)
+        self.last = self.last | measured
+
+    def save(self, summary: Row | None = None) -> None:
+        """Write a checkpoint. With a summary, the run has finished."""
+        iteration = self.learner.policy.iteration
+        with self.timed():
+            state = {"learner": snapshot(self.learner), "monitor": snapshot(self.monitor)}
+            state |= {"calls": self.learner.model.calls, "seconds": self.seconds}
+            records = self.experience.journal.sync() if self.experience else 0
+            self.folder.save_checkpoint(state, iteration, records, summary)
+            if self.config.checkpoint.keep:
+                self.folder.drop_critics(iteration - self.config.checkpoint.keep)
+            _release_memory()
+        self._saved_at = time.perf_counter()
+
+    def summary(self) -> Row:
+        last, recent = self.last, self.experience.recent if self.experience else None
+        summary: Row = {"iterations": last["iteration"], "env_steps": self.steps} | self.counts.totals
+        summary |= {"simulator_steps": self.learner.model.calls}
+        summary |= {key: last.get(key) for key in ("seconds", "eval_return", "gap", "bound")}
+        summary["train_return"] = statistics.fmean(recent) if recent else None
+        summary |= {"verdict": None, "notes": []} | (self.monitor.summary() if self.monitor else {})
+        if certificate := last.get("design/certificate"):
+            summary |= {"certificate": certificate, "notes": [self._design_note(), *summary["notes"]]}
+        if self.experience and (relabelled := self.experience.relabelled):
+            note = f"The environment's compute_reward paid {relabelled:,} steps again, for other goals."
+            summary["notes"].append(note)
+        if self._lacks_memory(last):
+            summary["notes"].append(FORGETFUL.format(last["model/history"]))
+        return summary
+
+    @contextmanager
+    def timed(self) -> Iterator[None]:
+        """Count the time inside as training's."""
+        started = time.perf_counter()
+        yield
+        self.seconds += time.perf_counter() - started
+
+    def _lacks_memory(self, row: Row) -> bool:
+        return row.get("model/history", 1) > self.codec.window.length
+
+    def _controller_is_acting(self) -> bool:
+        """Whether a controller is still playing the first episode, which it is to finish."""
+        assert self.experience is not None
+        playing = self.behaviour.teacher is not None and not self.experience.journal.ended
+        return playing and self.steps < min(MAX_CONTROLLER_STEPS, self.config.steps or MAX_CONTROLLER_STEPS)
+
+    def _imitate(self) -> None:
+        """Fit pi_0 to replay, if it is to be fitted and has not been."""
+        policy, replay = self.learner.policy, self.replay
+        if isinstance(policy, PriorRegularisedPolicy) and policy.initial is None and replay:
+            generator = torch.Generator(self.device).manual_seed(derived_seed(self.config.seed, "clone"))
+            if history := self.learner.before.get(
+                "history"
+            ):  # pi_0 reads as much history as the task is known to need
+                history(generator)
+            self.folder.write_initial(policy.clone.fit(replay, self.behaviour.teacher, generator))
+            recover(policy, self.folder, 0, self.device)
+            self.behaviour.follow(policy)
+            self.behaviour.teacher = None
+            if self.monitor:
+                self.monitor.look()
+
+    def _iterated(self) -> Iteration:
+        with quick_products(widest_layer(self.config, self.codec.spec)):
+            return self.learner.iterate()
+
+    def _design_note(self) -> str:
+        pool, last, model = self.config.sampler.pool, self.last, self.learner.model
+        listed = not self.experience and isinstance(model, FiniteMDP) and model.n_states <= pool
+        return (
+            f"The design has {last['lookahead/targets']} pairs for d = {last['design/dimension']}. "
+            f"Its certificate, the largest leverage over d, is {last['design/certificate']:.4f} and covers "
+            + ("every pair." if listed else f"only a sampled pool of {pool:,} states.")
+        )
+
+    def _recover_checked(self) -> None:
+        """Make the policy the checkpoint's, and refuse another MDP while the folder is still untouched."""
+        checkpoint = self.folder.checkpoint()
+        k = checkpoint.iteration if checkpoint else 0
+        recover(self.learner.policy, self.folder, k, self.device)
+        if self.monitor and self._history:
+            gap, logged = self.monitor(None)["gap"] or 0.0, self._history[k].get("gap")
+            tolerance = 1e-4 * self.monitor.range
+            if not k and self.folder.has_initial():  # row 0 may be from before pi_0 was fitted
+                return
+            if logged is not None and not math.isclose(gap, logged, rel_tol=1e-3, abs_tol=tolerance):
+                raise UserError(
+                    "The policy has another gap on this MDP. Resume with the one that it trained on."
+                    + " Or begin a new run from this one with start=RUN." * bool(self.replay)
+                )
+
+    def _restore(self, state: Row) -> None:
+        """From a checkpoint's state."""
+        self.learner.load_state_dict(state["learner"])
+        if self.monitor and state["monitor"]:
+            restore(self.monitor, state["monitor"], self.device)
+        self._saved_calls, self.seconds = state["calls"], state["seconds"]
+        # Only a power cut leaves a row whose steps never reached the disk.
+        for k in range(self.learner.policy.iteration + 1, len(self._history)):
+            if self._history[k]["env_steps"] > self.steps:
+                del self._history[k:]
+                break
+
+    def _catch_up(self, history: list[Row]) -> None:
+        """Feed replay row by row as the run did, and redo the iterations since the checkpoint."""
+        learner, restored = self.learner, self.learner.policy.iteration
+        for row in history[1:]:
+            self._feed(row["env_steps"])
+            if row["iteration"] > restored and (self.replay is None or self.replay.size):
+                iteration = self._iterated()
+                if not self.folder.has_critic(row["iteration"] - 1):
+                    self.folder.write_critic(row["iteration"] - 1, iteration.record)
+                if self.monitor:
+                    self.monitor(iteration)
+        self.last = history[-1]
+        # Another machine may round otherwise, and the stored pi_k stands.
+        if self.last["iteration"] > restored:
+            recover(learner.policy, self.folder, self.last["iteration"], self.device)
+            if self.monitor:
+                self.monitor.look()
+        self.behaviour.follow(learner.policy, self.explorer.policy if self.explorer else None)
+        self.counts.add("retraced_steps", learner.model.calls)
+        learner.model.calls = max(self._saved_calls, self.last["simulator_steps"])
+        self.seconds = max(self.seconds, self.last["seconds"])
+
+    def _feed(self, steps: int) -> list[float]:
+        self._scheduled += steps >= due_at(self._scheduled, self.config, self.codec.spec)
+        return self.experience.feed(steps) if self.experience else []
+
+    def _log(self, row: Row, steps: int, measure: Measure | None) -> None:
+        totals = {"iteration": self.learner.policy.iteration, "env_steps": steps}
+        row = totals | {"simulator_steps": self.learner.model.calls, "seconds": self.seconds} | row
+        try:
+            row |= measure(row) if measure else {}
+        finally:  # a fault in evaluation does not cost the iteration
+            with self.timed():
+                self.folder.log(row)
+            self.last = row
+
+
+def _release_memory() -> None:
+    """glibc keeps the holes that large tensors leave in its heap: on images, a megabyte an iteration."""
+    if sys.platform == "linux":
+        with suppress(AttributeError):  # another C library
+            ctypes.CDLL(None).malloc_trim(0)

@@ -1,0 +1,180 @@
+"""What a run is given to start from: logs, another run, or a controller."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from deep_hpmd.assembly.auto import adapted
+from deep_hpmd.assembly.own import POLICY_PARTS, find_function, is_own, named
+from deep_hpmd.assembly.task import TaskInfo
+from deep_hpmd.config.schema import OBJECT, Config
+from deep_hpmd.data.journal import Steps
+from deep_hpmd.data.logs import Columns, Logs, read_logs
+from deep_hpmd.data.transitions import Transitions
+from deep_hpmd.deep.policy.cloning import Teacher
+from deep_hpmd.envs.spaces.codec import Codec
+from deep_hpmd.envs.spaces.logged import as_space, encoded
+from deep_hpmd.errors import UserError
+from deep_hpmd.store.folder import RunFolder
+from deep_hpmd.trained.run import Run, open_run
+from deep_hpmd.trained.stored import stored_steps, stored_task, transitions_of
+
+FEWEST_ITERATIONS, MOST_ITERATIONS = 40, 1000  # and between those, the root of the number of steps
+
+
+@dataclass
+class WarmStart:
+    """A run that resumes has the steps in its journal, and needs a teacher only until pi_0 is fitted."""
+
+    config: Config
+    objects: dict[str, Any]
+    folder: RunFolder | None
+
+    def __post_init__(self) -> None:
+        config, new = self.config, self.folder is None
+        self._teaches = self.folder is None or not self.folder.has_initial()
+        self._logs = _read(config, self.objects) if config.data.path and new else None
+        self._run: Run | None = None
+        if config.start and self._teaches:
+            self._run = _old_run(config, self.objects)
+        self.steps: Steps | None = None
+
+    @property
+    def report(self) -> str | None:
+        return str(self._logs.report) if self._logs else None
+
+    @property
+    def masked(self) -> bool:
+        return self._run is not None and self._run.policy.task.codec.spec.masked
+
+    def codec(self) -> Codec:
+        """The spaces, for a run that has no environment to tell them."""
+        if self.folder:
+            return stored_task(self.folder).codec
+        if self._run:
+            old = self._run.policy.task.codec
+            return adapted(self.config, old.read_as(factored=False))
+        assert self._logs is not None
+        codec = Codec(as_space(self._logs.observation_space), as_space(self._logs.action_space))
+        return adapted(self.config, codec)
+
+    def time_limit(self) -> int | None:
+        """The length of the longest logged episode, if it looks cut by a limit."""
+        if self._logs is None:
+            return None
+        logged = self._logs.transitions
+        ends = np.flatnonzero(logged.terminated | logged.truncated)
+        lengths = np.diff(ends, prepend=-1)
+        longest = (lengths == lengths.max()) & ~logged.terminated[ends]
+        return int(lengths.max()) if longest.sum() > 1 else None
+
+    def take(self, task: TaskInfo) -> None:
+        """Bring the steps into the task's terms, and settle how long they are learned from."""
+        if self.folder:
+            return
+        config, parts = self.config, []
+        if self._run:
+            old = self._run.policy.task.codec
+            if held := stored_steps(self._run.dir, old):
+                masks = [np.array([x.legal for x in held]), np.array([x.next_legal for x in held])]
+                parts.append(_as_steps(transitions_of(held, old), masks if old.spec.masked else None, task))
+        if self._logs:
+            parts.append(_as_steps(self._logs.transitions, None, task))
+        if parts:
+            steps = Steps.joined(parts)
+            if task.reward:
+                steps = steps._replace(rewards=task.reward(steps.rows, steps.actions, steps.next_rows))
+            self.steps, task.given_steps = steps, len(steps.rewards)
+            usual = min(max(math.isqrt(task.given_steps), FEWEST_ITERATIONS), MOST_ITERATIONS)
+            if config.iterations is None:
+                config.iterations = round(usual * config.effort)
+        elif (config.start or config.controller) and (config.steps == 0 or config.iterations):
+            raise UserError(
+                "There is no step to learn from before the first real one. "
+                "Add data=, or give a budget of steps=N alone."
+            )
+
+    def teacher(self, codec: Codec) -> Teacher | None:
+        """Whose actions pi_0 imitates, if not the logged ones."""
+        if self.config.controller and self._teaches:
+            return _controller(find_function(self.config, "controller", self.objects), codec)
+        if self._run is None:
+            return None
+        policy, old = self._run.policy, self._run.policy.task.codec
+
+        def teacher(rows: Tensor, legal: Tensor | None) -> Tensor:
+            present = codec.stacked_observations(codec.window.latest(rows).numpy(force=True))
+            recalled = old.window.taken_from(rows.cpu(), codec.window)
+            seen = old.window.showing(recalled, old.encode(present)[0])
+            chosen = policy.greedy(seen, None if legal is None else legal.cpu()).numpy()
+            taken = codec.all_taken(old.stacked_actions(old.unscaled(chosen)), clip=True)
+            return torch.from_numpy(codec.scaled(taken)).to(rows.device)
+
+        return teacher
+
+
+def _old_run(config: Config, objects: dict[str, Any]) -> Run:
+    """Its policy gets whichever of the user's parts the new run has."""
+    parts = {part: objects.get(part, named(config, part)) for part in POLICY_PARTS if is_own(config, part)}
+    run = open_run(str(config.start), parts | {"features": objects.get("features")})
+    if run.policy.config.reward and not config.reward and config.steps != 0:
+        raise UserError(
+            f"The steps of {run.dir} were paid by a function, and new ones would not be. Give reward=."
+        )
+    return run
+
+
+def _read(config: Config, objects: dict[str, Any]) -> Logs:
+    fields = asdict(config.data)
+    path = fields.pop("path")
+    if path == OBJECT and "data" not in objects:
+        raise UserError("This run's data was a Python object, which is not stored. Pass it as data=.")
+    fields.update(low=config.data.low or None, high=config.data.high or None)
+    logs = read_logs(objects.get("data", path), Columns(**fields))
+    if not (logs.has_rewards or config.reward):
+        raise UserError(
+            "The logs have no rewards. Name their column as data.reward, or give a function as reward=."
+        )
+    print(logs.report, flush=True)
+    return logs
+
+
+def _as_steps(logged: Transitions, masks: list[np.ndarray] | None, task: TaskInfo) -> Steps:
+    """`masks` are those [N, A] before and after each step, if they were stored."""
+    steps = encoded(logged, task.codec)
+    if not task.codec.spec.masked:
+        return steps
+    if masks is None and steps.legal is not None and steps.next_legal is not None:  # from the observations
+        masks = [steps.legal, steps.next_legal]
+    if masks is None and "legal" in task.arrays:
+        masks = [
+            task.arrays["legal"].numpy()[rows[:, 0].astype(int)] for rows in (steps.rows, steps.next_rows)
+        ]
+    if masks is None:
+        raise UserError(
+            "The environment has action masks, and the given steps have none. "
+            "Pass the steps to an Agent's `observe`, with their masks."
+        )
+    legal, next_legal = masks
+    if legal.shape[1] != task.codec.spec.actions or not legal[np.arange(len(logged)), steps.actions].all():
+        raise UserError("The given steps hold actions that are illegal here. Give steps of this task.")
+    return steps._replace(legal=legal, next_legal=next_legal)
+
+
+def _controller(function: Any, codec: Codec) -> Teacher:
+    def teacher(rows: Tensor, legal: Tensor | None) -> Tensor:
+        actions = [function(observation) for observation in codec.each_observation(codec.window.latest(rows))]
+        try:
+            taken = np.array([codec.taken(action, clip=True) for action in actions])
+        except UserError as error:
+            raise UserError(f"Your controller's {error}") from None
+        chosen = torch.from_numpy(codec.scaled(taken)).to(rows.device)
+        if legal is not None and not legal.gather(1, chosen[:, None]).all():
+            raise UserError("Your controller chose an illegal action. Return one that the mask allows.")
+        return chosen
+
+    return teacher
