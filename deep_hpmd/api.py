@@ -1,36 +1,40 @@
 """`train` and `load`."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
+from deep_hpmd.assembly.auto import settle
 from deep_hpmd.assembly.learner import build_parts
 from deep_hpmd.assembly.own import find_function
 from deep_hpmd.assembly.sharing import share_search
-from deep_hpmd.assembly.task import Task, TaskInfo, logged_task, open_task
-from deep_hpmd.assembly.unused import warn_of_unused
-from deep_hpmd.config.resolve import budget_key, resolve, user_layer
-from deep_hpmd.config.schema import Config, is_given_steps
+from deep_hpmd.assembly.task import Task, TaskInfo, open_task
+from deep_hpmd.config.resolve import resolve
+from deep_hpmd.config.schema import Config
+from deep_hpmd.config.values import changed
 from deep_hpmd.diagnostics.estimates import conclusions
 from deep_hpmd.diagnostics.monitor import Monitor
 from deep_hpmd.envs.copies import Copies, DistributedEnvs, OneCopy, Workers
-from deep_hpmd.envs.identity import warn_if_other
-from deep_hpmd.envs.make import Env, env_factory, plain_id
+from deep_hpmd.envs.identity import identity, is_alike, without_state
+from deep_hpmd.envs.make import Env, env_factory, plain_id, time_limit
 from deep_hpmd.envs.simulators.snapshots import global_generators_kept
 from deep_hpmd.errors import Interrupted, UserError
 from deep_hpmd.parallel.ranks import join
 from deep_hpmd.store.folder import RunFolder
 from deep_hpmd.store.reading import Row
+from deep_hpmd.store.settings import user_layer
+from deep_hpmd.store.upgrade.folder import open_folder
 from deep_hpmd.trained.run import Run, open_run
 from deep_hpmd.trained.stored import stored_task
 from deep_hpmd.training import opening
 from deep_hpmd.training.collector import Collector
 from deep_hpmd.training.driver import Driver
-from deep_hpmd.training.evaluation import Evaluator, evaluation_envs, is_known_simulator
+from deep_hpmd.training.evaluation import EvaluationPlan, Evaluator, evaluation_envs, is_known_simulator
 from deep_hpmd.training.run import Training
 from deep_hpmd.training.warm_start import WarmStart
 
@@ -78,29 +82,30 @@ def train(env: Any = None, *, callback: Callable[[Row], Any] | None = None, **se
         config, folder = _settle(source, settings, stack)
         ranks.timeout = config.rank_timeout
         stack.callback(ranks.close_workers)
-        stored: Row = folder.task() if folder else {"unnormalised": True}
-        environment, make_env = _environment(source, config, objects, "unnormalised" in stored, stack)
+        stored = folder.task() if folder else None
+        environment, make_env = _environment(source, config, objects, stored, stack)
         if source is not None and folder is None and (known := plain_id(environment)):
-            config = resolve(settings | {"env": {"id": known}})  # it gets the preset that its id would
-            config.env.id = None  # the id alone may not make the same environment
+            # It gets the preset that its id would, though the id alone may not make the same environment.
+            config = changed(resolve(user_layer(settings | {"env": {"id": known}})), {"env.id": None})
         stack.enter_context(opening.computing(config.threads, ThreadpoolController()))
         given = WarmStart(config, objects, folder)
         if environment is not None:
-            task = open_task(config, environment, make_env, objects, stack, stored.get("spaces"))
+            config, task = open_task(
+                config, environment, make_env, objects, stack, stored and stored["spaces"]
+            )
         else:
-            task = logged_task(config, given.codec(), given.time_limit(), objects)
-        if folder is not None:
-            _continue_task(task.description, stored_task(folder))
-        else:
-            warn_of_unused(config, settings, task.description.codec.spec)
-        given.take(task.description)
+            task = Task(TaskInfo(given.codec()))
+            config = config if folder else settle(config, task.description.codec.spec, given.time_limit())
+            task.description.take_own(config, objects)
+        config = given.take(config, task.description)
         try:
-            driver = _driver(config, task, given, environment, make_env, source is not None, stack)
+            chosen = () if folder else user_layer(settings, repeats=False)
+            driver = _driver(config, task, given, environment, make_env, source is not None, chosen, stack)
             driver.run(callback)
         except Interrupted as interruption:
             interruption.objects = ("env",) * (source is not None) + tuple(x for x in objects if x != "data")
             raise
-        return Run(driver.training.folder, config, task.description)
+        return Run(driver.training.folder, driver.config, task.description)
 
 
 def load(folder: str | os.PathLike[str], **parts: Any) -> Run:
@@ -124,9 +129,12 @@ def load(folder: str | os.PathLike[str], **parts: Any) -> Run:
 def _settle(source: Any, settings: dict[str, Any], stack: ExitStack) -> tuple[Config, RunFolder | None]:
     """The settings, and the locked folder if the run resumes."""
     if settings.get("resume") is None:
-        folder, config = None, resolve(settings if source is None else settings | {"env": {"id": None}})
+        folder, config = (
+            None,
+            resolve(user_layer(settings if source is None else settings | {"env": {"id": None}})),
+        )
     else:
-        folder = stack.enter_context(RunFolder.open(str(settings["resume"]), write=True))
+        folder = stack.enter_context(open_folder(str(settings["resume"]), write=True))
         if folder.task()["given_as_object"] and source is None:
             raise UserError(
                 "This run's environment was a Python object. "
@@ -134,20 +142,21 @@ def _settle(source: Any, settings: dict[str, Any], stack: ExitStack) -> tuple[Co
             )
         config = opening.resumed_config(folder, settings)
     if source is None and config.env.id is None:
-        if not is_given_steps(config) or user_layer(settings).get("steps") or (folder and config.steps):
+        if not config.is_given_steps or user_layer(settings).get("steps") or (folder and config.steps):
             raise UserError("No environment was given to take steps in. Set env= or env.id=.")
         if config.target_return is not None:
             raise UserError("target_return is checked in an environment. Give one, or leave it out.")
-        config.steps, config.model.curiosity = 0, 0.0
+        config = replace(config, steps=0)
     return config, folder
 
 
 def _environment(
-    source: Any, config: Config, objects: dict[str, Any], unnormalised: bool, stack: ExitStack
+    source: Any, config: Config, objects: dict[str, Any], stored: Row | None, stack: ExitStack
 ) -> tuple[Env | None, Callable[[], Env]]:
     """The environment, unless the run has only logs, and what makes more of it."""
     named, reward = config.env, find_function(config, "reward", objects)
     source = named.id if source is None else source
+    unnormalised = not (stored and stored["keeps_normalisers"])
     make_env = env_factory(source, named.kwargs, named.wrappers, named.repeat, reward, unnormalised)
     if source is None:
         return None, make_env
@@ -157,14 +166,20 @@ def _environment(
     return environment, make_env
 
 
-def _continue_task(task: TaskInfo, stored: TaskInfo) -> None:
-    """Refuse other spaces, and take over what was settled when the run began."""
+def _continue_task(task: TaskInfo, stored: TaskInfo) -> bool:
+    """Refuse another plant, and take over what the run began with. Gives whether the two look alike."""
     if stored.codec.to_json() != task.codec.to_json():
         raise UserError(
             "This environment's spaces differ from the run's. Resume with the one that it trained on."
         )
-    warn_if_other(task.identity, stored.identity)
-    task.arrays, task.finds_gamma, task.given_steps = stored.arrays, stored.finds_gamma, stored.given_steps
+    task.arrays, task.given_steps = stored.arrays, stored.given_steps
+    return is_alike(task.identity, stored.identity)
+
+
+def _note_state(folder: RunFolder, before: list[str], env: Env) -> None:
+    """Which of the environment's numbers are its state, so that the used object is not taken for another."""
+    if (after := identity(env)) != before and (facts := folder.task())["environment"]:
+        folder.write_task(facts | {"environment": without_state(facts["environment"], before, after)})
 
 
 def _driver(
@@ -174,32 +189,44 @@ def _driver(
     env: Env | None,
     make_env: Callable[[], Env],
     given_as_object: bool,
+    chosen: Iterable[str],
     stack: ExitStack,
 ) -> Driver:
-    """Whatever can be refused is made before the folder is."""
-    codec, device, ranks = task.description.codec, opening.find_device(config.device), join()
-    parts, evaluation = build_parts(config, task, device), config.evaluation
-    monitor = evaluator = None
-    share_search(ranks, config, task.description, parts.learner)
-    if task.mdp and evaluation.theory:
-        monitor = Monitor(config, task.description, parts, task.mdp.to(device))
-    takes_steps = budget_key(config) == "steps"
-    copies: Copies | None = OneCopy(env, codec) if env is not None and takes_steps else None
-    if copies and config.env.copies > 1:
-        kind = Workers if ranks.size == 1 else partial(DistributedEnvs, ranks=ranks)
-        copies = stack.enter_context(closing(kind(make_env, codec, config.env.copies)))
-    if env is not None and evaluation.episodes:
-        envs = evaluation_envs(config, env, make_env, evaluation.episodes, stack)
-        evaluator = Evaluator(envs, codec, evaluation.episodes, evaluation.max_steps)
-    folder, retraces, teacher = given.folder, config.env.retrace, given.teacher(codec)
+    """Whatever can be refused is made before the folder is. `chosen` are the settings that the user gave."""
+    described, device, ranks = task.description, opening.find_device(config.device), join()
+    codec, folder = described.codec, given.folder
+    alike = folder is None or _continue_task(described, stored_task(folder))
+    parts = build_parts(config, task, device)
+    share_search(ranks, config, described, parts.learner)
+    take, monitor, evaluator, plan = parts.take, None, None, None
+    take("progress", "rank_timeout")
+    if task.mdp and take("evaluation.theory"):
+        monitor = Monitor(config, described, parts, task.mdp.to(device))
+    copies: Copies | None = None
+    if env is not None and config.budget_key == "steps":
+        take("replay.cut", "env.retrace")
+        copies = OneCopy(env, codec)
+        if take("env.copies") > 1:
+            kind = Workers if ranks.size == 1 else partial(DistributedEnvs, ranks=ranks)
+            copies = stack.enter_context(closing(kind(make_env, codec, config.env.copies)))
+    if env is not None and take("env.kwargs", "env.wrappers", "env.repeat", "evaluation.episodes") != 0:
+        take("evaluation.every", "evaluation.copies", *["evaluation.max_steps"] * (not time_limit(env)))
+        plan = EvaluationPlan.of(config, env)
+        envs = evaluation_envs(config, env, make_env, plan.episodes, stack)
+        evaluator = Evaluator(envs, codec, plan.episodes, config.evaluation.max_steps)
+    take.warn_of_idle(chosen)
+    retraces, teacher = config.env.retrace, given.teacher(codec)
     repeats = retraces if retraces is not None else env is not None and is_known_simulator(config, env)
     if retraces is None:  # a finished run that is extended has no fault to recover from, and stays exact
         retraces = repeats or bool(folder and folder.summary())
-    # Format 1 and an agent leave episodes whose seeds are not known.
-    repeats &= bool(folder and folder.task().get("environment"))
-    folder = folder or opening.create_folder(config, task.description, given, given_as_object, stack)
+    seeded = bool(folder and folder.task()["environment"])  # an agent's episodes have no known seeds
+    repeats = seeded and (repeats or (retraces and not alike))
+    folder = folder or opening.create_folder(config, described, given, given_as_object, stack)
+    if env is not None and described.identity:
+        stack.callback(_note_state, folder, described.identity, env)
+    config = opening.located(config, folder)
     training = stack.enter_context(closing(Training(config, codec, parts, folder, monitor, teacher)))
-    collector = Collector(training, copies, parts.simulator, task.description.finds_gamma) if copies else None
+    collector = Collector(training, copies, parts.simulator) if copies else None
     one_instance = evaluator is not None and evaluator.envs[0] is env and config.env.copies == 1
-    conclude = partial(conclusions, config, task.description, parts, tried=bool(evaluator or collector))
-    return Driver(training, collector, evaluator, one_instance, retraces, repeats, conclude)
+    conclude = partial(conclusions, config, described, parts, tried=bool(evaluator or collector))
+    return Driver(training, collector, evaluator, plan, one_instance, retraces, repeats, seeded, conclude)

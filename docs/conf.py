@@ -2,28 +2,25 @@
 
 import inspect
 import re
-from dataclasses import is_dataclass
-from operator import attrgetter
 
 from pygments.lexers import TextLexer
 from sphinx.util.logging import getLogger
 
-from deep_hpmd.config.resolve import resolve
-from deep_hpmd.config.values import FIELDS, written
+from deep_hpmd.config.schema import Config
+from deep_hpmd.config.values import FIELDS, PUBLIC, SECTIONS, as_layer
 
-LIMITS = {"least": "at least", "above": "above", "most": "at most", "below": "below"}
+LIMITS = {"ge": "at least", "gt": "above", "le": "at most", "lt": "below"}
 FORMS = {"auto": "`auto`", "own": "`module:Class`", "function": "`module:name`"}
 
 
 def settings_table():
-    defaults = resolve({"env.id": None})
+    defaults, section = as_layer(Config()), ""
     rows = ["| setting | default | meaning | values |", "|---|---|---|---|"]
-    for key, field in FIELDS.items():
-        facts = field.metadata
-        if is_dataclass(field.type):
-            rows.append(f"| **{key}** | | {facts['doc']} | |")
-            continue
-        default = written(key, attrgetter(key)(defaults))
+    for key in PUBLIC:
+        facts, default = FIELDS[key].metadata, defaults[key]
+        if (own := key.rpartition(".")[0]) != section:
+            rows.append(f"| **{own}** | | {SECTIONS[own].metadata['doc']} | |")
+        section = own
         shown = "null" if default is None else str(default).lower()
         values = [f"`{choice}`" for choice in facts.get("choices", ())]
         values += [f"{words} {facts[limit]:,}" for limit, words in LIMITS.items() if limit in facts]

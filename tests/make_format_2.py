@@ -134,7 +134,7 @@ def make(kind, folder):
         tiny(None, data=logged(Tank(), STEPS), run_dir=folder, **settings)
     else:
         tiny(env, run_dir=folder, **({} if "iterations" in settings else {"steps": STEPS}) | settings)
-    with RunFolder.open(folder, write=True) as opened:  # it would name the place where it was made
+    with open_folder(folder, write=True) as opened:  # it would name the place where it was made
         config = opened.config()
         config.run_dir = kind
         opened.write_config(config)

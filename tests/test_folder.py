@@ -58,7 +58,7 @@ def finished():
 
 
 def read_everything(path):
-    with RunFolder.open(path) as folder:
+    with open_folder(path) as folder:
         stored = folder.arrays()["table"].tolist(), folder.critic(1)["theta"].item(), folder.checkpoint()[1]
         return folder.config(), folder.task(), folder.history(), folder.summary()["iterations"], *stored
 
@@ -131,7 +131,7 @@ def test_runs_of_the_same_second_get_their_own_folders(monkeypatch):
 def test_a_run_is_never_overwritten(finished):
     with pytest.raises(UserError, match="already holds a run"):
         RunFolder.create(finished, "label")
-    with RunFolder.open(finished, write=True) as folder:
+    with open_folder(finished, write=True) as folder:
         assert len(folder.history()) == 3
 
 
@@ -140,7 +140,7 @@ def test_folders_that_cannot_serve_are_refused():
     with pytest.raises(UserError, match="Cannot write"):
         RunFolder.create("file/run", "label")
     with pytest.raises(UserError, match="holds no run"):
-        RunFolder.open("absent", write=True)
+        open_folder("absent", write=True)
     assert os.listdir() == ["file"]
 
 
@@ -150,11 +150,11 @@ def test_a_live_writer_blocks_other_writers_and_a_dead_one_does_not(finished):
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
         holder.stdout.readline()
         with pytest.raises(UserError, match="in use"):
-            RunFolder.open(finished, write=True)
-        assert len(RunFolder.open(finished).history()) == 3
+            open_folder(finished, write=True)
+        assert len(open_folder(finished).history()) == 3
         holder.kill()
-    with RunFolder.open(finished, write=True), pytest.raises(UserError, match="in use"):
-        RunFolder.open(finished, write=True)
+    with open_folder(finished, write=True), pytest.raises(UserError, match="in use"):
+        open_folder(finished, write=True)
 
 
 @pytest.mark.parametrize("kept", [0, 0.5, 0.95])
@@ -173,7 +173,7 @@ def test_a_truncated_file_is_refused_by_name(finished, kept):
 def test_a_newer_format_is_refused_by_name(finished, name):
     (finished / name).write_text(json.dumps({"format_version": FORMAT_VERSION + 1}))
     with pytest.raises(UserError, match=f"{name} has format_version"):
-        RunFolder.open(finished)
+        open_folder(finished)
 
 
 @pytest.mark.parametrize(("method", "steps"), [("deep", [0, 10]), ("exact", [0, 1])])
@@ -192,7 +192,7 @@ def test_the_last_row_takes_a_late_result_even_behind_a_checkpoint():
         folder.save_checkpoint(None, 1)
         folder.amend(row(1), {"eval_return": 3.0})
         advance(folder, [2])
-    assert RunFolder.open("run").history() == [row(0), row(1) | {"eval_return": 3.0}, row(2)]
+    assert open_folder("run").history() == [row(0), row(1) | {"eval_return": 3.0}, row(2)]
     assert scalars("run")["eval/return"] == [(10, 3.0)] and len(scalars("run")["loss/a"]) == 3
 
 
@@ -216,7 +216,7 @@ def test_rewinding_after_a_kill_gives_the_run_left_alone(saved_at):
         file.write('{"iteration": 6, "env_')
     (killed.path / PARTIAL).write_text("half a checkpoint")
 
-    with RunFolder.open("killed", write=True) as resumed:
+    with open_folder("killed", write=True) as resumed:
         assert resumed.checkpoint()[:2] == ("state", 2) if saved_at else resumed.checkpoint() is None
         resumed.rewind(saved_at)
         assert resumed.summary() == {} and not (resumed.path / PARTIAL).exists()
@@ -245,7 +245,7 @@ def test_a_full_disk_spares_the_last_checkpoint(finished, monkeypatch):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     monkeypatch.setattr(Path, "write_bytes", write_half)
-    with RunFolder.open(finished, write=True) as folder:
+    with open_folder(finished, write=True) as folder:
         with pytest.raises(UserError, match="disk is full"):
             folder.save_checkpoint("later", 3)
         assert folder.checkpoint()[1] == 2
@@ -299,7 +299,7 @@ def test_a_running_tensorboard_reads_on_after_resuming(damage):
     (path,) = Path("run").glob("events.*")
     path.write_bytes(path.read_bytes()[: -damage or None])  # a kill tore the last event
     watching = EventAccumulator("run").Reload()
-    with path.open("rb") as held, RunFolder.open("run", write=True) as folder:
+    with path.open("rb") as held, open_folder("run", write=True) as folder:
         folder.rewind(2)
         advance(folder, range(3, 5))
         assert held.read() == path.read_bytes()

@@ -71,7 +71,7 @@ def test_all_experience_is_read_and_carried_on(kind, monkeypatch):
 
     def watched(learner):
         replay = learner.replay
-        replays.append([column[replay.newest(99)] for column in (replay.observations, replay.actions)])
+        replays.append([column[replay.newest(99)] for column in (replay.steps.observation, replay.steps.action)])
         return iterate(learner)
 
     monkeypatch.setattr(Training, "_iterated", watched)

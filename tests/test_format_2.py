@@ -51,7 +51,7 @@ def test_a_folder_opens_as_it_was_written_and_resumes_with_all_its_steps(kind, m
     assert_as_written(run, more=0 if kind == "agent" else run.summary["env_steps"] - rows[-1]["env_steps"])
     if rewards := run.transitions().rewards.tolist():
         replay = replays[-1]
-        held = replay.rewards[replay.newest(replay.size)]
+        held = replay.steps.reward[replay.newest(replay.size)]
         if kind == "goals":  # each iteration's ten steps are followed by their relabelled twins
             held = held.view(-1, 2, 10)[:, 0].flatten()
         assert held.tolist() == rewards

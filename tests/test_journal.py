@@ -139,9 +139,9 @@ def test_replay_is_the_latest_steps_and_no_sequence_leaves_its_episode(plot, pau
     assert sorted(returns) == pytest.approx(sorted(ended))
     by_reward = {step.reward: step for step in steps}
     rows, valid = replay.sequences(replay.newest(capacity), 2)
-    for first, second, joined in zip(*replay.rewards[rows].tolist(), valid[1].tolist(), strict=True):
+    for first, second, joined in zip(*replay.steps.reward[rows].tolist(), valid[1].tolist(), strict=True):
         assert not joined or follows(by_reward[first], by_reward[second])
-    assert len(set(replay.rewards[: replay.size].tolist())) == min(capacity, len(steps))
+    assert len(set(replay.steps.reward[: replay.size].tolist())) == min(capacity, len(steps))
 
 
 def follows(first, second):

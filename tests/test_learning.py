@@ -88,7 +88,7 @@ def test_termination_does_not_bootstrap_and_earlier_steps_do():
     assert q == pytest.approx(np.array([[0.81] * 2, [0.9] * 2, [1] * 2]), abs=0.05)
 
 
-@pytest.mark.parametrize(("shown", "worth", "choice"), [(False, 0.5, 0), (True, 1.0, 1)])
+@pytest.mark.parametrize(("shown", "unknown_value", "choice"), [(False, 0.5, 0), (True, 1.0, 1)])
 def test_chance_is_learned_and_averaged_before_the_maximum(shown, worth, choice):
     settings = {"replay.explore": 1.0, "replay.gather": 300, "model.batch": 256, "model.updates": 30}
     run = small(Gamble(shown), steps=4500, **settings)
@@ -98,7 +98,7 @@ def test_chance_is_learned_and_averaged_before_the_maximum(shown, worth, choice)
 
 
 @pytest.mark.parametrize(
-    ("draw", "worth"),
+    ("draw", "unknown_value"),
     [(lambda rng: rng.choice([-1, 1]), 1), (lambda rng: rng.normal(), np.sqrt(2 / np.pi))],
     ids=["a flag is on or off", "a quantity has noise"],
 )

@@ -43,8 +43,8 @@ def test_at_k_after_load_is_the_policy_that_acted(env, parts, monkeypatch):
 
     def spy(self):
         replay, rows = self.replay, self.replay.newest(10)
-        legal = None if replay.legal is None else replay.legal[rows]
-        acted.append((replay.observations[rows], self.policy(replay.observations[rows], legal)))
+        legal = None if replay.steps.legal is None else replay.steps.legal[rows]
+        acted.append((replay.steps.observation[rows], self.policy(replay.steps.observation[rows], legal)))
         return iterate(self)
 
     monkeypatch.setattr(Learner, "iterate", spy)
@@ -81,7 +81,7 @@ def test_without_a_window_pi_k_is_the_softmax_of_the_sum_of_eta_q(critic):
 @pytest.mark.parametrize("mirror", ["kl", "euclidean"])
 def test_the_windows_error_is_within_its_logged_bound(mirror):
     run = tiny("CartPole-v1", steps=120, mirror=mirror, policy={"beta": 0.7, "window": 4})
-    windowed, folder = run.policy._policy, RunFolder.open(run.dir)
+    windowed, folder = run.policy._policy, open_folder(run.dir)
     whole = OnDemandPolicy(windowed.update, windowed.critic, None)
     whole.recover(12, [folder.critic(k) for k in range(12)])
     everywhere = torch.tensor(np.concatenate([OBSERVATIONS, 100 * OBSERVATIONS]))

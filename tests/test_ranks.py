@@ -37,7 +37,7 @@ def launch(count, *arguments):
 
 
 def critics(folder):
-    opened = RunFolder.open(folder)
+    opened = open_folder(folder)
     return [opened.critic(k) for k in range(len(opened.history()) - 1)]
 
 

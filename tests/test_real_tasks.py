@@ -193,7 +193,7 @@ def test_replay_keeps_each_frame_once_and_in_bytes():
     replay = Replay(codec.spec, 20, "cpu")
     for t in range(30):
         replay.add(rows[t], 0, 0.0, rows[t + 1], False, False)
-    columns = replay.observations, replay.next_observations
+    columns = replay.steps.observation, replay.steps.next_observation
     for column, wanted in zip(columns, (rows[10:30], rows[11:]), strict=True):
         assert np.array_equal(column[replay.newest(20)], wanted)
     held = {id(x): len(x) for column in columns for pieces in column._rows.values() for x in pieces}

@@ -26,7 +26,7 @@ def test_sequences_run_to_the_end_of_their_episode_and_no_further(capacity, ends
     replay = filled(capacity, ends)
     rows, valid = replay.sequences(replay.sample(200, torch.Generator().manual_seed(0)), length)
     assert rows.min() >= 0 and rows.max() < replay.size == min(capacity, len(ends))
-    steps = replay.observations[rows, 0].long()
+    steps = replay.steps.observation[rows, 0].long()
     assert set(steps[0].tolist()) == set(range(len(ends) - replay.size, len(ends)))
     for sequence, kept in zip(steps.T.tolist(), valid.T.tolist(), strict=True):
         first = sequence[0]
@@ -48,32 +48,32 @@ def test_rare_steps_are_drawn_more_often_and_weigh_as_before(recency):
 
 def test_starts_are_drawn_from_the_openings_of_episodes():
     replay = filled(200, [t == 149 for t in range(250)])
-    steps = replay.observations[replay.sample_starts(2000, torch.Generator().manual_seed(0)), 0]
+    steps = replay.steps.observation[replay.sample_starts(2000, torch.Generator().manual_seed(0)), 0]
     assert steps.unique().tolist() == [*range(50, 70), *range(150, 170)]
 
 
 def test_at_a_recency_of_3_the_newest_eighth_gives_half_of_the_draws():
     replay = filled(80, [False] * 100)
     replay.recency = 3
-    steps = replay.observations[replay.sample(20_000, torch.Generator().manual_seed(0)), 0]
+    steps = replay.steps.observation[replay.sample(20_000, torch.Generator().manual_seed(0)), 0]
     assert steps.unique().tolist() == list(range(20, 100))
     assert (steps >= 90).double().mean().item() == pytest.approx(0.5, abs=0.02)
 
 
 def test_newest_crosses_the_seam():
     replay = filled(4, [False] * 6)
-    assert replay.observations[replay.newest(3), 0].tolist() == [3, 4, 5] and len(replay.newest(9)) == 4
+    assert replay.steps.observation[replay.newest(3), 0].tolist() == [3, 4, 5] and len(replay.newest(9)) == 4
 
 
 def test_rows_know_their_place_in_the_journal():
     replay = filled(4, [False] * 6)
     replay.skipped = 10
-    assert replay.places(torch.arange(4)).tolist() == (replay.observations[:, 0] + 10).tolist()
+    assert replay.places(torch.arange(4)).tolist() == (replay.steps.observation[:, 0] + 10).tolist()
 
 
 def test_images_are_bytes_and_a_huge_replay_is_refused():
     replay, row = Replay(IMAGES, 2, "cpu"), np.full(IMAGES.width, 255, np.float32)
     replay.add(row, 0, 0.0, row, True, True)
-    assert (kept := replay.observations[torch.tensor([0])]).dtype == torch.uint8 and (kept == 255).all()
+    assert (kept := replay.steps.observation[torch.tensor([0])]).dtype == torch.uint8 and (kept == 255).all()
     with pytest.raises(UserError, match=r"26\.3 GiB.*replay\.capacity"):
         Replay(IMAGES, 10**6, "cpu")

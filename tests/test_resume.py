@@ -31,7 +31,7 @@ def critics(run):
 
 def learned(run):
     """Every weight and optimiser's moment, for a lost one may take long to show in a critic."""
-    return tree_map_only(Tensor, Tensor.tolist, RunFolder.open(run.dir).checkpoint().state["learner"])
+    return tree_map_only(Tensor, Tensor.tolist, open_folder(run.dir).checkpoint().state["learner"])
 
 
 def stop_in(iteration, monkeypatch, how):

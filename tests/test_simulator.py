@@ -89,16 +89,16 @@ def assert_repeats_real_steps(env, codec, simulator):
         now = gather(env, codec, replay, simulator, 15, now)
         simulator.forget(replay.added - replay.size)
         rows = replay.newest(20)[:-1].flip(0)
-        legal = replay.legal[rows] if spec.masked else None
-        states, calls = simulator.pack(replay.places(rows), replay.observations[rows], legal), simulator.calls
+        legal = replay.steps.legal[rows] if spec.masked else None
+        states, calls = simulator.pack(replay.places(rows), replay.steps.observation[rows], legal), simulator.calls
         for _ in range(2):
-            states, rewards, discounts = simulator.step(states, replay.actions[rows], generator)
-            assert torch.equal(simulator.observe(states), replay.next_observations[rows])
-            assert torch.equal(rewards, replay.rewards[rows])
-            assert torch.equal(discounts == 0, replay.terminated[rows])
-            assert not spec.masked or torch.equal(simulator.legal(states), replay.next_legal[rows])
+            states, rewards, discounts = simulator.step(states, replay.steps.action[rows], generator)
+            assert torch.equal(simulator.observe(states), replay.steps.next_observation[rows])
+            assert torch.equal(rewards, replay.steps.reward[rows])
+            assert torch.equal(discounts == 0, replay.steps.terminated[rows])
+            assert not spec.masked or torch.equal(simulator.legal(states), replay.steps.next_legal[rows])
             calls += len(rows)
-            states, rows = states[~replay.last[rows]], (rows[~replay.last[rows]] + 1) % 20
+            states, rows = states[~replay.steps.last[rows]], (rows[~replay.steps.last[rows]] + 1) % 20
         assert simulator.calls == calls
         simulator.release()
 

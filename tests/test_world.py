@@ -53,13 +53,13 @@ def test_a_latent_state_decodes_to_its_observation():
 
 
 def test_noise_is_told_from_what_persists_or_answers_to_an_action():
-    generator, emphasis = torch.Generator().manual_seed(0), torch.ones(3).double()
+    generator, input_gains = torch.Generator().manual_seed(0), torch.ones(3).double()
     now, noise, actions = torch.randn(3, 300, 3, generator=generator)
     following = torch.stack([0.8 * now[:, 0] + 0.6 * noise[:, 0], actions[:, 0], noise[:, 2]], -1)
-    dependence = NoiseFilter(3, 3, emphasis)
+    dependence = NoiseFilter(3, 3, input_gains)
     for part in torch.arange(300).chunk(4):
         dependence.update(now[part] + 1e4, actions[part], following[part])
-    assert emphasis.tolist() == pytest.approx([1, 1, FAINTEST])
+    assert input_gains.tolist() == pytest.approx([1, 1, FAINTEST])
 
 
 def test_the_optimiser_solves_least_squares_on_inputs_that_nearly_coincide():

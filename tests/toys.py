@@ -227,16 +227,16 @@ def gather(env, codec, replay, simulator, steps, now=None):
         replay.end_episode()
     for _ in range(steps):
         now = now or start(env, codec, replay.added)
-        legal = spec.actions if now.legal is None else np.flatnonzero(now.legal)
+        legal = spec.actions if now.next_legal is None else np.flatnonzero(now.next_legal)
         action = (
             random.uniform(-1, 1, spec.actions).astype(np.float32)
             if spec.continuous
             else random.choice(legal)
         )
         if simulator:
-            simulator.snapshot(env, now.row, now.legal, slot=replay.added)
+            simulator.snapshot(env, now.next_observation, now.next_legal, slot=replay.added)
         new = advance(env, codec, codec.decode(action))
-        replay.add(now.row, action, new.reward, new.row, new.terminated, new.last, now.legal, new.legal)
+        replay.add(now.next_observation, action, new.reward, new.next_observation, new.terminated, new.last, now.next_legal, new.next_legal)
         now = None if new.last else new
     return now
 

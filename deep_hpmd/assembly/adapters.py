@@ -161,7 +161,7 @@ class OwnContinuousCritic(OwnCritic):
         return (2 * slopes.abs() + curvatures / 2).sum(-1).max()
 
     def _q(self, fit: Theta, observations: Tensor) -> Tensor:
-        axes = torch.eye(self.actions, device=observations.device)
+        axes = torch.eye(self.actions, device=observations.device, dtype=torch.float32)
         points = torch.cat([torch.zeros_like(axes[:1]), axes, -axes]).expand(len(observations), -1, -1)
         middle, high, low = self._at(fit, observations, points).split([1, self.actions, self.actions], -1)
         return torch.cat([(high - low) / 2, (2 * middle - high - low).clamp(min=0)], -1)
@@ -224,9 +224,17 @@ class OwnModel(_Saved, SelfFitting):
         if not hasattr(self.own, "fit"):
             return {}
         rows, dtype = replay.newest(replay.size), self.spec.dtype
-        before, after = replay.observations[rows].to(dtype), replay.next_observations[rows].to(dtype)
+        before, after = (
+            replay.steps.observation[rows].to(dtype),
+            replay.steps.next_observation[rows].to(dtype),
+        )
         with torch.enable_grad():
             metrics = self.own.fit(
-                before, replay.actions[rows], after, replay.rewards[rows], replay.terminated[rows], generator
+                before,
+                replay.steps.action[rows],
+                after,
+                replay.steps.reward[rows],
+                replay.steps.terminated[rows],
+                generator,
             )
         return {f"model/{name}": float(value) for name, value in (metrics or {}).items()}

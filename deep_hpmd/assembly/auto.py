@@ -3,17 +3,17 @@
 import math
 from operator import attrgetter
 
-from deep_hpmd.config.resolve import ADAPTIVE_RULES
-from deep_hpmd.config.schema import AUTO, Config, imitates
-from deep_hpmd.config.values import assign
-from deep_hpmd.data.discount import discount
+from deep_hpmd.config.schema import Config
+from deep_hpmd.config.values import changed
 from deep_hpmd.data.spec import MOST_HOT, Spec
+from deep_hpmd.declare import AUTO
 from deep_hpmd.deep.model.history import longest
 from deep_hpmd.envs.spaces.codec import Codec
+from deep_hpmd.hpmd.settings import ADAPTIVE_RULES
 
 FIXED_DEPTH = 3  # where no uncertainty can choose one
 WARMUP = 20  # iterations of a run that begins with no steps and no policy
-MOST_TRIED = 18
+LATENTS = 32
 MOST_JOINT = 64  # combinations of choices that are one action, so that the policy can tie them together
 SMALL = 12  # numbers in an observation and an action, up to which small networks do
 
@@ -46,13 +46,13 @@ def can_remember(config: Config) -> bool:
     return config.model.name == "learned" and config.critic.name == "neural" and config.policy.name != "table"
 
 
-def settle(config: Config, spec: Spec, time_limit: int | None) -> bool:
-    """Gives whether gamma is only a first guess, which the lengths of real episodes are to correct."""
+def settle(config: Config, spec: Spec, time_limit: int | None, tabular: bool = False) -> Config:
+    """For a new run. Gamma stays `auto` where only the lengths of real episodes can tell it."""
     board = plays_on_a_board(config, spec)
     world = config.model.name == "learned" and not board
-    guessed = config.gamma == AUTO and not time_limit and world and not config.replay.cut
+    unknown = not (time_limit or tabular or config.replay.cut) and world
     size = spec.inputs + spec.actions
-    small = not is_large(spec)
+    small = size <= SMALL
     width, batch = (64, 128) if small or spec.has_latent_code else (128, 256)
     gradients = (
         spec.continuous
@@ -60,15 +60,15 @@ def settle(config: Config, spec: Spec, time_limit: int | None) -> bool:
         and config.lookahead.name == "beam"
         and bool(spec.image or not all(spec.categories))
     )
-    gamma = config.gamma or discount(time_limit)
+    gamma = config.gamma or config.discount.for_limit(time_limit)
     # A slow drift costs only many steps later. Small networks can afford rollouts that reach it.
     long = small and gamma > 0.98
     # With many continuous dimensions the critic lags far behind the search, and steps are taken by both.
     searches = gradients and not small and not spec.has_latent_code and not spec.choices and config.steps != 0
     chosen = {
-        "gamma": gamma,
+        "gamma": AUTO if unknown else gamma,
         "h": AUTO if world and _depth_may_vary(config) else 2 * FIXED_DEPTH if board else FIXED_DEPTH,
-        "stepsize.warmup": 1 if imitates(config) else WARMUP,
+        "stepsize.warmup": 1 if config.imitates else WARMUP,
         "model.width": 32 if board else min(max(16 * round(2 * math.sqrt(size)), 64), 192),
         "model.batch": 64 if spec.has_latent_code else batch,
         "model.updates": 20 if small or board else 30,
@@ -85,18 +85,8 @@ def settle(config: Config, spec: Spec, time_limit: int | None) -> bool:
         "critic.batch": batch,
         "critic.updates": 15 if small else 40 if spec.has_latent_code else 25,
     }
-    for key, value in chosen.items():
-        if attrgetter(key)(config) == AUTO:
-            assign(config, key, value)
-    return guessed
-
-
-def is_large(spec: Spec) -> bool:
-    return spec.inputs + spec.actions > SMALL
-
-
-def widest_layer(config: Config, spec: Spec) -> int:
-    return max(config.model.width, spec.pixels)
+    chosen = {key: value for key, value in chosen.items() if attrgetter(key)(config) == AUTO}
+    return changed(config, chosen | {"model.latents": config.model.latents or LATENTS})
 
 
 def tried_actions(config: Config, spec: Spec) -> int:
@@ -107,7 +97,7 @@ def tried_actions(config: Config, spec: Spec) -> int:
     learns = (
         config.model.name == "learned" and config.critic.name == "neural" and config.sampler.name == "replay"
     )
-    return min(spec.actions, MOST_TRIED) if learns else spec.actions
+    return min(spec.actions, config.sampler.most_tried) if learns else spec.actions
 
 
 def plays_on_a_board(config: Config, spec: Spec) -> bool:

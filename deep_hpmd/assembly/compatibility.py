@@ -7,12 +7,11 @@ from deep_hpmd.assembly.auto import can_remember, factors_actions, plays_on_a_bo
 from deep_hpmd.assembly.memory import check_fits
 from deep_hpmd.assembly.own import is_own
 from deep_hpmd.assembly.task import Task
-from deep_hpmd.config.resolve import ADAPTIVE_RULES, ONLINE_METHODS
-from deep_hpmd.config.schema import Config, imitates, is_given_steps
+from deep_hpmd.config.schema import Config
 from deep_hpmd.data.spec import Spec
-from deep_hpmd.deep.search.depth import DEEPEST
 from deep_hpmd.errors import MAX_JOINT_ACTIONS, MAX_TABLE_ENTRIES, UserError
 from deep_hpmd.hpmd.protocols import FiniteMDP
+from deep_hpmd.hpmd.settings import ADAPTIVE_RULES
 
 Faults = Iterator[tuple[str, str]]  # causes and remedies
 
@@ -40,7 +39,7 @@ def _reading(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:
 def _planning(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:
     learned, leaf, lookahead = config.model.name == "learned", config.leaf.name, config.lookahead.name
     simulated, encoder = config.model.name == "simulator", config.model.encoder
-    if config.method not in ONLINE_METHODS and (not simulated or config.sampler.name == "replay"):
+    if not config.online and (not simulated or config.sampler.name == "replay"):
         yield f"method={config.method} gathers no experience for a model or a replay", "method=deep"
     for part, name in (("sampler", "all"), ("lookahead", "exact"), ("leaf", "solve")):
         if getattr(config, part).name == name and mdp is None:
@@ -51,8 +50,8 @@ def _planning(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:
         yield f"leaf={leaf} asks pi_k at observations, and latent states have none", "leaf=network"
     if config.lookahead.precision != "float32" and (leaf != "network" or lookahead not in ("beam", "mcts")):
         yield "lookahead.precision is for leaf=network in a beam or mcts search", "float32"
-    if learned and encoder in ("mlp", "conv") and (encoder == "conv") != bool(spec.image):
-        yield "Images need the conv encoder, and it needs images", "model.encoder=auto"
+    if learned and encoder == "conv" and not spec.image:
+        yield "The conv encoder needs images", "model.encoder=auto"
     if not learned and is_own(config, "encoder"):
         yield "Only a learned model has an encoder", "model=learned"
     if learned and encoder == "identity" and spec.image and not spec.board:
@@ -64,13 +63,13 @@ def _planning(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:
 
 def _acting(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:
     copies, candidates = config.env.copies, config.replay.candidates
-    if config.effort != 1 and config.method not in ONLINE_METHODS:
+    if config.effort != 1 and not config.online:
         yield f"method={config.method} takes no real steps for effort to be spent on", "iterations="
-    if copies > 1 and config.method not in ONLINE_METHODS:
+    if copies > 1 and not config.online:
         yield f"method={config.method} takes no real steps for env.copies to share", "env.copies=1"
     if max(copies, candidates) > 1 and config.model.name == "simulator" and mdp is None:
         yield "env.copies and replay.candidates need states that observations tell", "model=learned"
-    if is_given_steps(config) and config.model.name == "simulator" and mdp is None:
+    if config.is_given_steps and config.model.name == "simulator" and mdp is None:
         yield "A simulator cannot be put into the states of given steps", "model=learned"
     if candidates > 1 and config.leaf.name in ("solve", "fitted"):
         yield f"leaf={config.leaf.name} has no values yet when the policy acts", "replay.candidates=1"
@@ -138,7 +137,7 @@ def check_sizes(config: Config, task: Task, state: int, outcomes: int) -> None:
         branches = {"actions": spec.actions}
     world = config.model.name == "learned" and not plays_on_a_board(config, spec)
     drawn = {"model.outcomes" if world else "lookahead.samples": outcomes}
-    depth = {"h": config.h or DEEPEST}
+    depth = {"h": config.h or config.depth.deepest}
 
     def product(*factors: int) -> int:
         return math.prod(factors) * state
@@ -173,15 +172,14 @@ def _check_fitting(config: Config) -> None:
         check_fits("The model's batches", lambda *factors: math.prod(factors), sizes)
 
 
-def sizes_each_state(config: Config) -> bool:
-    """Whether a neural critic is to normalise the step at each state."""
-    rule = config.stepsize
-    return rule.per_state and rule.normalize and rule.name in ("constant", "geometric")
+def normalises(config: Config) -> bool:
+    """Whether the step is divided by the size of the advantages."""
+    return config.stepsize.normalize and config.stepsize.name in ("constant", "geometric")
 
 
 def exemption(config: Config) -> str | None:
     """Why the paper's theorems do not cover a run, if they do not."""
-    if imitates(config):
+    if config.imitates:
         return "the pull of a fitted pi_0 changes between steps"
     if config.policy.beta < 1:
         return "policy.beta < 1 adds an entropy term to the step"
@@ -189,7 +187,7 @@ def exemption(config: Config) -> str | None:
         return "a distilled policy only approximates the mirror step"
     if config.policy.name == "on_demand" and config.policy.window:
         return "policy.window drops old steps"
-    if config.critic.name == "neural" and sizes_each_state(config):
+    if config.critic.name == "neural" and normalises(config) and config.stepsize.per_state:
         return "stepsize.per_state leaves each state's step size to the critic"
     if config.critic.name == "linear" and config.critic.ridge:
         return "critic.ridge biases the least squares"

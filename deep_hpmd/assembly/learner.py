@@ -1,39 +1,45 @@
 """The whole loop: the parts that estimate Q_h, around a model and a policy."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 
-from deep_hpmd.assembly.auto import can_remember, is_large, tried_actions
+from deep_hpmd.assembly.auto import can_remember, tried_actions
 from deep_hpmd.assembly.compatibility import check_network, check_parts, check_sizes
 from deep_hpmd.assembly.lookahead import build_acting, build_lookahead
 from deep_hpmd.assembly.model import ModelBundle, build_model, build_replay
 from deep_hpmd.assembly.policy import build_critic, build_policy
 from deep_hpmd.assembly.task import Task, TaskInfo
-from deep_hpmd.config.resolve import ONLINE_METHODS, resolve
-from deep_hpmd.config.schema import AUTO, Config
-from deep_hpmd.data.discount import discount
+from deep_hpmd.config.schema import Config
+from deep_hpmd.config.usage import Usage
+from deep_hpmd.config.values import flatten
 from deep_hpmd.data.replay import Replay
+from deep_hpmd.declare import AUTO
 from deep_hpmd.deep.model.fitting import ModelFitter
 from deep_hpmd.deep.model.history import HistoryChoice
 from deep_hpmd.deep.model.refit import Refit, SelfFitting
+from deep_hpmd.deep.model.settings import MemorySettings
 from deep_hpmd.deep.nn.scaling import Inputs
 from deep_hpmd.deep.policy.behaviour import Behaviour
 from deep_hpmd.deep.policy.cloning import Clone
 from deep_hpmd.deep.policy.critic import NeuralCritic
 from deep_hpmd.deep.policy.distilled import DistilledPolicy
 from deep_hpmd.deep.policy.regularised import Needed, PriorRegularisedPolicy
+from deep_hpmd.deep.policy.settings import BehaviourSettings
 from deep_hpmd.deep.search.sampler import ReplaySampler
+from deep_hpmd.deep.search.settings import ReplaySamplerSettings
 from deep_hpmd.deep.search.sources import imagined
 from deep_hpmd.deep.uncertainty.exploration import Explorer, rewards_are_flat
 from deep_hpmd.deep.uncertainty.penalised import PenalisedModel
 from deep_hpmd.deep.uncertainty.pessimism import UnknownValueEstimator
-from deep_hpmd.deep.uncertainty.prior_weight import FULL_PRIOR, WEAK_PRIOR, needed_prior_weight
+from deep_hpmd.deep.uncertainty.prior_weight import needed_prior_weight
+from deep_hpmd.deep.uncertainty.settings import ExplorationSettings
 from deep_hpmd.deep.value.leaf import NetworkLeaf
 from deep_hpmd.deep.value.prediction import ObservedPrediction, Prediction
+from deep_hpmd.deep.value.settings import NetworkLeafSettings
 from deep_hpmd.envs.goals import Goals
 from deep_hpmd.envs.simulators.simulator import GymSimulator
 from deep_hpmd.hpmd.iteration import Learner
@@ -41,6 +47,7 @@ from deep_hpmd.hpmd.leaves import FittedLeaf, RolloutLeaf, SolvedLeaf
 from deep_hpmd.hpmd.pairs import Source, States
 from deep_hpmd.hpmd.protocols import Leaf, Policy, Sampler
 from deep_hpmd.hpmd.samplers import AllSampler, DesignSampler, from_pool, observed
+from deep_hpmd.hpmd.settings import DesignSettings
 from deep_hpmd.hpmd.streams import Streams, derived_seed
 
 
@@ -52,169 +59,163 @@ class Parts(NamedTuple):
     goals: Goals | None
     replay: Replay | None  # online methods only
     explorer: Explorer | None
+    take: Usage  # which knows the settings that they read
 
 
 def build_parts(config: Config, task: Task, device: torch.device) -> Parts:
-    spec, streams = task.description.codec.spec, Streams(config.seed, device)
-    check_parts(config, spec, task.mdp)
-    if task.description.finds_gamma:  # the model scales it down, whatever the run has recorded since
-        config = replace(config, gamma=discount(None))
-    bundle = build_model(config, task, streams["model"])
+    described, streams, take = task.description, Streams(config.seed, device), Usage(config)
+    check_parts(config, described.codec.spec, task.mdp)
+    bundle = build_model(take, task, streams["model"])
     check_sizes(config, task, bundle.state_size, bundle.outcomes)
     model, listed, replay = bundle.model, None, None
     if task.mdp and (config.sampler.name == "all" or config.policy.name == "table"):
         listed = observed(task.mdp.to(device), torch.arange(task.mdp.n_states, device=device))
-    if config.method in ONLINE_METHODS:
-        replay, source = build_replay(config, bundle, device, task.description)
+    if config.online:
+        replay, source = build_replay(take, bundle, device, described)
     elif listed and config.sampler.name == "all":
         source = from_pool(listed)
     else:
-        source = from_pool(observed(model, model.pool(config.sampler.pool, streams["sampler"])))
-    assembly = _Assembly(config, task.description, bundle, source, listed, replay, streams)
+        source = from_pool(observed(model, model.pool(take("sampler.pool"), streams["sampler"])))
+    assembly = _Assembly(take, described, bundle, source, listed, streams)
     learner = assembly.learner()
-    if replay and bundle.emphasis and can_remember(config) and config.history in (1, AUTO):
-        world, bundle.emphasis.steps = bundle.world, 1
-        choice = task.description.codec.window, replay, bundle.emphasis, config.seed
+    if replay and bundle.input_gains and can_remember(config) and config.history in (1, AUTO):
+        world, bundle.input_gains.steps = bundle.world, 1
+        choice = described.codec.window, replay, bundle.input_gains, take.part(MemorySettings), config.seed
         learner.before["history"] = HistoryChoice(*choice, lambda: world.unexplained if world else None)
     explorer = assembly.add_world(learner, replay) if replay and bundle.world else None
     if replay and isinstance(model, SelfFitting):
         learner.before["model"] = Refit(model, replay)
     if replay and isinstance(learner.policy, PriorRegularisedPolicy):
         learner.policy.needed = assembly.prior_weight(replay)
+    # The behaviour has its own streams, because another thread may act while the learner draws.
+    search = build_acting(take, bundle, learner, replay)
+    behaviour = Behaviour(learner.policy, take.part(BehaviourSettings), search, Streams(config.seed, device))
     simulator = model if isinstance(model, GymSimulator) else None
-    return Parts(
-        learner, assembly.behaviour(learner), simulator, bundle, task.description.goals, replay, explorer
-    )
+    return Parts(learner, behaviour, simulator, bundle, described.goals, replay, explorer, take)
 
 
 @dataclass
 class _Assembly:
-    config: Config
+    take: Usage
     task: TaskInfo
     bundle: ModelBundle
     source: Source
     listed: States | None  # all the states of a finite MDP, if a part needs them
-    replay: Replay | None
     streams: Streams
 
     def learner(self) -> Learner:
-        config, task, streams = self.config, self.task, self.streams
-        critic = build_critic(config, task, streams["critic"])
+        take, task, streams = self.take, self.task, self.streams
+        critic = build_critic(take, task, streams["critic"])
         world, neural = self.bundle.world, critic if isinstance(critic, NeuralCritic) else None
         if neural and world and task.spec.keypoints and not world.encoder.own_vision:
             neural.borrow = world.convolutions
-        rows = None if config.critic.name == "table" else self.listed
-        policy = build_policy(config, task, critic, streams, rows)
-        networks = (
-            [critic, policy.steps, policy.clone]
-            if isinstance(policy, PriorRegularisedPolicy)
-            else [critic, policy]
-        )
-        for part in networks:
+        rows = None if take.config.critic.name == "table" else self.listed
+        policy = build_policy(take, task, critic, streams, rows)
+        policies = [policy.steps, policy.clone] if isinstance(policy, PriorRegularisedPolicy) else [policy]
+        for part in (critic, *policies):
             if isinstance(part, NeuralCritic | DistilledPolicy | Clone):
-                self._emphasised(part.inputs)
+                self._with_gains(part.inputs)
         leaf = self._leaf(critic, policy)
         sampler = self._sampler(critic, policy, leaf)
-        lookahead = build_lookahead(config, task, self.bundle, leaf, policy, streams["lookahead"])
-        parts = self.bundle.model, sampler, leaf, lookahead, critic, policy
-        return Learner(*parts, config.h, streams)
+        lookahead = build_lookahead(take, task, self.bundle, leaf, policy, streams["lookahead"])
+        return Learner(self.bundle.model, sampler, leaf, lookahead, critic, policy, take.config.h, streams)
 
     def add_world(self, learner: Learner, replay: Replay) -> Explorer | None:
         """Fit the world model, weigh what it does not know, and explore that."""
-        config, fit, world = self.config, self.config.model, self.bundle.world
+        config, world = self.take.config, self.bundle.world
         assert world is not None
-
-        def states(count: int, generator: torch.Generator) -> torch.Tensor:
-            return self.source(count, generator).states
-
-        learner.before["model"] = ModelFitter(world, replay, fit.unroll, fit.updates, fit.batch)
-        appraised = replay, states, learner.leaf, self.task.finds_gamma
+        learner.before["model"] = ModelFitter(world, replay)
+        discount = config.discount if config.gamma == AUTO else None
+        valued = replay, self._states, learner.leaf, config.pessimism, discount
         learner.before["appraisal"] = UnknownValueEstimator(
-            self.bundle.model, *appraised, self.task.given_steps, is_large(self.task.codec.spec)
+            self.bundle.model, *valued, self.task.given_steps, self._is_large()
         )
-        if not fit.curiosity:
+        if config.steps == 0 or not (curiosity := self.take("model.curiosity")):
             return None
         # The explorer is always the default learner: a user's own parts are the returned policy's.
-        plain, curious = resolve({"env.id": None}), PenalisedModel(world, config.gamma, 1.0, curious=True)
+        own = self.take.part(ExplorationSettings)
+        plain = {
+            "start": None,
+            "controller": None,
+            "mirror": "kl",
+            "stepsize": {"name": "constant", "eta": own.eta, "normalize": True, "per_state": True},
+            "policy": {"name": "on_demand", "beta": own.beta, "window": own.window},
+            "lookahead": {"name": "beam", "width": own.width, "actions": own.plans, "precision": "float32"},
+            "critic": "neural",
+            "sampler": "replay",
+        }
+        curious = PenalisedModel(world, config.first_gamma, 1.0, own.power, curious=True)
         explorer = _Assembly(
-            replace(
-                config,
-                data=plain.data,
-                start=None,
-                controller=None,
-                mirror=plain.mirror,
-                stepsize=replace(plain.stepsize, warmup=config.stepsize.warmup),
-                policy=replace(plain.policy, min_std=config.policy.min_std),
-                lookahead=plain.lookahead,
-                critic=replace(config.critic, name="neural"),
-                sampler=replace(config.sampler, name="replay"),
-            ),
+            self.take.with_values(flatten(plain) | {"data.path": None}),
             TaskInfo(self.task.codec),
             self.bundle._replace(model=curious),
             self.source,
             None,
-            replay,
             Streams(derived_seed(config.seed, "explorer"), self.streams.device),
         ).learner()
-        explorer.before["appraisal"] = UnknownValueEstimator(curious, *appraised, curiosity=fit.curiosity)
+        explorer.before["appraisal"] = UnknownValueEstimator(
+            curious, *valued, bonus=curiosity * own.bonus_scale
+        )
         learner.after["explorer"] = stage = Explorer(
-            explorer, replay, partial(rewards_are_flat, world, replay, states)
+            explorer, replay, partial(rewards_are_flat, world, replay, self._states, own)
         )
         return stage
 
     def prior_weight(self, replay: Replay) -> Needed:
+        config, given = self.take.config, self.task.given_steps
         if world := self.bundle.world:
-            held_until = self.task.given_steps * is_large(self.task.codec.spec)
+            flat = partial(rewards_are_flat, world, replay, self._states, config.exploration)
             return partial(
-                needed_prior_weight, world, replay, lambda count, g: self.source(count, g).states, held_until
+                needed_prior_weight, world, replay, flat, config.pessimism, given * self._is_large()
             )
         # A model that cannot tell what it knows is trusted once real steps can correct it.
-        return lambda *_: WEAK_PRIOR if replay.added > self.task.given_steps else FULL_PRIOR
+        return lambda *_: config.pessimism.weak_prior if replay.real > given else 1.0
 
-    def behaviour(self, learner: Learner) -> Behaviour:
-        search = build_acting(self.config, self.bundle, learner, self.replay)
-        # Its own streams, because another thread may act while the learner draws.
-        streams = Streams(self.config.seed, self.streams.device)
-        return Behaviour(learner.policy, self.config.replay.explore, search, streams)
+    def _states(self, count: int, generator: torch.Generator) -> torch.Tensor:
+        return self.source(count, generator).states
 
-    def _emphasised(self, inputs: Inputs) -> Inputs:
-        inputs.emphasis = self.bundle.emphasis or inputs.emphasis
+    def _is_large(self) -> bool:
+        spec = self.task.codec.spec
+        return spec.inputs + spec.actions > self.take.config.pessimism.large_above
+
+    def _with_gains(self, inputs: Inputs) -> Inputs:
+        inputs.input_gains = self.bundle.input_gains or inputs.input_gains
         return inputs
 
     def _sampler(self, critic: Any, policy: Policy, leaf: Leaf) -> Sampler:
-        config, sampler, spec, source = self.config, self.config.sampler, self.task.spec, self.source
-        if self.listed and sampler.name == "all":
+        take, config, spec, source = self.take, self.take.config, self.task.spec, self.source
+        if self.listed and config.sampler.name == "all":
             return AllSampler(self.listed, spec.actions)
-        if sampler.name == "design":
-            fixed = config.method not in ONLINE_METHODS and config.critic.name == "linear"
-            return DesignSampler(
-                source, critic.features, spec.actions, sampler.pool, sampler.tolerance, fixed
-            )
+        if config.sampler.name == "design":
+            design, fixed = take.part(DesignSettings), not config.online and config.critic.name == "linear"
+            return DesignSampler(source, critic.features, spec.actions, design.pool, design.tolerance, fixed)
         family, bundle = policy.update.family, self.bundle
+        settings = take.part(ReplaySamplerSettings, "actions")
         if bundle.world and bundle.decode and config.critic.name == "neural":
             source = imagined(
-                source, bundle.model, lambda x, g: family.sample(leaf.prior(x), g), bundle.decode
+                source, bundle.model, lambda x, g: family.sample(leaf.prior(x), g), bundle.decode, settings
             )
-        tried = sampler.actions if spec.continuous and not spec.choices else tried_actions(config, spec)
-        return ReplaySampler(source, spec, family, policy, sampler.states, tried)
+        tried = (
+            take("sampler.actions") if spec.continuous and not spec.choices else tried_actions(config, spec)
+        )
+        return ReplaySampler(source, spec, family, policy, settings.states, tried)
 
     def _leaf(self, critic: Any, policy: Policy) -> Leaf:
-        leaf, gamma, spec, bundle = self.config.leaf, self.config.gamma, self.task.spec, self.bundle
+        take, spec, bundle = self.take, self.task.spec, self.bundle
+        name, gamma = take.config.leaf.name, take.config.first_gamma
         model, family, generator = bundle.model, policy.update.family, self.streams["leaf"]
-        horizon = leaf.horizon or math.ceil(math.log(1e-3) / math.log(gamma))
-        if leaf.name == "solve":
+        if name == "solve":
             return SolvedLeaf(model, policy, gamma)
-        if leaf.name == "rollouts":
-            return RolloutLeaf(model, policy, gamma, leaf.rollouts, horizon)
-        if leaf.name == "fitted":
-            return FittedLeaf(model, policy, gamma, leaf.rollouts, horizon, critic)
-        check_network(spec, "leaf", leaf.width, leaf.states)
-        fit = leaf.width, leaf.rate, leaf.updates, generator
+        horizon = take("leaf.horizon") or math.ceil(math.log(1e-3) / math.log(gamma))
+        if name == "rollouts":
+            return RolloutLeaf(model, policy, gamma, take("leaf.rollouts"), horizon)
+        if name == "fitted":
+            return FittedLeaf(model, policy, gamma, take("leaf.rollouts"), horizon, critic)
+        settings = take.part(NetworkLeafSettings)
+        check_network(spec, "leaf", settings.width, settings.states)
         if bundle.world:
-            prediction = Prediction(family, bundle.state_size, *fit)
+            prediction = Prediction(family, bundle.state_size, settings, generator)
         else:
-            inputs = self._emphasised(Inputs(spec, generator.device, 0.05))
-            prediction = ObservedPrediction(family, inputs, model.observe, *fit)
-        trace = max(1 - 1.2 / horizon, 0) if leaf.trace is None else leaf.trace
-        sizes = horizon, leaf.states, leaf.updates, leaf.states
-        return NetworkLeaf(model, prediction, policy, self.source, bundle.decode, gamma, trace, *sizes)
+            inputs = self._with_gains(Inputs(spec, generator.device, 0.05))
+            prediction = ObservedPrediction(family, inputs, model.observe, settings, generator)
+        return NetworkLeaf(model, prediction, policy, self.source, bundle.decode, gamma, horizon, settings)

@@ -10,11 +10,13 @@ from deep_hpmd.assembly.auto import tried_actions
 from deep_hpmd.assembly.model import ModelBundle
 from deep_hpmd.assembly.policy import own_part
 from deep_hpmd.assembly.task import TaskInfo
-from deep_hpmd.config.schema import AUTO, Config
+from deep_hpmd.config.usage import Usage
 from deep_hpmd.data.replay import Replay
+from deep_hpmd.declare import AUTO
 from deep_hpmd.deep.search.acting import BestCandidate
-from deep_hpmd.deep.search.depth import SHALLOWEST, AutoDepth
+from deep_hpmd.deep.search.depth import AutoDepth
 from deep_hpmd.deep.search.gradient import GradientLookahead
+from deep_hpmd.deep.search.settings import DepthSettings, GradientSettings
 from deep_hpmd.deep.uncertainty.exploration import exploration_bonus
 from deep_hpmd.hpmd.distributions import Categorical
 from deep_hpmd.hpmd.iteration import Learner
@@ -27,55 +29,59 @@ from deep_hpmd.hpmd.protocols import Leaf, Lookahead, Policy
 
 
 def build_lookahead(
-    config: Config,
-    task: TaskInfo,
-    bundle: ModelBundle,
-    leaf: Leaf,
-    policy: Policy,
-    generator: torch.Generator,
+    take: Usage, task: TaskInfo, bundle: ModelBundle, leaf: Leaf, policy: Policy, generator: torch.Generator
 ) -> Lookahead:
-    search, gamma, spec, model = config.lookahead, config.gamma, task.codec.spec, bundle.model
-    family = policy.update.family
+    config, spec, model, family = take.config, task.codec.spec, bundle.model, policy.update.family
+    search, gamma = config.lookahead, config.first_gamma
     if "lookahead" in task.own:
-        return OwnLookahead(own_part(config, task, "lookahead", generator, model=model, value=leaf))
+        return OwnLookahead(own_part(take, task, "lookahead", generator, model=model, value=leaf))
 
     def to_depth(h: int) -> Lookahead:
+        def below(key: str) -> int:
+            """A size of the search below its first step, which h = 1 has none of."""
+            return take(f"lookahead.{key}") if h > 1 else 1
+
         if search.name == "exact":
             return ExactLookahead(model, leaf, gamma, h)
         if search.name == "monte_carlo":
-            return MonteCarloLookahead(model, leaf, gamma, h, spec.actions, search.samples)
+            return MonteCarloLookahead(model, leaf, gamma, h, spec.actions, take("lookahead.samples"))
         if search.name == "beam" and not isinstance(family, Categorical):
-            return GradientLookahead(model, leaf, family, gamma, h, search.actions)
-        branches = search.actions if spec.continuous else tried_actions(config, spec)
+            return GradientLookahead(
+                model, leaf, family, gamma, h, below("actions"), take.part(GradientSettings)
+            )
+        if bundle.world or config.model.name != "learned":
+            take("model.outcomes" if bundle.world else "lookahead.samples")  # as `bundle.outcomes`
+        branches = below("actions") if spec.continuous else tried_actions(config, spec)
         cached = min(NETWORK_BATCH, max(CACHED_NUMBERS // bundle.state_size, 1))
         batch = cached if config.leaf.name == "network" else ROLLOUT_BATCH
         if search.name == "mcts":
             batch = min(4 * batch, 2**25 // (search.simulations * bundle.state_size))
-        tree = Tree(
-            model, leaf, family, gamma, h, bundle.outcomes, branches, batch, search.precision != "float32"
-        )
+        halved = take("lookahead.precision") != "float32"
+        tree = Tree(model, leaf, family, gamma, h, bundle.outcomes, branches, batch, halved)
         if search.name == "beam":
-            return BeamLookahead(tree, search.width)
-        return MctsLookahead(tree, search.simulations)
+            return BeamLookahead(tree, below("width"))
+        return MctsLookahead(tree, below("simulations"), search.puct)
 
-    if config.h == AUTO:
-        assert bundle.world is not None
-        return AutoDepth(to_depth, bundle.world, leaf, family)
-    return to_depth(config.h)
+    if config.h != AUTO:
+        return to_depth(config.h)
+    assert bundle.world is not None
+    depth = take.part(DepthSettings)
+    searches = {h: to_depth(h) for h in range(depth.shallowest, depth.deepest + 1)}
+    return AutoDepth(searches.__getitem__, bundle.world, leaf, family, depth)
 
 
 def build_acting(
-    config: Config, bundle: ModelBundle, learner: Learner, replay: Replay | None
+    take: Usage, bundle: ModelBundle, learner: Learner, replay: Replay | None
 ) -> BestCandidate | None:
     """The search before a real step. It runs at every one, so it is the quickest of its kind."""
-    if not bundle.encode or config.replay.candidates == 1:
+    if not (bundle.encode and replay) or take.config.steps == 0 or take("replay.candidates") == 1:
         return None
     lookahead, family = learner.lookahead, learner.policy.update.family
     if isinstance(lookahead, AutoDepth):
-        lookahead = lookahead.search(SHALLOWEST)
+        lookahead = lookahead.search(lookahead.settings.shallowest)
     if isinstance(lookahead, GradientLookahead):
         lookahead = replace(lookahead, plans=1, slopes=False)
-    search = BestCandidate(bundle.encode, lookahead, family, config.replay.candidates)
-    if bundle.world and replay and config.model.curiosity:
+    search = BestCandidate(bundle.encode, lookahead, family, take.config.replay.candidates)
+    if bundle.world and take("model.curiosity"):
         search.uncertainty = partial(exploration_bonus, bundle.world, replay)
     return search

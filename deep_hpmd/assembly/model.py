@@ -1,6 +1,8 @@
 """The model, and the replay that its states come from."""
 
+import sys
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,19 +14,19 @@ from deep_hpmd.assembly.auto import plays_on_a_board
 from deep_hpmd.assembly.compatibility import check_network
 from deep_hpmd.assembly.policy import own_part
 from deep_hpmd.assembly.task import Task, TaskInfo
-from deep_hpmd.config.schema import Config
+from deep_hpmd.config.usage import Usage
 from deep_hpmd.data.replay import Replay
+from deep_hpmd.data.settings import GatherSettings, ReplaySettings
 from deep_hpmd.deep.model.board import BoardModel
 from deep_hpmd.deep.model.encoder import Encoder
+from deep_hpmd.deep.model.settings import BoardSettings, FitSettings, WorldSettings
 from deep_hpmd.deep.model.world import WorldModel
 from deep_hpmd.deep.nn.scaling import InputGains
 from deep_hpmd.deep.search.sources import from_replay
 from deep_hpmd.deep.uncertainty.penalised import PenalisedModel
 from deep_hpmd.deep.uncertainty.rewarded import WithReward
+from deep_hpmd.deep.uncertainty.settings import PessimismSettings
 from deep_hpmd.hpmd.pairs import Source, States
-
-FEATURES = 32
-STARTS = 1 / 16  # the share of states from the beginnings of episodes, for networks
 
 
 class ModelBundle(NamedTuple):
@@ -37,26 +39,21 @@ class ModelBundle(NamedTuple):
     encode: Callable[[Tensor, Tensor | None], Tensor] | None
     decode: Callable[[Tensor], Tensor] | None  # from states to observations
     world: WorldModel | None = None  # the learned model behind `model`
-    emphasis: InputGains | None = None  # a learned model's
+    input_gains: InputGains | None = None  # a learned model's
 
 
-def build_model(config: Config, task: Task, generator: torch.Generator) -> ModelBundle:
-    window, fit, device = task.description.codec.window, config.model, generator.device
-    spec = window.spec
-    reward = task.description.reward.imagined if task.description.reward else None
+def build_model(take: Usage, task: Task, generator: torch.Generator) -> ModelBundle:
+    config, described, device = take.config, task.description, generator.device
+    window, spec, fit = described.codec.window, described.spec, config.model
+    reward = described.reward.imagined if described.reward else None
 
     def sampled(model: Any, size: int, encode: Any) -> ModelBundle:
-        return ModelBundle(
-            model, size, 1 if model.deterministic else config.lookahead.samples, encode, model.observe
-        )
+        outcomes = 1 if model.deterministic else config.lookahead.samples
+        return ModelBundle(model, size, outcomes, encode, model.observe)
 
-    if "model" in task.description.own:
-        own = OwnModel(
-            own_part(config, task.description, "model", generator),
-            spec,
-            config.leaf.name != "network",
-            reward,
-        )
+    if "model" in described.own:
+        made = own_part(take, described, "model", generator)
+        own = OwnModel(made, spec, config.leaf.name != "network", reward)
         return sampled(own, spec.width, lambda observations, _: observations)
     if fit.name == "simulator" and task.mdp:
         return sampled(task.mdp.to(device), 1, lambda observations, _: observations[:, 0].long())
@@ -64,36 +61,41 @@ def build_model(config: Config, task: Task, generator: torch.Generator) -> Model
         assert task.open_simulator is not None
         return sampled(task.open_simulator(device), 32 + spec.width, None)  # a snapshot is a Python object
     check_network(spec, "model", fit.width, fit.batch * fit.unroll)
+    identity = take("model.encoder") == "identity"
     if plays_on_a_board(config, window.present):
-        board = BoardModel(window, fit.width, fit.updates, fit.batch, fit.rate, generator)
+        board = BoardModel(window, take.part(FitSettings), take.part(BoardSettings), generator)
         bundle = sampled(board, spec.width, lambda observations, _: observations)
-        return bundle._replace(emphasis=board.emphasis)
-    module = task.description.own.get("encoder")
-    make_own = None if module is None else partial(own_encoder, module, fit.kwargs, generator)
-    encoder = Encoder(
-        window, 0 if fit.encoder == "identity" else fit.latents or FEATURES, fit.width, device, make_own
-    )
-    world = WorldModel(encoder, fit.width, fit.outcomes, fit.rate, generator)
-    cautious = PenalisedModel(world, config.gamma, fit.caution, curious=False)
+        return bundle._replace(input_gains=board.input_gains)
+    module = described.own.get("encoder")
+    make_own = None if module is None else partial(own_encoder, module, take("model.kwargs"), generator)
+    # A search takes `outcomes` if it draws so many. The model only asks whether there is to be one.
+    settings = take.part(WorldSettings, "latents", "outcomes" * (fit.outcomes > 1))
+    encoder = Encoder(window, 0 if identity else take("model.latents"), settings, device, make_own)
+    world = WorldModel(encoder, generator)
+    caution = config.first_gamma, take("model.caution"), take.part(PessimismSettings).power
+    cautious = PenalisedModel(world, *caution, curious=False)
     if reward and not spec.has_latent_code:
-        cautious = WithReward(world, config.gamma, fit.caution, reward)
-    decode, emphasis = None if spec.has_latent_code else encoder.decode, encoder.inputs.emphasis
-    return ModelBundle(cautious, encoder.width, fit.outcomes, world.encode, decode, world, emphasis)
+        cautious = WithReward(world, *caution, reward)
+    decode, gains = None if spec.has_latent_code else encoder.decode, encoder.inputs.input_gains
+    return ModelBundle(cautious, encoder.width, fit.outcomes, world.encode, decode, world, gains)
 
 
 def build_replay(
-    config: Config, bundle: ModelBundle, device: torch.device, task: TaskInfo
+    take: Usage, bundle: ModelBundle, device: torch.device, task: TaskInfo
 ) -> tuple[Replay, Source]:
     """Replay, with more room for given and relabelled steps, and what draws the model's states from it."""
-    spec, given, capacity = task.spec, task.given_steps, config.replay.capacity
-    if config.steps is not None:
-        capacity = min(capacity, config.steps or int(not given))
-    recency = 1.0 if config.steps == 0 else config.replay.recency  # in logs, no step is the policy's own
-    replay = Replay(spec, capacity * (2 if task.goals else 1) + given, device, recency)
+    config, given = take.config, task.given_steps
+    if config.steps == 0:  # in logs, no step is the policy's own
+        settings = replace(config.replay, capacity=given or 1, recency=1.0)
+    else:
+        take.part(GatherSettings)
+        own = min(take.part(ReplaySettings).capacity, config.steps or sys.maxsize)
+        settings = replace(config.replay, capacity=own * (2 if task.goals else 1) + given)
+    replay = Replay(task.spec, settings, device)
 
     def states(at: States) -> Tensor:
         if bundle.encode:
             return bundle.encode(at.observations, at.legal)
         return bundle.model.pack(replay.places(at.states), at.observations, at.legal)
 
-    return replay, from_replay(replay, spec.dtype, states, STARTS * (config.critic.name == "neural"))
+    return replay, from_replay(replay, states, config.sampler.start_share * (config.critic.name == "neural"))

@@ -6,7 +6,8 @@ from collections.abc import Mapping
 from operator import attrgetter
 from typing import Any
 
-from deep_hpmd.config.schema import OBJECT, Config
+from deep_hpmd.config.schema import Config
+from deep_hpmd.declare import OBJECT
 from deep_hpmd.envs.imports import import_module
 from deep_hpmd.errors import UserError, one_line
 

@@ -7,12 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from deep_hpmd.assembly.auto import widest_layer
 from deep_hpmd.assembly.own import is_own
 from deep_hpmd.assembly.stored import SEARCHED, restore_search, searching_parts
 from deep_hpmd.assembly.task import TaskInfo
 from deep_hpmd.config.schema import Config
-from deep_hpmd.deep.nn.kernels import quick_products
 from deep_hpmd.deep.search.depth import AutoDepth
 from deep_hpmd.hpmd.iteration import Learner
 from deep_hpmd.hpmd.protocols import Estimate, Lookahead
@@ -70,11 +68,9 @@ class _Shared:
 class _Searcher:
     def __init__(self, config: Config, task: TaskInfo) -> None:
         self.parts = functools.cache(functools.partial(searching_parts, config, task))
-        self.width = widest_layer(config, task.codec.spec)
 
     @torch.no_grad()
     def __call__(self, request: tuple[dict[str, Any], int, int, Tensor, Tensor]) -> Estimate:
         state, h, seed, states, actions = request
         restore_search(learner := self.parts(h).learner, state)
-        with quick_products(self.width):
-            return learner.lookahead(states, actions, torch.Generator().manual_seed(seed))
+        return learner.lookahead(states, actions, torch.Generator().manual_seed(seed))

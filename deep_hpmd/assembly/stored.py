@@ -1,6 +1,5 @@
 """A stored run's model, value and search, without its environment."""
 
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -8,10 +7,16 @@ import torch
 from deep_hpmd.assembly.learner import Parts, build_parts
 from deep_hpmd.assembly.own import find, is_own
 from deep_hpmd.assembly.task import Task, TaskInfo
-from deep_hpmd.config.resolve import resolve
-from deep_hpmd.config.schema import OBJECT, Config
+from deep_hpmd.config.schema import Config
+from deep_hpmd.config.values import changed, flatten
+from deep_hpmd.data.step import Step
+from deep_hpmd.declare import OBJECT
+from deep_hpmd.deep.value.leaf import NetworkLeaf
+from deep_hpmd.envs.spaces.windows import Windows
 from deep_hpmd.errors import UserError
 from deep_hpmd.hpmd.iteration import Learner
+from deep_hpmd.hpmd.leaves import SimulatorLeaf
+from deep_hpmd.hpmd.protocols import Policy
 
 SEARCHED = ("history", "model", "appraisal", "leaf")  # the parts of a learner whose state a search reads
 
@@ -30,34 +35,40 @@ def restored_parts(config: Config, task: TaskInfo, state: dict[str, Any], h: int
     return parts
 
 
+@torch.no_grad()
+def refitted_parts(config: Config, task: TaskInfo, steps: list[Step], policy: Policy, h: int) -> Parts:
+    """From the run's steps and its last policy, where no checkpoint holds the model."""
+    parts, windows = searching_parts(config, task, h, len(steps)), Windows(task.codec)
+    learner, replay = parts.learner, parts.replay
+    assert replay is not None
+    for step in steps:
+        replay.add(windows.learned(step))
+    for name, stage in learner.before.items():
+        stage(learner.streams[name])
+    if isinstance(learner.leaf, SimulatorLeaf | NetworkLeaf):
+        learner.leaf.policy = policy
+    learner.leaf.refresh(learner.sampler(learner.streams["sampler"]), learner.streams["leaf"])
+    return parts
+
+
 def restore_search(learner: Learner, state: dict[str, Any]) -> None:
     learner.load_state_dict({name: state[name] for name in SEARCHED if name in state})
 
 
-def searching_parts(config: Config, task: TaskInfo, h: int) -> Parts:
-    """On the CPU, with a search of depth h.
+def searching_parts(config: Config, task: TaskInfo, h: int, steps: int = 0) -> Parts:
+    """On the CPU, with a search of depth h and room for so many steps.
 
     The critic and the policy play no part in a search, so plain ones stand in for the run's.
     """
-    plain, device = resolve({"env.id": None}), torch.device("cpu")
-    searching = replace(
-        config,
-        h=h,
-        steps=0,
-        mirror=plain.mirror,
-        stepsize=plain.stepsize,
-        features=plain.features,
-        checkpoint=plain.checkpoint,
-        policy=replace(plain.policy, min_std=config.policy.min_std),
-        critic=replace(config.critic, name="neural"),
-        sampler=replace(config.sampler, name="replay", states=1),
-        model=replace(config.model, curiosity=0.0),
-        lookahead=plain.lookahead if is_own(config, "lookahead") else config.lookahead,
+    plain = {"mirror": "kl", "stepsize": "constant", "features": "auto", "policy": "on_demand"}
+    plain |= {"critic": "neural", "sampler": "replay"} | (
+        {"lookahead": "beam"} if is_own(config, "lookahead") else {}
     )
+    sizes = {"h": h, "steps": 0, "sampler.states": 1, "checkpoint.keep": None}
     own = {
         part: find(config, part, {part: OBJECT} | task.own)
         for part in ("model", "encoder")
         if is_own(config, part)
     }
-    described = TaskInfo(task.codec, own=own, finds_gamma=task.finds_gamma, reward=task.reward)
-    return build_parts(searching, Task(described), device)
+    described = TaskInfo(task.codec, own=own, reward=task.reward, given_steps=steps)
+    return build_parts(changed(config, flatten(plain) | sizes), Task(described), torch.device("cpu"))

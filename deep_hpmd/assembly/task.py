@@ -37,7 +37,6 @@ class TaskInfo:
     arrays: dict[str, Tensor] = field(default_factory=dict)
     function: Features | None = None
     own: dict[str, Any] = field(default_factory=dict)  # the user's classes or objects, by the part's name
-    finds_gamma: bool = False  # from the real episodes, because no time limit was known
     reward: Reward | None = None
     given_steps: int = 0  # from logs or another run
     identity: list[str] | None = None  # of the environment
@@ -76,8 +75,8 @@ def open_task(
     objects: dict[str, Any],
     stack: ExitStack,
     stored: dict[str, Any] | None = None,
-) -> Task:
-    """Settles the `auto` values of `config` too. `stack` closes a simulator, if the parts open one.
+) -> tuple[Config, Task]:
+    """With a new run's `auto` settings settled. `stack` closes a simulator, if the parts open one.
 
     A run that resumes gives its `stored` spaces.
     """
@@ -98,23 +97,16 @@ def open_task(
             size = mdp.n_states * mdp.features(states[:1]).numel()
             check_size("The stored copy of the environment's features", size, "Use fewer states.")
             arrays["features"] = torch.cat([mdp.features(part) for part in states.split(2**16)])
-    guessed = settle(config, codec.spec, time_limit(env))
-    description = TaskInfo(codec, arrays, finds_gamma=guessed and mdp is None, identity=known_as)
+    config = config if stored else settle(config, codec.spec, time_limit(env), mdp is not None)
+    description = TaskInfo(codec, arrays, identity=known_as)
     description.take_own(config, objects)
     if config.model.name == "learned" and not config.reward:
         description.goals = Goals.of(env, codec)
-    return Task(
+    return config, Task(
         description,
         mdp,
         lambda device: stack.enter_context(closing(GymSimulator(make_env, codec, device, join()))),
     )
-
-
-def logged_task(config: Config, codec: Codec, limit: int | None, objects: dict[str, Any]) -> Task:
-    """The same for a run that has no environment."""
-    description = TaskInfo(codec, finds_gamma=settle(config, codec.spec, limit))
-    description.take_own(config, objects)
-    return Task(description)
 
 
 def _wanted_features(config: Config) -> str | None:

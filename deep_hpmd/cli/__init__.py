@@ -2,12 +2,11 @@
 
 import os
 import sys
-from dataclasses import is_dataclass
-from operator import attrgetter
 
 from deep_hpmd.cli import evaluate, export, plot, train
-from deep_hpmd.config.resolve import env_presets, resolve
-from deep_hpmd.config.values import FIELDS, written
+from deep_hpmd.config.resolve import env_presets
+from deep_hpmd.config.schema import Config
+from deep_hpmd.config.values import FIELDS, PUBLIC, SECTIONS, as_layer
 from deep_hpmd.errors import Interrupted, UserError
 
 COMMANDS = {"train": train.train, "evaluate": evaluate.evaluate, "plot": plot.plot, "export": export.export}
@@ -76,7 +75,7 @@ def _run(command: str = "--help", *arguments: str) -> None:
     elif command not in COMMANDS:
         raise UserError(f"There is no command `{command}`. Start with one of: {', '.join(COMMANDS)}.")
     elif command == "train" and {"-h", "--help"} & set(arguments):
-        print(_help(TRAIN_USAGE, tuple(FIELDS)))
+        print(_help(TRAIN_USAGE, tuple(PUBLIC)))
     else:
         COMMANDS[command](list(arguments))
 
@@ -99,15 +98,13 @@ def _help(usage: str, keys: tuple[str, ...]) -> str:
         "",
         "settings, with the defaults of method=deep:",
     ]
-    defaults = resolve({"env.id": None})
+    defaults, section = as_layer(Config()), ""
     for key in keys:
-        field = FIELDS[key]
-        doc, choices = field.metadata["doc"], field.metadata.get("choices")
-        if is_dataclass(field.type):
-            lines += ["", f"{key}: {doc}"]
-        else:
-            default = written(key, attrgetter(key)(defaults))
-            shown = f"{key}={'null' if default is None else str(default).lower()}"
-            choices = choices and (*choices, *["module:Class"] * ("own" in field.metadata))
-            lines.append(f"  {shown:<27} {doc}" + (f" One of {', '.join(choices)}." if choices else ""))
+        facts, own = FIELDS[key].metadata, key.rpartition(".")[0]
+        if own != section and keys is not MAIN_SETTINGS:
+            lines += ["", f"{own}: {SECTIONS[own].metadata['doc']}"]
+        section, choices = own, facts.get("choices")
+        shown = f"{key}={'null' if defaults[key] is None else str(defaults[key]).lower()}"
+        choices = choices and (*choices, *["module:Class"] * ("own" in facts))
+        lines.append(f"  {shown:<27} {facts['doc']}" + (f" One of {', '.join(choices)}." if choices else ""))
     return "\n".join(lines)

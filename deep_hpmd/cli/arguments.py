@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
-from deep_hpmd.config.schema import OBJECT
+from deep_hpmd.declare import OBJECT
 from deep_hpmd.errors import UserError
 
 if TYPE_CHECKING:
@@ -41,9 +41,9 @@ def stored_run(folder: str, trusted: bool, more: tuple[str, ...] = (), keys: tup
     from deep_hpmd.api import load
     from deep_hpmd.assembly.own import POLICY_PARTS, key_of, named
     from deep_hpmd.store import trust
-    from deep_hpmd.store.folder import RunFolder
+    from deep_hpmd.store.upgrade.folder import open_folder
 
-    config = (opened := RunFolder.open(folder)).config()
+    config = (opened := open_folder(folder)).config()
     if not trusted:
         trust.check(opened, config, (*map(key_of, (*POLICY_PARTS, *more)), *keys), "add --trust")
     names = {part: named(config, part) for part in (*POLICY_PARTS, "features", *more)}

@@ -35,7 +35,12 @@ def evaluate(arguments: list[str]) -> None:
         )
     torch.set_num_threads(config.threads)
     stored = read_task(Path(options.run).expanduser() / TASK)
-    wrapping = task.wrappers, task.repeat, find_function(config, "reward", {}), "unnormalised" in stored
+    wrapping = (
+        task.wrappers,
+        task.repeat,
+        find_function(config, "reward", {}),
+        not stored["keeps_normalisers"],
+    )
     make_env = env_factory(task.id, task.kwargs, *wrapping)
     episodes = options.episodes or config.evaluation.episodes or 10
     with make_env() as env, ExitStack() as stack:

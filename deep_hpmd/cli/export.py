@@ -19,10 +19,10 @@ def export(arguments: list[str]) -> None:
     if options.iteration is not None:
         raise UserError("An .npz file gets all of the run's steps, and no policy. Leave out --iteration.")
 
-    from deep_hpmd.store.folder import RunFolder
+    from deep_hpmd.store.upgrade.folder import open_folder
     from deep_hpmd.trained.stored import stored_steps, stored_task, transitions_of
 
-    folder = RunFolder.open(options.run)
+    folder = open_folder(options.run)
     codec = stored_task(folder).codec
     if not (steps := stored_steps(folder.path, codec)):
         raise UserError(f"{folder.path} holds no real steps. Only method=deep and mcts take them.")

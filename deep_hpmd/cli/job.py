@@ -20,26 +20,26 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from tqdm import tqdm
 
-from deep_hpmd.config.resolve import resolve, user_layer
-from deep_hpmd.config.values import Tree
+from deep_hpmd.config.resolve import resolve
 from deep_hpmd.errors import UserError
+from deep_hpmd.store.settings import user_layer
 
 HYDRA_CONFIG = "deep_hpmd"  # the name that configs/config.yaml is stored under
 
 
-def run_job(settings: Tree, restarted: bool = False) -> dict[str, Any]:
+def run_job(settings: dict[str, Any], restarted: bool = False) -> dict[str, Any]:
     """Train, print the report and return the summary. A restarted job goes on in the folder that it had."""
     if settings.get("resume"):
         user_layer(settings)  # they are complete only with the folder's, so just those given are checked
     else:
-        config = resolve(settings)
-        if config.run_dir is None and _job():
-            config.run_dir = settings["run_dir"] = default_folder(config.method, settings)
-        if (restarted or _requeued()) and config.run_dir:
-            folder = Path(config.run_dir).expanduser()
+        config = resolve(user_layer(settings))
+        if (run_dir := config.run_dir) is None and _job():
+            run_dir = settings["run_dir"] = default_folder(config.method, settings)
+        if (restarted or _requeued()) and run_dir:
+            folder = Path(run_dir).expanduser()
             if (folder / "config.yaml").exists():  # without it, the job died before it had begun
                 print(f"The job was restarted, and resumes {folder}.", flush=True)
-                settings["resume"] = config.run_dir
+                settings["resume"] = run_dir
                 if config.env.retrace is None:  # what a scheduler restarts unattended is no real plant
                     settings["env.retrace"] = True
     with warnings.catch_warnings():
@@ -89,9 +89,9 @@ def run_hydra(job: Callable[[DictConfig], Any], overrides: list[Override], *flag
             os.environ["HYDRA_FULL_ERROR"] = full_error
 
 
-def settings_of(layer: DictConfig) -> Tree:
+def settings_of(layer: DictConfig) -> dict[str, Any]:
     with short_errors():
-        return cast(Tree, OmegaConf.to_container(layer, resolve=True))
+        return cast(dict[str, Any], OmegaConf.to_container(layer, resolve=True))
 
 
 @contextmanager

@@ -21,9 +21,10 @@ from omegaconf import DictConfig
 
 from deep_hpmd.cli.job import HYDRA_CONFIG, default_folder, run_hydra, run_job, settings_of, short_errors
 from deep_hpmd.config.overrides import SWEEP_DIR, sweep_jobs, to_override
-from deep_hpmd.config.resolve import ONLINE_METHODS, resolve, user_layer
+from deep_hpmd.config.resolve import resolve
 from deep_hpmd.config.schema import Config
 from deep_hpmd.errors import Interrupted, UserError
+from deep_hpmd.store.settings import user_layer
 from deep_hpmd.training.interrupt import handling_signals
 
 CHECKED_JOBS = 100  # the later jobs of a larger sweep are checked as they start
@@ -66,8 +67,8 @@ def _plugin_defaults(overrides: list[Override]) -> list[str]:
             raise UserError(f'{group}={name} needs a plug-in. Run: pip install "deep-hpmd[{extra}]"')
     configs = []
     for job in itertools.islice(sweep_jobs(overrides), CHECKED_JOBS):
-        user_layer(job)
-        configs += [] if job.get("resume") else [resolve(job)]
+        layer = user_layer(job)
+        configs += [] if job.get("resume") else [resolve(layer)]
     configs = configs or [Config()]
     threads = max(config.threads for config in configs)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -79,7 +80,7 @@ def _plugin_defaults(overrides: list[Override]) -> list[str]:
         "submitit_slurm": [f"launcher.cpus_per_task={threads}", "launcher.max_num_timeout=20"],
     }.get(launcher, [])
     if sweeper == "optuna":
-        direction = "maximize" if any(c.method in ONLINE_METHODS for c in configs) else "minimize"
+        direction = "maximize" if any(c.online for c in configs) else "minimize"
         defaults += [f"sweeper.direction={direction}", "sweeper.max_failure_rate=1.0"]
     elif sweeper == "basic" and any(override.is_interval_sweep() for override in overrides):
         raise UserError("A grid cannot cover an interval. Add hydra/sweeper=optuna, or list the values.")

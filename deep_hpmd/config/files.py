@@ -4,10 +4,13 @@ import itertools
 import json
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import yaml
+from omegaconf._utils import get_omega_conf_dumper, get_yaml_loader
 
 from deep_hpmd.errors import MAX_CONFIG_DEPTH, UserError
 
@@ -17,23 +20,13 @@ TOO_DEEP = f"Settings are nested more than {MAX_CONFIG_DEPTH} levels deep. Flatt
 NO_BREAK = re.compile(r"^ *(-|[\w.]+:)?\xa0", re.MULTILINE)
 
 
-class _Loader(yaml.SafeLoader):
-    """Reads as the command line does: 1e5 is a number, 010 is ten, and 2024-01-01 is text."""
-
-    def construct_decimal(self, node: yaml.ScalarNode) -> int:
-        return int(node.value) if node.value.isdigit() else self.construct_yaml_int(node)
-
-
-class _Dumper(yaml.SafeDumper):
-    """Quotes any text that `_Loader` would take for a number."""
-
-
-_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_decimal)
-_Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda _, node: node.value)
-for _dialect in (_Loader, _Dumper):
-    _dialect.add_implicit_resolver(
-        "tag:yaml.org,2002:float", re.compile(r"[-+]?[0-9]+\.?[0-9]*[eE][-+]?[0-9]+$"), list("-+0123456789")
-    )
+# OmegaConf's YAML, in which 1e5 is a number and a repeated key is an error. `OmegaConf.load` itself would
+# refuse text such as `${`, which the manual promises stays text.
+_LOADER = get_yaml_loader()
+_LOADER.add_constructor(  # 010 is ten, as on the command line
+    "tag:yaml.org,2002:int",
+    lambda loader, x: int(x.value) if x.value.isdigit() else loader.construct_yaml_int(x),
+)
 
 
 def read_text(path: Path) -> str:
@@ -51,9 +44,8 @@ def read_text(path: Path) -> str:
 
 def parse_yaml(text: str) -> dict[Any, Any]:
     try:
-        loader = _Loader(text)
-        node = loader.get_single_node()
-        if node is None:
+        loader = _LOADER(text)
+        if (node := loader.get_single_node()) is None:
             return {}
         _check(node, 0, itertools.count())
         settings = loader.construct_document(node)
@@ -76,25 +68,28 @@ def parse_yaml(text: str) -> dict[Any, Any]:
 
 def dump_yaml(settings: dict[str, Any]) -> str:
     """YAML that ends with the marker `...`, so that a truncated copy can be told from a whole one."""
-    return yaml.dump(settings, Dumper=_Dumper, sort_keys=False, allow_unicode=True, explicit_end=True)
+    return yaml.dump(
+        settings, Dumper=get_omega_conf_dumper(), sort_keys=False, allow_unicode=True, explicit_end=True
+    )
 
 
 def _check(node: yaml.Node, depth: int, values: Iterator[int]) -> None:
-    """Walk the document as if its aliases were written out, before any of it is built."""
+    """The manual's limits, with aliases written out, before any of the document is built."""
     if depth > MAX_CONFIG_DEPTH:
         raise UserError(TOO_DEEP)
     if next(values) > MAX_CONFIG_VALUES:
         raise UserError(f"With its aliases it holds more than {MAX_CONFIG_VALUES:,} values. Use fewer.")
-    if isinstance(node, yaml.ScalarNode):
-        if "\ufffd" in node.value:
-            raise UserError(f"Line {node.start_mark.line + 1} is in an unknown encoding. Save it as UTF-8.")
-        return
-    is_mapping = isinstance(node, yaml.MappingNode)
-    for child in itertools.chain(*node.value) if is_mapping else node.value:
-        _check(child, depth + 1, values)
-    seen = set()
-    for key, _ in node.value if is_mapping else ():
-        if isinstance(key, yaml.ScalarNode):
-            if key.value in seen:
-                raise UserError(f"Line {key.start_mark.line + 1} repeats the key `{key.value}`. Keep one.")
-            seen.add(key.value)
+    if not isinstance(node, yaml.ScalarNode):
+        for child in itertools.chain(*node.value) if isinstance(node, yaml.MappingNode) else node.value:
+            _check(child, depth + 1, values)
+    elif "\ufffd" in node.value:
+        raise UserError(f"Line {node.start_mark.line + 1} is in an unknown encoding. Save it as UTF-8.")
+
+
+@contextmanager
+def opened(path: str | PathLike[str]) -> Iterator[str]:
+    """Yield the file's text, and put its name on any refusal."""
+    try:
+        yield read_text(Path(path).expanduser())
+    except UserError as error:
+        raise UserError(f"{path}: {error}") from None

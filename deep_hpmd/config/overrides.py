@@ -24,13 +24,19 @@ def to_override(argument: str, sweep: bool) -> Override:
     key, equals, value = argument.partition("=")
     if not equals or key.startswith("-"):
         raise UserError(f"`{argument}` is not a setting. Write key=value, such as h=3, or ask for --help.")
-    if key == ("run_dir" if sweep else "hydra.run.dir"):
-        key = SWEEP_DIR if sweep else "run_dir"
+    if key == "hydra.run.dir":
+        raise UserError("A run writes its own folder, and not Hydra's. Give it as run_dir=FOLDER.")
+    key = SWEEP_DIR if sweep and key == "run_dir" else key
     if key in ("hydra/launcher", "hydra/sweeper") and not sweep:
         raise UserError(f"`{argument}` applies only to a sweep. Add -m, even for a single job.")
     prefix = ""
     if not re.match(r"[+~]*hydra[./]", key):
-        head, dot, rest = key.lstrip("+").partition(".")
+        if re.search(r"\$\{\s*oc\.env\b", value):
+            raise UserError(
+                f"`{key}` would copy an environment variable into the run's files.\n"
+                "Read a secret from os.environ in your own code, and let the shell fill in anything else."
+            )
+        head, dot, rest = key.partition(".")
         prefix, key = "++", head.lower() + dot + rest
         if (main := main_field(key)) and not value.startswith("{"):
             key += f".{main}"  # so that `stepsize=constant` and `stepsize.eta=1` do not replace each other

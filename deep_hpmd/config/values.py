@@ -1,46 +1,38 @@
-"""One layer of settings: from the forms that people write to the schema's shape, types and limits."""
+"""Settings as people write them, as a flat layer of checked values, and as a `Config`."""
 
 import difflib
-import math
-import operator
 import os
 import re
 import reprlib
-from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from collections import defaultdict
+from collections.abc import Mapping
 from copy import deepcopy
-from dataclasses import Field, fields, is_dataclass
-from typing import Any, get_args, get_origin
+from dataclasses import fields, is_dataclass, replace
+from functools import cache, reduce
+from operator import attrgetter
+from typing import Annotated, Any
 
 import numpy as np
+import pydantic
 
 from deep_hpmd.config.files import TOO_DEEP
-from deep_hpmd.config.schema import AUTO, OBJECT, Config
+from deep_hpmd.config.schema import Config
+from deep_hpmd.declare import AUTO, OBJECT
 from deep_hpmd.errors import MAX_CONFIG_DEPTH, UserError
 
-Tree = dict[str, Any]
+Layer = dict[str, Any]  # checked values under dotted keys, with `auto` as that word
 
 _OWN = rf"{OBJECT}|\w+(\.\w+)*:\w+"
-_MISSING = "???"  # Hydra's mark for a value that is not given
-_KINDS = {int: "a whole number", float: "a finite number", bool: "true or false", str: "text"}
-_KINDS |= {dict: "a mapping of names to values", list: "a list"}
-_LIMITS = {
-    "least": (operator.ge, "at least"),
-    "above": (operator.gt, "above"),
-    "most": (operator.le, "at most"),
-    "below": (operator.lt, "below"),
+_LIMITS = ("ge", "gt", "le", "lt")
+_RULES = pydantic.ConfigDict(allow_inf_nan=False, coerce_numbers_to_str=True)
+
+SECTIONS: dict[str, Any] = {x.name: x for x in fields(Config) if is_dataclass(x.type)}
+FIELDS: dict[str, Any] = {x.name: x for x in fields(Config) if x.name not in SECTIONS} | {
+    f"{name}.{x.name}": x
+    for name, section in SECTIONS.items()
+    for x in sorted(fields(section.type), key=lambda x: (x.name != "name", not x.metadata))
 }
-
-
-def declared(section: Any = Config, prefix: str = "") -> Iterator[tuple[str, Field]]:
-    """Every setting and section of the schema, under its dotted key."""
-    for field in fields(section):
-        yield prefix + field.name, field
-        if is_dataclass(field.type):
-            yield from declared(field.type, f"{prefix}{field.name}.")
-
-
-FIELDS = dict(declared())
+PUBLIC = [key for key, declared in FIELDS.items() if declared.metadata]
 
 
 def main_field(section: str) -> str | None:
@@ -48,9 +40,9 @@ def main_field(section: str) -> str | None:
     return next((name for name in ("name", "path") if f"{section}.{name}" in FIELDS), None)
 
 
-def merge(*layers: Tree) -> Tree:
+def merge(*layers: Layer) -> Layer:
     """Later layers win. Mappings merge key by key; a list is replaced whole."""
-    merged: Tree = {}
+    merged: Layer = {}
     for layer in layers:
         for key, value in layer.items():
             nested = isinstance(value, dict) and isinstance(merged.get(key), dict)
@@ -58,72 +50,60 @@ def merge(*layers: Tree) -> Tree:
     return merged
 
 
-def expand(layer: Mapping[Any, Any], prefix: str = "") -> Tree:
-    """Checked values in nested dicts: dotted keys are unfolded, and a section's string is its `name`."""
-    tree: Tree = {}
+def flatten(settings: Mapping[Any, Any], prefix: str = "") -> Layer:
+    """From nested mappings or dotted keys, where a section's plain value is its `name`."""
+    layer: Layer = {}
     seen = set()
-    for written, value in layer.items():
-        name, *below = str(written).strip().lstrip("+").split(".")
-        name = name.lower()
-        key = prefix + name
-        if (name, *below) in seen:
+    for written, value in settings.items():
+        parts = f"{prefix}{written}".strip().split(".")
+        size = 2 if parts[0].lower() in SECTIONS else 1
+        key, below = ".".join(parts[:size]).lower(), parts[size:]
+        if (key, *below) in seen:
             raise UserError(f"`{prefix}{written}` is given twice. Keep one.")
-        seen.add((name, *below))
-        if key not in FIELDS:
+        seen.add((key, *below))
+        if key in FIELDS:
+            value = reduce(lambda inner, name: {name: inner}, reversed(below), value)
+            layer = merge(layer, {key: _checked(key, _plain(key, value))})
+        elif key not in SECTIONS:
             raise _unknown(".".join([key, *below]))
-        for part in reversed(below):
-            value = {part: value}
-        if not is_dataclass(FIELDS[key].type):
-            tree = merge(tree, {name: _checked(key, _plain(key, value))})
-        elif isinstance(value, Mapping):
-            tree = merge(tree, {name: expand(value, f"{key}.")})
         elif value is not None:
-            if not (main := main_field(key)):
+            if not (isinstance(value, Mapping) or main_field(key)):
                 example = next(other for other in FIELDS if other.startswith(f"{key}."))
                 raise UserError(f"`{key}` is a group of settings. Set one of them, such as `{example}`.")
-            tree = merge(tree, {name: expand({main: value}, f"{key}.")})
+            value = value if isinstance(value, Mapping) else {main_field(key): value}
+            layer = merge(layer, flatten(value, f"{key}."))
+    return layer
+
+
+def changed(config: Config, layer: Layer) -> Config:
+    """A copy of `config` with the values of `layer`."""
+    groups: dict[str, Layer] = defaultdict(dict)
+    for key, value in layer.items():
+        section, _, name = key.rpartition(".")
+        groups[section][name] = (
+            AUTO if "auto" in FIELDS[key].metadata and value == "auto" else deepcopy(value)
+        )
+    sections = {name: replace(getattr(config, name), **values) for name, values in groups.items() if name}
+    return replace(config, **groups[""], **sections)
+
+
+def as_layer(config: Config) -> Layer:
+    layer = {key: attrgetter(key)(config) for key in FIELDS}
+    return layer | {key: "auto" for key, x in layer.items() if "auto" in FIELDS[key].metadata and x == AUTO}
+
+
+def nested(layer: Layer) -> dict[str, Any]:
+    tree: dict[str, Any] = {}
+    for key, value in layer.items():
+        section, _, name = key.rpartition(".")
+        (tree.setdefault(section, {}) if section else tree)[name] = value
     return tree
 
 
-def given_keys(tree: Tree, prefix: str = "") -> Iterator[str]:
-    """The dotted keys of the settings in an expanded layer."""
-    for name, value in tree.items():
-        key = prefix + name
-        yield from given_keys(value, f"{key}.") if is_dataclass(FIELDS[key].type) else [key]
-
-
-def assign(config: Config, key: str, value: Any) -> None:
-    """Set a setting by its dotted key."""
-    section, _, name = key.rpartition(".")
-    setattr(getattr(config, section) if section else config, name, value)
-
-
-def written(key: str, value: Any) -> Any:
-    """A setting's value as a user would write it."""
-    if isinstance(value, dict) and (not key or is_dataclass(FIELDS[key].type)):
-        return {name: written(f"{key}.{name}".lstrip("."), item) for name, item in value.items()}
-    return "auto" if FIELDS[key].metadata.get("auto") and value == AUTO else value
-
-
-def instantiate(tree: Tree) -> Config:
-    """The schema's dataclasses from checked values, with their defaults where `tree` is silent."""
-
-    def filled(section: Any, values: Tree) -> Any:
-        kinds = {field.name: field.type for field in fields(section)}
-        given = {
-            name: filled(kinds[name], value) if is_dataclass(kinds[name]) else deepcopy(value)
-            for name, value in values.items()
-            if value != _MISSING
-        }
-        return section(**given)
-
-    return filled(Config, tree)
-
-
 def _unknown(key: str) -> UserError:
-    misplaced = [known for known in FIELDS if known.rpartition(".")[2] == key.rpartition(".")[2]]
-    nearest = difflib.get_close_matches(key, FIELDS, n=1, cutoff=0.8) or misplaced
-    nearest = nearest or difflib.get_close_matches(key, FIELDS, n=1, cutoff=0.5)
+    misplaced = [known for known in PUBLIC if known.rpartition(".")[2] == key.rpartition(".")[2]]
+    nearest = difflib.get_close_matches(key, [*PUBLIC, *SECTIONS], n=1, cutoff=0.8) or misplaced
+    nearest = nearest or difflib.get_close_matches(key, [*PUBLIC, *SECTIONS], n=1, cutoff=0.5)
     hint = f"Did you mean `{nearest[0]}`? " if nearest else ""
     return UserError(f"There is no setting `{key}`. {hint}`deep-hpmd train --help` lists them all.")
 
@@ -150,48 +130,37 @@ def _plain(key: str, value: Any, depth: int = 0) -> Any:
 
 def _checked(key: str, given: Any) -> Any:
     """`given` as the type that `key` declares, within its choices and limits."""
-    declaration, allowed = FIELDS[key].type, FIELDS[key].metadata
-    optional = type(None) in get_args(declaration)
-    kind: Any = get_args(declaration)[0] if optional else declaration
-    kind = get_origin(kind) or kind
-    if optional and (given is None or str(given).lower() in ("null", "none")):
-        return None
-
-    if allowed.get("auto") and str(given).strip().lower() == "auto":
-        return AUTO
+    allowed, word = FIELDS[key].metadata, str(given).strip().lower()
 
     def refuse(expected: str) -> UserError:
-        expected += ", or auto" * ("auto" in allowed)
+        expected += ", or your own `module:Class`" * ("own" in allowed) + ", or auto" * ("auto" in allowed)
         return UserError(f"`{key}` cannot be {reprlib.repr(given)}. It must be {expected}.")
 
-    value = _converted(given, kind)
-    if allowed.get("single") and not isinstance(value, list):
-        value = [value]
-    if allowed.get("function") and not re.fullmatch(_OWN, str(value)):
+    if "auto" in allowed and word == "auto":
+        return word
+    if allowed.keys() & {"own", "function"} and re.fullmatch(_OWN, str(given)):
+        return given
+    if "function" in allowed and given is not None:
         raise refuse("a function, or its `module:name`")
-    if allowed.get("own") and re.fullmatch(_OWN, str(value)):
-        return value
-    if choices := allowed.get("choices"):
-        value = str(value).strip().lower()
-        if value not in choices:
-            raise refuse(f"one of {', '.join(choices)}" + ", or your own `module:Class`" * ("own" in allowed))
-    if type(value) is not kind or (kind is float and not math.isfinite(value)):
-        raise refuse(_KINDS[kind])
-    limits = [(holds, words, allowed[name]) for name, (holds, words) in _LIMITS.items() if name in allowed]
-    if not all(holds(value, limit) for holds, _, limit in limits):
-        raise refuse(" and ".join(f"{words} {limit}" for _, words, limit in limits))
+    if "choices" in allowed:
+        if word not in allowed["choices"]:
+            raise refuse(f"one of {', '.join(allowed['choices'])}")
+        return word
+    if given is None and callable(empty := FIELDS[key].default_factory):
+        return empty()
+    try:
+        value = _adapter(key).validate_python(
+            [given] if "single" in allowed and type(given) is not list else given
+        )
+    except pydantic.ValidationError as error:
+        raise refuse(error.errors()[0]["msg"].removeprefix("Input should be ").partition(",")[0]) from None
+    if isinstance(given, bool) and type(value) in (int, float):
+        raise refuse("a number")
     return value
 
 
-def _converted(value: Any, kind: type) -> Any:
-    """`value` as a `kind` if that loses nothing, else as it came."""
-    if kind is bool:
-        return {"true": True, "1": True, "false": False, "0": False}.get(str(value).lower(), value)
-    if value is None and kind in (dict, list):
-        return kind()
-    if kind in (int, float, str) and type(value) in (int, float, str):
-        with suppress(ValueError, OverflowError):
-            if kind is int and not str(value).isdigit():
-                return int(float(value)) if float(value).is_integer() else value
-            return kind(value)
-    return value
+@cache
+def _adapter(key: str) -> pydantic.TypeAdapter:
+    limits = {name: x for name, x in FIELDS[key].metadata.items() if name in _LIMITS}
+    limited: Any = Annotated[FIELDS[key].type, pydantic.Field(**limits)]
+    return pydantic.TypeAdapter(limited, config=_RULES)

@@ -5,61 +5,24 @@ led to; the observation that an episode starts from has a record of its own.
 """
 
 import os
+import warnings
 import zlib
 from collections import Counter, defaultdict, deque
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from deep_hpmd.data.repeats import Repeats
 from deep_hpmd.data.spec import Spec
+from deep_hpmd.data.step import IMPORTED, SIGNALS, Step, by_field
 from deep_hpmd.errors import damaged, reading, writing
-
-IMPORTED = -1  # the `copy` of steps that another run or a log gave
 
 # A record's last byte. It is never 0, not even with one bit flipped, so it shows that the record is whole.
 _WHOLE, _START, _TERMINATED, _TRUNCATED = 0xC0, 1, 2, 4
 _CHUNK = 2**22  # bytes read at once
-
-
-class Step(NamedTuple):
-    observation: np.ndarray  # a row [D]
-    legal: np.ndarray | None  # [A]
-    action: int | np.ndarray  # an index, or [n] in the environment's own units
-    reward: float
-    next_observation: np.ndarray
-    next_legal: np.ndarray | None
-    terminated: bool
-    truncated: bool
-    episode: int  # steps of one copy that follow each other with the same number are one episode
-    copy: int = 0  # which of `env.copies` took it
-
-    @property
-    def last(self) -> bool:
-        return self.terminated or self.truncated
-
-
-class Steps(NamedTuple):
-    """N steps as arrays [N, ...]. Each leads to the next unless it ends an episode."""
-
-    rows: np.ndarray
-    legal: np.ndarray | None
-    actions: np.ndarray
-    rewards: np.ndarray
-    next_rows: np.ndarray
-    next_legal: np.ndarray | None
-    terminated: np.ndarray
-    truncated: np.ndarray
-
-    @classmethod
-    def joined(cls, parts: list["Steps"]) -> "Steps":
-        """One after the other, with each part's last episode ended."""
-        columns: list[Any] = [None if x[0] is None else np.concatenate(x) for x in zip(*parts, strict=True)]
-        steps, ends = cls(*columns), np.cumsum([len(part.rewards) for part in parts]) - 1
-        steps.truncated[ends] |= ~steps.terminated[ends]
-        return steps
 
 
 def record_type(spec: Spec) -> np.dtype:
@@ -69,7 +32,7 @@ def record_type(spec: Spec) -> np.dtype:
             ("copy", "<i2"),
             ("episode", "<u4"),
             ("action", "<f8", (spec.actions,)) if spec.continuous else ("action", "<u2"),
-            ("reward", "<f8"),
+            *((name, "<f8") for name in SIGNALS),
             ("bytes", "u1", (in_bytes,)),
             ("floats", f"<f{spec.dtype.itemsize}", (spec.width - in_bytes,)),
             ("legal", "?", (spec.actions * spec.masked,)),
@@ -91,36 +54,53 @@ class Journal:
     """Reading changes nothing, and is safe beside a writer. `records` counts the whole ones.
 
     What follows them is a record that a kill tore, or room that was reserved: both end in a 0 or are short.
+    The first `synced` records are known to have reached the disk. After those a power cut can leave a hole,
+    and the journal ends there. Any other damage is refused, as is all of it if `synced` is not known.
     """
 
-    def __init__(self, path: Path, spec: Spec, at_least: int = 0) -> None:
+    def __init__(self, path: Path, spec: Spec, synced: int | None = None) -> None:
         self.path, self.spec, self._type = path, spec, record_type(spec)
         self._size, self.records, self._in_bytes = self._type.itemsize, 0, _byte_columns(spec)
-        if path.exists() or at_least:
+        if path.exists() or synced:
             with reading(path), path.open("rb") as file:
                 self.records = file.seek(0, os.SEEK_END) // self._size
                 while self.records and file.seek(self.records * self._size - 1) and file.read(1) == b"\0":
                     self.records -= 1
-        if self.records < at_least:
+        if self.records < (synced or 0):
             raise damaged(path)
+        if synced is not None and synced < self.records:
+            self._end_at_hole(synced)
 
     def __iter__(self) -> Iterator[Step]:
         """The steps, oldest first. An iterator that is not exhausted also finds those appended meanwhile."""
-        reached: dict[int, tuple[np.ndarray, np.ndarray | None]] = {}  # by each copy
-        done = 0
-        while done < self.records:
-            chunk = self._read(done, min(self.records - done, max(_CHUNK // self._size, 1)))
-            done += len(chunk)
-            masks = chunk["legal"] if self.spec.masked else [None] * len(chunk)
-            actions = chunk["action"] if self.spec.continuous else chunk["action"].tolist()
-            numbers = (chunk[name].tolist() for name in ("copy", "episode", "reward", "flags"))
-            for row, legal, action, copy, episode, reward, flags in zip(
-                self._rows(chunk), masks, actions, *numbers, strict=True
-            ):
-                if not flags & _START:
-                    ends = bool(flags & _TERMINATED), bool(flags & _TRUNCATED)
-                    yield Step(*reached[copy], action, reward, row, legal, *ends, episode, copy)
-                reached[copy] = row, legal
+        reached: dict[int, dict[str, Any]] = {}  # by each copy
+        for first, chunk, whole in self._chunks(0):
+            if not whole.all():
+                raise damaged(self.path, f"record {first + whole.argmin():,}")
+            columns = {name: chunk[name].tolist() for name in ("copy", "episode", *SIGNALS)} | {
+                "action": chunk["action"] if self.spec.continuous else chunk["action"].tolist(),
+                "next_observation": self._rows(chunk),
+                "next_legal": chunk["legal"] if self.spec.masked else [None] * len(chunk),
+                "terminated": (chunk["flags"] & _TERMINATED > 0).tolist(),
+                "truncated": (chunk["flags"] & _TRUNCATED > 0).tolist(),
+            }
+            for i, starts in enumerate((chunk["flags"] & _START).tolist()):
+                held: dict[str, Any] = {name: column[i] for name, column in columns.items()}
+                if not starts:
+                    yield Step(**reached[held["copy"]], **held)
+                reached[held["copy"]] = {"observation": held["next_observation"], "legal": held["next_legal"]}
+
+    def _end_at_hole(self, synced: int) -> None:
+        found = [(whole, chunk["flags"] & _START == 0) for _, chunk, whole in self._chunks(synced)]
+        whole, is_step = map(np.concatenate, zip(*found, strict=True))
+        if not whole.all():
+            kept = np.flatnonzero(is_step[: whole.argmin()])
+            self.records = synced + (int(kept[-1]) + 1 if len(kept) else 0)
+            warnings.warn(
+                f"{self.path} has a hole after its last checkpoint, as a power cut leaves one. "
+                f"About {is_step.sum() - len(kept):,} steps from there on are lost.",
+                stacklevel=2,
+            )
 
     def _rows(self, chunk: np.ndarray) -> np.ndarray:
         if not (chunk["bytes"].size and chunk["floats"].size):
@@ -129,23 +109,40 @@ class Journal:
         rows[:, self._in_bytes], rows[:, ~self._in_bytes] = chunk["bytes"], chunk["floats"]
         return rows
 
-    def _read(self, first: int, count: int) -> np.ndarray:
-        with reading(self.path), self.path.open("rb") as file:
-            file.seek(first * self._size)
-            data = memoryview(bytearray(count * self._size))
-            file.readinto(data)
-        chunk = np.frombuffer(data, self._type)
-        for i, stored in enumerate(chunk["crc32"].tolist()):
-            if _checksum(data[i * self._size : (i + 1) * self._size], first + i) != stored:
-                raise damaged(self.path, f"record {first + i:,}")
-        return chunk
+    def _packed(self, steps: Step, starts: np.ndarray) -> np.ndarray:
+        """The next records, for N steps. Those that are `starts` [N] get one more, for where they began."""
+        places = np.arange(len(starts)) + starts.cumsum()
+        records, firsts = np.zeros(places[-1] + 1, self._type), places[starts] - 1
+        for name in ("copy", "episode", "action", *SIGNALS):
+            records[name][places] = getattr(steps, name)
+        records["flags"][places] = _WHOLE | _TERMINATED * steps.terminated | _TRUNCATED * steps.truncated
+        records[firsts] = records[firsts + 1]
+        records["flags"][firsts] = _WHOLE | _START
+        for name, columns in (("bytes", self._in_bytes), ("floats", ~self._in_bytes)):
+            records[name][places] = steps.next_observation[:, columns]
+            records[name][firsts] = steps.observation[starts][:, columns]
+        if steps.legal is not None:
+            records["legal"][places], records["legal"][firsts] = steps.next_legal, steps.legal[starts]
+        records["crc32"] = _checksums(records, self.records)
+        return records
+
+    def _chunks(self, first: int) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """From record `first` on: the number of a chunk's first, its records [n], and which [n] are whole."""
+        while first < self.records:
+            count = min(self.records - first, max(_CHUNK // self._size, 1))
+            with reading(self.path), self.path.open("rb") as file:
+                file.seek(first * self._size)
+                file.readinto(data := bytearray(count * self._size))
+            chunk = np.frombuffer(data, self._type)
+            yield first, chunk, chunk["crc32"] == _checksums(chunk, first)
+            first += count
 
 
 class JournalWriter(Journal):
     """For the one holder of the folder's lock. It checks every record, and knows where each copy stands."""
 
-    def __init__(self, path: Path, spec: Spec, at_least: int = 0, kept: int = 0) -> None:
-        super().__init__(path, spec, at_least)
+    def __init__(self, path: Path, spec: Spec, synced: int | None = None, kept: int = 0) -> None:
+        super().__init__(path, spec, synced)
         self.steps = self.own = 0  # all that it holds, and those that are not IMPORTED
         self.ended = 0  # of the run's own episodes
         self.taken: Counter[int] = Counter()  # steps, by copy
@@ -163,12 +160,10 @@ class JournalWriter(Journal):
     def append(self, step: Step) -> None:
         """Once this returns, the step survives the death of the process. If it raises, none of it is kept."""
         before = self.latest.get(step.copy)
-        starts = before is None or before.episode != step.episode
-        flags = _TERMINATED * step.terminated | _TRUNCATED * step.truncated
-        data = self._pack(step, step.observation, step.legal, _START, self.records) if starts else b""
-        data += self._pack(step, step.next_observation, step.next_legal, flags, self.records + starts)
-        self._write(self.records, data)
-        self.records += 1 + starts
+        starts = np.array([before is None or before.episode != step.episode])
+        records = self._packed(by_field(np.array, [step]), starts)
+        self._write(self.records, records.tobytes())
+        self.records += len(records)
         self._note(step)
 
     def reserve(self, steps: int) -> None:
@@ -188,13 +183,6 @@ class JournalWriter(Journal):
     def close(self) -> None:
         with self._file:
             self._trim()
-
-    def _pack(self, step: Step, row: np.ndarray, legal: np.ndarray | None, flags: int, number: int) -> bytes:
-        mask, columns = () if legal is None else legal, (row[self._in_bytes], row[~self._in_bytes])
-        fields = (step.copy, step.episode, step.action, step.reward, *columns, mask, 0, _WHOLE | flags)
-        record = np.array(fields, self._type)
-        record["crc32"] = _checksum(memoryview(record.tobytes()), number)
-        return record.tobytes()
 
     def _write(self, record: int, data: bytes) -> None:
         with writing(self.path.parent):
@@ -221,33 +209,20 @@ class JournalWriter(Journal):
         self.ended += step.copy != IMPORTED and step.last
 
 
-def begin_journal(path: Path, spec: Spec, steps: Steps) -> None:
-    """Write a new journal of IMPORTED steps, all at once. It appears only when it is whole."""
-    starts = np.r_[True, (steps.terminated | steps.truncated)[:-1]]
-    episodes = starts.cumsum()
-    places = np.arange(len(starts)) + episodes  # each episode's first observation has a record before it
-    records, firsts = np.zeros(places[-1] + 1, record_type(spec)), places[starts] - 1
-    records["copy"] = IMPORTED
-    records["episode"][places], records["episode"][firsts] = episodes, episodes[starts]
-    records["action"][places], records["reward"][places] = steps.actions, steps.rewards
-    for name, columns in (("bytes", in_bytes := _byte_columns(spec)), ("floats", ~in_bytes)):
-        records[name][places] = steps.next_rows[:, columns]
-        records[name][firsts] = steps.rows[starts][:, columns]
-    if steps.legal is not None:
-        records["legal"][places], records["legal"][firsts] = steps.next_legal, steps.legal[starts]
-    records["flags"][places] = _WHOLE | _TERMINATED * steps.terminated | _TRUNCATED * steps.truncated
-    records["flags"][firsts] = _WHOLE | _START
-    data, size = records.view(np.uint8).data, records.itemsize
-    checksums = (_checksum(data[i * size : (i + 1) * size], i) for i in range(len(records)))
-    records["crc32"] = np.fromiter(checksums, np.uint32, len(records))
+def begin_journal(path: Path, spec: Spec, steps: Step) -> None:
+    """Write a new journal of N steps, which lead to each other within an episode. It appears only whole."""
+    starts = np.r_[True, steps.last[:-1]]
+    records = Journal(path, spec)._packed(replace(steps, copy=IMPORTED, episode=starts.cumsum()), starts)
     with writing(path.parent):
         with (partial := path.with_suffix(".partial")).open("wb") as file:
-            file.write(data)
+            file.write(records.view(np.uint8).data)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
 
 
-def _checksum(record: memoryview, number: int) -> int:
-    """Of all but the checksum itself. It starts from the record's number, which shows one out of place."""
-    return zlib.crc32(record[-1:], zlib.crc32(record[:-5], number))
+def _checksums(records: np.ndarray, first: int) -> np.ndarray:
+    """Of all but the checksum itself. Each starts from the record's number, which shows one out of place."""
+    data, size = records.view(np.uint8).data, records.itemsize
+    parts = enumerate((data[start : start + size] for start in range(0, len(data), size)), first)
+    return np.fromiter((zlib.crc32(x[-1:], zlib.crc32(x[:-5], i)) for i, x in parts), np.uint32, len(records))

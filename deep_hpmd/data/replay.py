@@ -1,26 +1,33 @@
 """The latest real steps, as tensors that the loop draws from. It is filled from the journal, never saved."""
 
 import math
-from typing import Any
+from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from deep_hpmd.data.frames import Frames
+from deep_hpmd.data.settings import ReplaySettings
 from deep_hpmd.data.spec import Spec
+from deep_hpmd.data.step import FIELD_NAMES, RELABELLED, SIGNALS, Step
 from deep_hpmd.errors import UserError
+from deep_hpmd.hpmd.pairs import States
 
 MAX_REPLAY_BYTES = 16 * 2**30
-OPENING = 20
-RARE_SHARE = 1 / 8
 
 
 class Replay:
-    """The latest `capacity` steps. Step number t is in row t % capacity; rows from `size` on hold garbage."""
+    """`steps` has the latest `capacity`, as tensors. Step number t is in row t % capacity.
 
-    def __init__(self, spec: Spec, capacity: int, device: torch.device | str, recency: float = 1.0) -> None:
-        self.spec, self.capacity, self.device = spec, capacity, torch.device(device)
-        self.added, self.recency = 0, recency
+    Rows from `size` on hold garbage. A step that the next row does not follow from is marked as truncated.
+    """
+
+    def __init__(self, spec: Spec, settings: ReplaySettings, device: torch.device | str) -> None:
+        self.spec, self.settings, self.device = spec, settings, torch.device(device)
+        self.capacity = capacity = settings.capacity
+        self.added = self.real = 0  # all steps so far, and those that are not relabelled
+        self._episode = (0, -1)  # the latest step's copy and episode
         self.time_limit: int | None = None  # the length of the longest episode that was truncated
         self.has_ends = False  # whether an episode has ever terminated
         self.skipped = 0  # steps of the journal before the first that was added
@@ -29,8 +36,8 @@ class Replay:
         observed = frames[0].row_bytes // spec.history if frames else 2 * spec.width * spec.dtype.itemsize
         size = capacity * (observed + 4 * spec.actions * (spec.continuous or spec.masked))
         too_large = f"Replay would take {size / 2**30:,.1f} GiB, above {{}}."
-        if size + 18 * capacity > MAX_REPLAY_BYTES:
-            most = MAX_REPLAY_BYTES // (size // capacity + 18)
+        if size + 30 * capacity > MAX_REPLAY_BYTES:
+            most = MAX_REPLAY_BYTES // (size // capacity + 30)
             limit = too_large.format(f"the limit of {MAX_REPLAY_BYTES // 2**30} GiB")
             raise UserError(f"{limit} It fits with replay.capacity={most}, less any given steps.")
 
@@ -42,17 +49,19 @@ class Replay:
                     too_large.format(f"what {device} can hold") + " Lower replay.capacity."
                 ) from error
 
-        self.observations = frames[0] if frames else column(spec.dtype, spec.width)
-        self.legal = column(torch.bool, spec.actions) if spec.masked else None
-        self.actions = column(torch.float32, spec.actions) if spec.continuous else column(torch.int64)
-        self.rewards = column(torch.float64)
-        self.next_observations = frames[1] if frames else column(spec.dtype, spec.width)
-        self.next_legal = column(torch.bool, spec.actions) if spec.masked else None
-        self.terminated = column(torch.bool)
-        self.last = column(torch.bool)  # the episode ended or was cut here
-        self._columns: dict[str, Any] = {
-            k: x for k, x in vars(self).items() if isinstance(x, Tensor | Frames)
-        }
+        self.steps = Step(
+            observation=frames[0] if frames else column(spec.dtype, spec.width),
+            legal=column(torch.bool, spec.actions) if spec.masked else None,
+            action=column(torch.float32, spec.actions) if spec.continuous else column(torch.int64),
+            next_observation=frames[1] if frames else column(spec.dtype, spec.width),
+            next_legal=column(torch.bool, spec.actions) if spec.masked else None,
+            terminated=column(torch.bool),
+            truncated=column(torch.bool),
+            episode=column(torch.int64),
+            copy=column(torch.int32),
+            **{name: column(torch.float64) for name in SIGNALS},
+        )
+        self._columns = {name: x for name in FIELD_NAMES if (x := getattr(self.steps, name)) is not None}
         # Writing one row is ten times quicker through NumPy.
         self._views = {
             name: x if isinstance(x, Frames) else x.numpy()
@@ -64,49 +73,39 @@ class Replay:
     def size(self) -> int:
         return min(self.added, self.capacity)
 
-    def add(
-        self,
-        observation: Any,
-        action: Any,
-        reward: float,
-        next_observation: Any,
-        terminated: bool,
-        last: bool,
-        legal: Any = None,
-        next_legal: Any = None,
-    ) -> None:
-        """Copy in one step: observation rows [D], an action [] or [n], and masks [A] if there are any."""
-        step = {
-            "observations": observation,
-            "legal": legal,
-            "actions": action,
-            "rewards": reward,
-            "next_observations": next_observation,
-            "next_legal": next_legal,
-            "terminated": terminated,
-            "last": last or terminated,
-        }
+    def add(self, step: Step) -> None:
+        """Copy in one step, with the learner's rows and action."""
+        if self._episode != (step.copy, step.episode):
+            self._episode = step.copy, step.episode
+            self.end_episode()
         row = self.added % self.capacity
         for name, column in self._columns.items():
             if name in self._views:
-                self._views[name][row] = step[name]
+                self._views[name][row] = getattr(step, name)
             else:
-                column[row] = torch.as_tensor(step[name], dtype=column.dtype)
+                column[row] = torch.as_tensor(getattr(step, name), dtype=column.dtype)
         self.added += 1
-        self.has_ends |= bool(terminated)
+        self.real += step.copy != RELABELLED
+        self.has_ends |= bool(step.terminated)
+
+    def at(self, rows: Tensor) -> States:
+        """Where the steps in rows [B] began. The rows stand in for a model's states."""
+        steps = self.steps
+        legal = None if steps.legal is None else steps.legal[rows]
+        return States(rows, steps.observation[rows].to(self.spec.dtype), legal)
 
     def subset(self, rows: Tensor) -> "Replay":
         """A full replay of the steps in rows [n], whole episodes or their beginnings, with no image."""
-        part = Replay(self.spec, len(rows), self.device, self.recency)
+        part = Replay(self.spec, replace(self.settings, capacity=len(rows)), self.device)
         for name, column in part._columns.items():
             column.copy_(self._columns[name][rows])
-        part.added = len(rows)
+        part.added = part.real = len(rows)
         return part
 
     def end_episode(self) -> None:
         """The next step will not follow from the latest."""
         if self.added:
-            self.last[(self.added - 1) % self.capacity] = True
+            self.steps.truncated[(self.added - 1) % self.capacity] = True
 
     def places(self, rows: Tensor) -> Tensor:
         """Where in the journal the steps in rows [n] are, counted in steps."""
@@ -115,18 +114,31 @@ class Replay:
     def sample(self, n: int, generator: torch.Generator, recency: float | None = None) -> Tensor:
         """Rows [n], with replacement. An age, as a share of replay, is a uniform draw to the `recency`."""
         draws = torch.rand(n, generator=generator, device=self.device, dtype=torch.float64)
-        return (self.added - 1 - (draws ** (recency or self.recency) * self.size).long()) % self.capacity
+        return (
+            self.added - 1 - (draws ** (recency or self.settings.recency) * self.size).long()
+        ) % self.capacity
 
     def newest(self, n: int) -> Tensor:
         """The rows of the latest min(n, size) steps, oldest first."""
         return torch.arange(self.added - min(n, self.size), self.added, device=self.device) % self.capacity
 
-    def sample_starts(self, n: int, generator: torch.Generator) -> Tensor:
-        """Rows [n] from the first `OPENING` steps of episodes."""
+    def is_real(self, rows: Tensor) -> Tensor:
+        return self.steps.copy[rows] != RELABELLED
+
+    def since(self, real: int) -> Tensor:
+        """The rows from the real step of that number on, oldest first."""
         rows = self.newest(self.size)
-        starts = torch.cat([self.last.new_ones(1), self.last[rows[:-1]]]).nonzero()[:, 0]
+        counts = self.is_real(rows).cumsum(0)
+        return rows[counts[-1:] - counts < self.real - real]
+
+    def sample_starts(self, n: int, generator: torch.Generator) -> Tensor:
+        """Rows [n] from the opening steps of real episodes."""
+        rows = self.newest(self.size)
+        rows = rows[real] if (real := self.is_real(rows)).any() else rows
+        starts = functional.pad(self.steps.last[rows[:-1]], (1, 0), value=True).nonzero()[:, 0]
         draws = torch.randint(2**62, (2, n), generator=generator, device=self.device)
-        return rows[(starts[draws[0] % len(starts)] + draws[1] % OPENING).clamp(max=self.size - 1)]
+        places = starts[draws[0] % len(starts)] + draws[1] % self.settings.opening
+        return rows[places.clamp(max=len(rows) - 1)]
 
     def sample_with_rare(
         self, kinds: Tensor, count: int, batch: int, generator: torch.Generator
@@ -138,10 +150,12 @@ class Replay:
         """
         ages = ((self.added - 1 - torch.arange(self.size, device=self.device)) % self.capacity).double()
         # Old steps are as true as new ones, so a model leans less to the new than the states of a search do.
-        power = 1 / math.sqrt(self.recency)
+        power = 1 / math.sqrt(self.settings.recency)
         usual = ((ages + 1) / self.size) ** power - (ages / self.size) ** power
         members = kinds.bincount()
-        chances = usual.lerp(1 / (members[kinds] * members.count_nonzero()).double(), RARE_SHARE)
+        chances = usual.lerp(
+            1 / (members[kinds] * members.count_nonzero()).double(), self.settings.rare_share
+        )
         points = torch.rand(count, batch, generator=generator, device=self.device, dtype=torch.float64)
         rows = torch.searchsorted(chances.cumsum(0), points).clamp(max=self.size - 1)
         return rows, (usual / chances)[rows].float()
@@ -152,12 +166,12 @@ class Replay:
             torch.arange(self.size, device=self.device) - torch.arange(length, device=self.device)[:, None]
         )
         rows = self.newest(self.size)[places.clamp(min=0)]
-        breaks = (places < 0) | self.last[rows]
+        breaks = (places < 0) | self.steps.last[rows]
         breaks[0] = False
         return rows, breaks.cumsum(0) == 0
 
     def sequences(self, first: Tensor, length: int) -> tuple[Tensor, Tensor]:
         """Rows [length, n] of the steps from rows `first` [n], and which [length, n] are in their episode."""
         rows = (first + torch.arange(length, device=self.device)[:, None]) % self.size
-        ends = (self.last[rows] | (rows == (self.added - 1) % self.capacity)).long()
+        ends = (self.steps.last[rows] | (rows == (self.added - 1) % self.capacity)).long()
         return rows, ends.cumsum(0) == ends

@@ -15,8 +15,8 @@ from torch import Tensor
 from deep_hpmd.assembly.learner import Parts
 from deep_hpmd.assembly.lookahead import build_lookahead
 from deep_hpmd.assembly.task import TaskInfo
-from deep_hpmd.config.resolve import ONLINE_METHODS
 from deep_hpmd.config.schema import Config
+from deep_hpmd.config.usage import Usage
 from deep_hpmd.deep.value.leaf import NetworkLeaf
 from deep_hpmd.diagnostics.tabulated import Tabulated
 from deep_hpmd.hpmd.critics.linear import LinearCritic, solve
@@ -79,7 +79,7 @@ class Causes:
     def _covered(self, iteration: Iteration, state: int) -> bool:
         """Whether the targets bear on the state, or were meant to: a design stands for its whole pool."""
         critic, sampler, seen = self.learner.critic, self.config.sampler, iteration.pairs.at.observations
-        listed = self.config.method not in ONLINE_METHODS and sampler.pool >= self.mdp.n_states
+        listed = not self.config.online and sampler.pool >= self.mdp.n_states
         if (seen[:, 0] == state).any() or (sampler.name == "design" and listed):
             return True
         if not isinstance(critic, LinearCritic):
@@ -145,7 +145,7 @@ class Causes:
         leaf.values = truth.values
         bundle = self.bundle._replace(model=self.mdp, state_size=1)
         search = build_lookahead(
-            replace(config, h=truth.h), self.task, bundle, leaf, learner.policy, generator
+            Usage(replace(config, h=truth.h)), self.task, bundle, leaf, learner.policy, generator
         )
         found = search(states.repeat(REPEATS), actions.repeat(REPEATS), generator).deep.view(REPEATS, -1)
         # Cutting a search only loses. A gain is from maxima over noise, and so is sampling's.

@@ -7,6 +7,7 @@ from deep_hpmd.assembly.learner import Parts
 from deep_hpmd.assembly.model import build_model
 from deep_hpmd.assembly.task import Task, TaskInfo
 from deep_hpmd.config.schema import Config
+from deep_hpmd.config.usage import Usage
 from deep_hpmd.data.replay import Replay
 from deep_hpmd.deep.model.fitting import ModelFitter
 from deep_hpmd.deep.model.world import WorldModel
@@ -57,19 +58,13 @@ def _described(found: Row, continuous: bool) -> list[str]:
     return lines
 
 
-def _at(replay: Replay, rows: Tensor) -> tuple[Tensor, Tensor | None]:
-    """The observations and masks of rows [B]."""
-    legal = None if replay.legal is None else replay.legal[rows]
-    return replay.observations[rows].to(replay.spec.dtype), legal
-
-
 def _some(rows: Tensor, most: int, generator: torch.Generator) -> Tensor:
     return rows[torch.randperm(len(rows), generator=generator, device=rows.device)[:most]]
 
 
 def _action_change(replay: Replay, policy: Policy, generator: torch.Generator) -> float:
     rows = _some(replay.newest(replay.size), min(MOST_STEPS, _NUMBERS // replay.spec.width + 1), generator)
-    chosen, logged = policy.update.family.mode(policy(*_at(replay, rows))), replay.actions[rows]
+    chosen, logged = policy.update.family.mode(policy(*replay.at(rows)[1:])), replay.steps.action[rows]
     if replay.spec.numbers:
         return float((chosen - logged)[:, replay.spec.options :].abs().mean() / 2)
     return float((chosen != logged).view(len(rows), -1).any(-1).float().mean())
@@ -78,26 +73,26 @@ def _action_change(replay: Replay, policy: Policy, generator: torch.Generator) -
 def _held_out(config: Config, task: TaskInfo, replay: Replay, generator: torch.Generator) -> Row:
     """The errors of a second model, so that the run's own loses none of the logs."""
     rows = replay.newest(replay.size)
-    episodes = replay.last[rows].cumsum(0) - replay.last[rows].long()
+    episodes = replay.steps.last[rows].cumsum(0) - replay.steps.last[rows].long()
     held = episodes % HELD_OUT == HELD_OUT - 1
     if not held.any():
         held[len(rows) - len(rows) // HELD_OUT :] = True
     tested = _some(rows[held], MOST_STEPS, generator)
-    moving = ~replay.terminated[tested]
+    moving = ~replay.steps.terminated[tested]
     if moving.sum() < 2:
         return {}
-    world, fit = build_model(config, Task(task), generator).world, config.model
+    world = build_model(Usage(config), Task(task), generator).world
     assert world is not None
-    ModelFitter(world, replay.subset(rows[~held]), fit.unroll, fit.updates, fit.batch)(generator)
-    before, legal = _at(replay, tested)
-    states, after = world.encode(before, legal), replay.next_observations[tested].to(before)
-    forecast = world.forecast(states, replay.actions[tested])
+    ModelFitter(world, replay.subset(rows[~held]))(generator)
+    _, before, legal = replay.at(tested)
+    states, after = world.encode(before, legal), replay.steps.next_observation[tested].to(before)
+    forecast = world.forecast(states, replay.steps.action[tested])
     predicted = world.encoder.decode(world.following(states, forecast, 1, None)[0][:, 0])
     before, after, predicted = map(task.codec.window.latest, (before, after, predicted))
     errors = _unexplained((predicted - before)[moving], (after - before)[moving])
     categories = world.encoder.inputs.one_hot.columns
     errors[categories] = (predicted != after)[moving][:, categories].to(errors).mean(0)
-    rewards = _unexplained(world.payoff.mean(forecast.payoff)[0], replay.rewards[tested])
+    rewards = _unexplained(world.reward_head.mean(forecast.reward)[0], replay.steps.reward[tested])
     shares = {"held_out_error": float(errors.mean()), "held_out_reward_error": float(rewards)}
     return shares | {"held_out_steps": int(held.sum())}
 
@@ -111,19 +106,19 @@ def _unexplained(predicted: Tensor, real: Tensor) -> Tensor:
 def _returns(world: WorldModel, replay: Replay, policy: Policy, generator: torch.Generator) -> Row:
     """From the starts of logged episodes, for as long as each was, or as the longest if it terminated."""
     rows = replay.newest(replay.size)
-    ends = replay.last[rows].nonzero()[:, 0]
+    ends = replay.steps.last[rows].nonzero()[:, 0]
     lengths = ends.diff(prepend=ends.new_full((1,), -1))
     firsts, lengths = ends - lengths + 1, lengths.clamp(max=LONGEST)
-    horizons = lengths.where(~replay.terminated[rows[ends]], lengths.max())
+    horizons = lengths.where(~replay.steps.terminated[rows[ends]], lengths.max())
     chosen = _some(torch.arange(len(ends), device=ends.device), MOST_EPISODES, generator)
     firsts, lengths, horizons = firsts[chosen], lengths[chosen], horizons[chosen]
-    paid = torch.cat([replay.rewards.new_zeros(1), replay.rewards[rows].cumsum(0)])
-    states = world.encode(*_at(replay, rows[firsts]))
+    paid = torch.cat([replay.steps.reward.new_zeros(1), replay.steps.reward[rows].cumsum(0)])
+    states = world.encode(*replay.at(rows[firsts])[1:])
     alive, sums = paid.new_ones(len(states)), paid.new_zeros(3)
     for t in range(int(horizons.max())):
         actions = policy.update.family.mode(policy(world.encoder.decode(states), world.legal(states)))
         forecast, alive = world.forecast(states, actions), alive * (t < horizons)
-        rewards, going_on = world.payoff.mean(forecast.payoff)
+        rewards, going_on = world.reward_head.mean(forecast.reward)
         sums += torch.stack([rewards, world.uncertainty(forecast), torch.ones_like(rewards)]).double() @ alive
         states = world.following(states, forecast, 1, None if world.deterministic else generator)[0][:, 0]
         alive = alive * going_on

@@ -56,6 +56,8 @@ class Monitor:
     update really did, so a wrong update breaks it. `tight` measures the update, and so holds for any.
     """
 
+    saved = ("bound", "first_broken", "tight", "recent")
+
     def __init__(self, config: Config, task: TaskInfo, parts: Parts, mdp: FiniteMDP) -> None:
         self.config, self.mdp, self.gamma, self.exempt = config, mdp, config.gamma, exemption(config)
         self.critic, self.policy = parts.learner.critic, parts.learner.policy
@@ -66,13 +68,6 @@ class Monitor:
         self.bound, self.tight, self.first_broken = math.inf, math.inf, -1
         self.recent: dict[str, float] = {}  # each cause's part of delta, as a fading mean
         self._linear: tuple[object, Tensor, Tensor, float] | None = None
-
-    def state_dict(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("bound", "first_broken", "tight", "recent")}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        """Format 1 has no tight bound, which then starts from the gap that was last measured."""
-        vars(self).update({name: state[name] for name in self.state_dict().keys() & state.keys()})
 
     def look(self) -> float:
         """Evaluate the policy as it is now, and return its gap."""

@@ -4,7 +4,7 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 from deep_hpmd.assembly.own import is_own
-from deep_hpmd.config.schema import Config, imitates
+from deep_hpmd.config.schema import Config
 
 NAMES = {
     "features": "the critic's features",
@@ -31,26 +31,25 @@ class Findings(NamedTuple):
 
 
 def conclude(config: Config, found: Findings, exempt: str | None) -> dict[str, Any]:
-    """The summary's entries. Programs compare the sentence of a bound that held, so a note follows that."""
+    """The summary's entries: one sentence on the bound, and in a note what keeps the gap open."""
     cause, diagnosis = _diagnosis(config, found)
-    bound, notes = min(found.bound, found.tight), []
+    bound, notes = min(found.bound, found.tight), [diagnosis]
     if found.first_broken >= 0:
-        cause, verdict = None, f"The bound was broken at iteration {found.first_broken}."
+        cause, notes, verdict = None, [], f"The bound was broken at iteration {found.first_broken}."
     elif found.rounding > min(max(bound, NEGLIGIBLE * found.stakes), DECISIVE * found.stakes):
-        cause = "rounding"
+        cause, notes = "rounding", ["Subtract the rewards' common offset from them."]
         verdict = (
             f"Rounding decides: values are so large that rounding may move the gap by {found.rounding:.3g}, "
-            "so no bound can be checked. Subtract the rewards' common offset from them."
+            "so no bound can be checked."
         )
     elif exempt:
-        verdict = f"The bound does not apply: {exempt}.\n{diagnosis}"
+        verdict = f"The bound does not apply: {exempt}."
     elif found.bound > found.range:
         verdict = (
-            f"The bound is vacuous: it ends at {found.bound:.3g}, and values span only {found.range:.3g}.\n"
-            f"{diagnosis}"
+            f"The bound is vacuous: it ends at {found.bound:.3g}, and values span only {found.range:.3g}."
         )
     else:
-        verdict, notes = "The bound held at every iteration.", [diagnosis]
+        verdict = "The bound held at every iteration."
     return {"tight_bound": found.tight, "cause": cause, "verdict": verdict, "notes": notes}
 
 
@@ -101,7 +100,8 @@ def _remedy(config: Config, cause: str) -> str:
         if config.sampler.name == "design":
             return more("sampler.pool")
         return (
-            more("sampler.states", "replay.explore") + ". The gap also counts states that cannot be reached"
+            more("sampler.states", "steps" if config.steps else "iterations")
+            + ". The gap also counts states that cannot be reached"
         )
     if config.policy.name == "distilled":
         return "Use policy=on_demand, which takes the step exactly"
@@ -109,6 +109,6 @@ def _remedy(config: Config, cause: str) -> str:
         return "Run longer, or use stepsize=adaptive, whose step grows with h"
     if config.stepsize.name == "adaptive":
         return "Run longer or raise h, which both lengthen the step, or use stepsize=greedy"
-    pull = ". A fitted pi_0 also holds the policy back" * imitates(config)
+    pull = ". A fitted pi_0 also holds the policy back" * config.imitates
     forgets = ["policy.beta"] if config.policy.beta < 1 else ["policy.window"] * bool(config.policy.window)
     return more("stepsize.eta", *forgets) + pull

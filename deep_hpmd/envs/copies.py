@@ -16,9 +16,9 @@ from typing import Any, Protocol
 import torch
 from gymnasium import Env
 
+from deep_hpmd.data.step import Step
 from deep_hpmd.envs.portable import Portable
 from deep_hpmd.envs.spaces.codec import Codec
-from deep_hpmd.envs.stepping import StepResult
 from deep_hpmd.errors import UserError, sendable
 from deep_hpmd.parallel.ranks import Ranks
 
@@ -29,13 +29,13 @@ DIED = (
 )
 PR_SET_PDEATHSIG = 1
 
-Move = Callable[[Env, Codec, Any], StepResult]  # a reset with a seed, or a step with an action
+Move = Callable[[Env, Codec, Any], Step]  # a reset with a seed, or a step with an action
 
 
 class Copies(Protocol):
     count: int
 
-    def __call__(self, move: Move, arguments: dict[int, Any]) -> Iterator[tuple[int, StepResult]]:
+    def __call__(self, move: Move, arguments: dict[int, Any]) -> Iterator[tuple[int, Step]]:
         """Make the move in some copies, and give each result as it comes. A fault is raised after them."""
 
 
@@ -45,7 +45,7 @@ class OneCopy:
     codec: Codec
     count = 1
 
-    def __call__(self, move: Move, arguments: dict[int, Any]) -> Iterator[tuple[int, StepResult]]:
+    def __call__(self, move: Move, arguments: dict[int, Any]) -> Iterator[tuple[int, Step]]:
         for copy, argument in arguments.items():
             yield copy, move(self.env, self.codec, argument)
 
@@ -70,7 +70,7 @@ class Workers:
                 self._processes.append(process)
             on_failure.pop_all()
 
-    def __call__(self, move: Move, arguments: dict[int, Any]) -> Iterator[tuple[int, StepResult]]:
+    def __call__(self, move: Move, arguments: dict[int, Any]) -> Iterator[tuple[int, Step]]:
         for copy, argument in arguments.items():
             self._busy[self._pipes[copy]] = copy
             with suppress(OSError):  # a dead copy shows when its answer is read
@@ -110,7 +110,7 @@ class DistributedEnvs:
         self._others, self._own = ranks.create_workers(make), make()
         self.close = self._own.close
 
-    def __call__(self, move: Move, arguments: dict[int, Any]) -> Iterator[tuple[int, StepResult]]:
+    def __call__(self, move: Move, arguments: dict[int, Any]) -> Iterator[tuple[int, Step]]:
         size = self._ranks.size
         requests = [(move, {c: x for c, x in arguments.items() if c % size == rank}) for rank in range(size)]
         answers = self._ranks.share(self._others, self._own, requests)

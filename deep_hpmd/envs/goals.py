@@ -1,10 +1,9 @@
 """Hindsight (Andrychowicz et al., 2017): a step that missed its goal is also a step towards another."""
 
-import itertools
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from operator import attrgetter, itemgetter
+from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from gymnasium import Env
 from gymnasium.spaces import Dict
 from torch.utils._pytree import tree_leaves, tree_map
 
-from deep_hpmd.data.journal import Step
+from deep_hpmd.data.step import RELABELLED, Step
 from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.envs.spaces.fields import to_numpy
 from deep_hpmd.errors import UserError
@@ -20,6 +19,10 @@ from deep_hpmd.errors import UserError
 ACHIEVED, DESIRED = "achieved_goal", "desired_goal"
 
 Rule = Callable[[Any, Any, dict[str, Any]], Any]  # of an achieved goal, a desired one and an info
+
+
+def has_goals(space: Any) -> bool:
+    return isinstance(space, Dict) and {ACHIEVED, DESIRED} <= space.spaces.keys()
 
 
 @dataclass
@@ -32,8 +35,8 @@ class Goals:
 
     @classmethod
     def of(cls, env: Env, codec: Codec) -> "Goals | None":
-        space = env.observation_space
-        if not (isinstance(space, Dict) and {ACHIEVED, DESIRED} <= space.spaces.keys()):
+        space: Any = env.observation_space
+        if not has_goals(space):
             return None
         reward, ends = (
             env.get_wrapper_attr(name) if env.has_wrapper_attr(name) else None
@@ -42,14 +45,11 @@ class Goals:
         return cls(codec, reward, ends) if reward and space[ACHIEVED].shape == space[DESIRED].shape else None
 
     def relabelled(self, steps: Sequence[Step], seed: int) -> list[Step]:
-        """Each of `steps` once more, with a goal that it or a later one of its episode achieved.
+        """Each of an episode's `steps` once more, with a goal that it or a later one achieved.
 
         There are none if the rules do not give the rewards and ends that the steps really had.
         """
-        lengths = [len(list(run)) for _, run in itertools.groupby(steps, attrgetter("copy", "episode"))]
-        later = np.random.default_rng(seed).integers(
-            np.arange(len(steps)), np.cumsum(lengths).repeat(lengths)
-        )
+        later = np.random.default_rng(seed).integers(np.arange(len(steps)), len(steps))
         before, after = (
             self.codec.stacked_observations(np.array([getattr(step, name) for step in steps]))
             for name in ("observation", "next_observation")
@@ -73,8 +73,14 @@ class Goals:
         except UserError:
             return _refused(f"takes achieved goals that do not fit {DESIRED}")
         return [
-            step._replace(
-                observation=row, next_observation=following, reward=reward, terminated=end, truncated=True
+            replace(
+                step,
+                observation=row,
+                next_observation=following,
+                reward=reward,
+                terminated=end,
+                truncated=True,
+                copy=RELABELLED,
             )
             for step, row, following, reward, end in zip(steps, rows, next_rows, rewards, ends, strict=True)
         ]

@@ -1,6 +1,7 @@
 """What can be told of an environment without a step, for a run to notice that it resumes in another."""
 
 import inspect
+import re
 import warnings
 from itertools import zip_longest
 
@@ -8,8 +9,11 @@ from gymnasium import Env
 
 from deep_hpmd.envs.finite import PASSIVE_WRAPPERS
 from deep_hpmd.envs.layers import layers
+from deep_hpmd.errors import UserError
 
 OTHER_TASK = "If it is not the one that the run trained on, begin a new run from this one with start=RUN."
+CHANGING = "*"  # in the place of a number that is the environment's state, and not its build
+_NUMBER = re.compile(r"(\w+)=([^,)]+)")
 
 
 def identity(env: Env) -> list[str]:
@@ -24,8 +28,46 @@ def identity(env: Env) -> list[str]:
     return names
 
 
-def warn_if_other(found: list[str] | None, stored: list[str] | None) -> None:
-    for now, then in zip_longest(found, stored, fillvalue="no wrapper") if found and stored else ():
-        if now != then:
-            warnings.warn(f"The environment has {now} where the run had {then}. {OTHER_TASK}", stacklevel=2)
-            return
+def without_state(stored: list[str], before: list[str], after: list[str]) -> list[str]:
+    """`stored`, with the numbers marked that playing has changed from `before` to `after`."""
+    changing = {_class(x): _differing(x, y) for x, y in zip(before, after, strict=False)}
+    return [_marked(layer, changing.get(_class(layer), set())) for layer in stored]
+
+
+def is_alike(found: list[str] | None, stored: list[str] | None) -> bool:
+    """Refuses an environment that was built with other numbers, and warns of any other difference."""
+    if not (found and stored):
+        return True
+    for now, then in zip_longest(found, stored, fillvalue="no wrapper"):
+        changing = {name for name, x in _NUMBER.findall(then) if x == CHANGING}
+        differing = _differing(now, then) - changing
+        if _class(now) == _class(then) and not differing:
+            continue
+        fault = f"The environment has {now} where the run had {then}."
+        if _class(now) == _class(then) and differing & _numbers(now).keys() & _numbers(then).keys():
+            raise other_plant(fault)
+        warnings.warn(f"{fault} {OTHER_TASK}", stacklevel=2)
+        return False
+    return True
+
+
+def other_plant(fault: str) -> UserError:
+    return UserError(
+        f"{fault}\nResume in the run's own, or begin a new run with its steps and policy: start=RUN."
+    )
+
+
+def _class(layer: str) -> str:
+    return layer.partition("(")[0]
+
+
+def _numbers(layer: str) -> dict[str, str]:
+    return {name: x.removesuffix(".0") for name, x in _NUMBER.findall(layer)}
+
+
+def _differing(layer: str, other: str) -> set[str]:
+    return {name for name, _ in _numbers(layer).items() ^ _numbers(other).items()}
+
+
+def _marked(layer: str, names: set[str]) -> str:
+    return _NUMBER.sub(lambda found: f"{found[1]}={CHANGING if found[1] in names else found[2]}", layer)

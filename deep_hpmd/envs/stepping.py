@@ -2,12 +2,13 @@
 
 import math
 import random
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from gymnasium import Env
 
+from deep_hpmd.data.step import Step
 from deep_hpmd.envs.make import OLD_GYM, read_mask, reset
 from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.envs.spaces.fields import to_numpy
@@ -16,39 +17,28 @@ from deep_hpmd.errors import UserError
 FIRST_SEED = 1_000_001  # of training episodes; smaller seeds are left to evaluation
 
 
-class StepResult(NamedTuple):
-    """Where a reset or a step led."""
-
-    row: np.ndarray  # [D]
-    legal: np.ndarray | None  # [A]
-    reward: float = 0.0
-    terminated: bool = False
-    truncated: bool = False
-
-    @property
-    def last(self) -> bool:
-        return self.terminated or self.truncated
-
-
 def episode_seed(seed: int, episode: int) -> int:
     draw = int(np.random.SeedSequence(seed, spawn_key=(episode,)).generate_state(1)[0])
     return FIRST_SEED + draw % (2**31 - FIRST_SEED)
 
 
-def start(env: Env, codec: Codec, seed: int) -> StepResult:
+def start(env: Env, codec: Codec, seed: int) -> Step:
     observation, info = reset(env, seed)
-    return StepResult(codec.row(observation), read_legal(env, codec, observation, info, last=False))
+    return Step(
+        next_observation=codec.row(observation),
+        next_legal=read_legal(env, codec, observation, info, last=False),
+    )
 
 
-def start_episode(env: Env, codec: Codec, seed: int) -> StepResult:
+def start_episode(env: Env, codec: Codec, seed: int) -> Step:
     """`start`, also seeding the global generators that some environments draw from."""
     for reseed in (random.seed, np.random.seed, torch.default_generator.manual_seed):
         reseed(seed)
     return start(env, codec, seed)
 
 
-def advance(env: Env, codec: Codec, action: Any) -> StepResult:
-    """One step with the environment's own `action`."""
+def advance(env: Env, codec: Codec, action: Any) -> Step:
+    """What followed the environment's own `action`. The caller knows where the step began."""
     try:
         observation, reward, terminated, truncated, info = env.step(action)
     except ValueError as error:
@@ -56,7 +46,13 @@ def advance(env: Env, codec: Codec, action: Any) -> StepResult:
             raise
         raise UserError(f"The environment's `step` returns 4 values, as in the old gym. {OLD_GYM}") from error
     legal = read_legal(env, codec, observation, info, bool(terminated or truncated))
-    return StepResult(codec.row(observation), legal, read_reward(reward), bool(terminated), bool(truncated))
+    return Step(
+        next_observation=codec.row(observation),
+        next_legal=legal,
+        reward=read_reward(reward),
+        terminated=bool(terminated),
+        truncated=bool(truncated),
+    )
 
 
 def read_reward(reward: Any) -> float:

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from deep_hpmd.hpmd.streams import random_normal, random_uniform
+
 
 @dataclass(frozen=True)
 class Categorical:
@@ -87,11 +89,11 @@ class Gaussian:
     def sample(self, natural: Tensor, generator: torch.Generator, noise: Tensor | None = None) -> Tensor:
         """`noise` [B, 1, n] is standard."""
         if noise is None:
-            noise = torch.randn(len(natural), 1, self.numbers, generator=generator, device=natural.device)
+            noise = random_normal(generator, len(natural), 1, self.numbers)
         return self.around(natural, noise)[:, 0]
 
-    def moved(self, natural: Tensor, offsets: Tensor) -> Tensor:
-        """The mode after offsets [B, n]."""
+    def moved(self, natural: Tensor, offsets: Tensor, inertia: float) -> Tensor:
+        """The mode after offsets [B, n]. Only choices have `inertia`."""
         return (self.mode(natural) + offsets).clamp(-1, 1)
 
     def mode(self, natural: Tensor) -> Tensor:
@@ -110,7 +112,7 @@ class Gaussian:
 
 def gumbel(scores: Tensor, generator: torch.Generator) -> Tensor:
     """Log-weights with noise, so that the largest in a row is a draw from their softmax."""
-    draws = torch.rand(scores.shape, generator=generator, device=scores.device)
+    draws = random_uniform(generator, *scores.shape)
     return scores - draws.clamp_(min=1e-20).log_().neg_().log_()
 
 
@@ -121,5 +123,5 @@ def pick_several(log_weights: Tensor, count: int, generator: torch.Generator) ->
 
 def pick(cumulative: Tensor, generator: torch.Generator) -> Tensor:
     """One index [B] for each row of cumulative probabilities [B, n]; never one of probability 0."""
-    draws = torch.rand(len(cumulative), 1, generator=generator, device=cumulative.device)
+    draws = random_uniform(generator, len(cumulative), 1)
     return (cumulative[:, :-1] <= draws * cumulative[:, -1:]).sum(-1)

@@ -7,8 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from deep_hpmd.hpmd.distributions import Categorical, Gaussian, pick, pick_several
-
-INERTIA = 0.2  # the offset that it takes to change a choice
+from deep_hpmd.hpmd.streams import random_normal
 
 
 class Factored:
@@ -75,11 +74,14 @@ class Factored:
             hot, noise = torch.cat([hot, hot], 1), torch.cat([noise, -noise], 1)
         return self._completed(parameters, hot, noise)
 
-    def moved(self, parameters: Tensor, offsets: Tensor) -> Tensor:
-        """The mode after offsets [B, M + n]. Their gradient is that of the one-hot choices themselves."""
+    def moved(self, parameters: Tensor, offsets: Tensor, inertia: float) -> Tensor:
+        """The mode after offsets [B, M + n], of which it takes `inertia` to change a choice.
+
+        Their gradient is that of the one-hot choices themselves.
+        """
         pushes, shifts = offsets.split([self.options, self.numbers], -1)
         usual = self._hot(self._padded(parameters).argmax(-1))
-        hot = self._hot(self._padded(INERTIA * usual + pushes).argmax(-1))
+        hot = self._hot(self._padded(inertia * usual + pushes).argmax(-1))
         numbers = self._completed(parameters, hot[:, None], 0)[:, 0, self.options :]
         return torch.cat([hot + (pushes - pushes.detach()), (numbers + shifts).clamp(-1, 1)], -1)
 
@@ -113,7 +115,7 @@ class Factored:
         return self._hot(pick(cumulative, generator).view(len(parameters), -1))
 
     def _noise(self, hot: Tensor, generator: torch.Generator) -> Tensor:
-        return torch.randn(*hot.shape[:2], self.numbers, generator=generator, device=hot.device)
+        return random_normal(generator, *hot.shape[:2], self.numbers)
 
     def _completed(self, parameters: Tensor, hot: Tensor, noise: Tensor | int) -> Tensor:
         """Actions [B, K, M + n] from their choices, and standard noise [B, K, n]."""

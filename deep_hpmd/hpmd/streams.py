@@ -7,7 +7,7 @@ import hashlib
 
 import numpy as np
 import torch
-from torch import Generator
+from torch import Generator, Tensor
 
 
 def derived_seed(*key: int | str) -> int:
@@ -41,3 +41,12 @@ class Streams:
 def numpy_generator(generator: torch.Generator) -> np.random.Generator:
     """A stream that `generator` alone determines, so that a checkpoint needs no second state."""
     return np.random.Generator(np.random.SFC64(int(torch.randint(2**62, (), generator=generator))))
+
+
+def random_uniform(generator: Generator, *shape: int) -> Tensor:
+    """In float32 whatever the caller's default is, as another dtype would draw other numbers."""
+    return torch.rand(shape, generator=generator, device=generator.device, dtype=torch.float32)
+
+
+def random_normal(generator: Generator, *shape: int) -> Tensor:
+    return torch.randn(shape, generator=generator, device=generator.device, dtype=torch.float32)

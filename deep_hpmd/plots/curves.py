@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from deep_hpmd.config.resolve import from_yaml, resolve
+from deep_hpmd.config.resolve import resolve
 from deep_hpmd.errors import UserError
 from deep_hpmd.store.comparable import comparable
 from deep_hpmd.store.reading import CONFIG, METRICS, SUMMARY, TASK, Row, read_rows, read_task
+from deep_hpmd.store.settings import from_yaml
 
 AXES = {
     "steps": ("env_steps", "Environment steps"),

@@ -3,15 +3,27 @@
 import json
 import math
 import zlib
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import safetensors.torch
 import torch
-from safetensors import safe_open
 from torch import Tensor
 
+from deep_hpmd.store.reading import FORMAT_VERSION
+
 _MARK, _UNSET = b'"crc32":"', b"00000000"
+
+
+class Checkpoint(NamedTuple):
+    """The learner's state, and what the other files held when it was saved."""
+
+    state: Any
+    iteration: int
+    records: int = 0  # of the journal
+    metrics_bytes: int = 0
+    metrics_crc32: int | None = None  # of those bytes but the last row's end, since that row may grow
+    summary_crc32: int | None = None
+    format_version: int = FORMAT_VERSION
 
 
 def pack_tensors(tensors: dict[str, Tensor]) -> bytes:
@@ -23,7 +35,7 @@ def pack_tensors(tensors: dict[str, Tensor]) -> bytes:
 
 
 def unpack_tensors(data: bytes, checked: bool = True) -> dict[str, Tensor]:
-    """Format 1's critics and arrays have no metadata, and so no checksum."""
+    """A file without metadata has no checksum."""
     if checked and (metadata := _header(data).get("__metadata__")) is not None:
         stored = metadata["crc32"].encode()
         if b"%08x" % zlib.crc32(data.replace(_MARK + stored, _MARK + _UNSET, 1)) != stored:
@@ -34,14 +46,6 @@ def unpack_tensors(data: bytes, checked: bool = True) -> dict[str, Tensor]:
 
 def _header(data: bytes) -> dict[str, Any]:
     return json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")])
-
-
-def read_format_1(path: Path) -> tuple[int, int] | None:
-    """A format 1 checkpoint's iteration, and the bytes of metrics behind it. Its replay is not read."""
-    with safe_open(path, "numpy") as file:
-        if "metrics_bytes" not in (metadata := file.metadata() or {}):
-            return None
-        return json.loads(file.get_tensor("tree").tobytes())["tuple"][1], int(metadata["metrics_bytes"])
 
 
 def pack_tree(tree: Any) -> bytes:

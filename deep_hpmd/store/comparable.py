@@ -1,11 +1,9 @@
 """The settings by which runs are compared."""
 
-from dataclasses import is_dataclass
-from operator import attrgetter
 from typing import Any
 
 from deep_hpmd.config.schema import Config
-from deep_hpmd.config.values import FIELDS, written
+from deep_hpmd.config.values import FIELDS, PUBLIC, as_layer
 
 INCIDENTAL = (
     "run_dir",
@@ -21,11 +19,10 @@ INCIDENTAL = (
 
 
 def comparable(config: Config) -> dict[str, bool | int | float | str]:
-    """Those that can change a result, as plain values under the command line's keys."""
+    """Those that can change a result, as plain values. A constant counts only if it is not the usual."""
     settings: dict[str, Any] = {}
-    for key, field in FIELDS.items():
-        if not is_dataclass(field.type) and not key.startswith(INCIDENTAL):
-            value = written(key, attrgetter(key)(config))
+    for key, value in as_layer(config).items():
+        if not key.startswith(INCIDENTAL) and (key in PUBLIC or value != FIELDS[key].default):
             entries = {f"{key}.{k}": v for k, v in value.items()} if isinstance(value, dict) else None
             settings |= {key.removesuffix(".name"): value} if entries is None else entries
     return {

@@ -12,7 +12,6 @@ from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from deep_hpmd.config.resolve import spent_key
 from deep_hpmd.config.schema import Config
 from deep_hpmd.store.comparable import comparable
 from deep_hpmd.store.reading import Row
@@ -30,7 +29,7 @@ class EventFile:
 
     def __init__(self, folder: Path, config: Config, rows: list[Row]) -> None:
         new = folder / EVENT_FILES.replace("*", f"{time.time():.6f}")
-        self.path, self.step_key = max(folder.glob(EVENT_FILES), default=new), spent_key(config)
+        self.path, self.step_key = max(folder.glob(EVENT_FILES), default=new), config.spent_key
         self.path.touch()
         stored = list(_records(self.path.read_bytes()))
         # A row is dated `started` plus its seconds, so that a pause leaves no gap in the time axis.

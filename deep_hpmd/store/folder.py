@@ -7,22 +7,24 @@ import os
 import platform
 import re
 import time
+import warnings
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack, suppress
 from functools import cache
 from importlib import metadata
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 from filelock import FileLock, Timeout
 from torch import Tensor
 
-from deep_hpmd.config.files import read_text
-from deep_hpmd.config.resolve import from_yaml, to_yaml
 from deep_hpmd.config.schema import Config
+from deep_hpmd.data.journal import Journal
+from deep_hpmd.data.step import Step
+from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.errors import Interrupted, UserError, damaged, reading, writing
-from deep_hpmd.store.checkpoint import pack_tensors, pack_tree, read_format_1, unpack_tensors, unpack_tree
+from deep_hpmd.store.checkpoint import Checkpoint, pack_tensors, pack_tree, unpack_tensors, unpack_tree
 from deep_hpmd.store.events import EventFile
 from deep_hpmd.store.reading import (
     CONFIG,
@@ -36,33 +38,17 @@ from deep_hpmd.store.reading import (
     read_rows,
     read_task,
 )
+from deep_hpmd.store.settings import from_yaml, to_yaml
 
 ARRAYS, CHECKPOINT, CRITICS = "arrays.safetensors", "checkpoint.safetensors", "critics"
 JOURNAL, COUNTS, INITIAL = "journal.bin", "counts.bin", "initial.safetensors"
-_SEAL = "# crc32: "
 _ROW_END = b"}\n"
 PARTIAL = ".deep-hpmd-partial"  # where a file is written before it takes its name
 PAUSES = [0.01 * 2**i for i in range(9)]  # seconds between tries at a file that is in use, five in all
 
 
-class Checkpoint(NamedTuple):
-    """The learner's state, and what the other files held when it was saved."""
-
-    state: Any
-    iteration: int
-    records: int = 0  # of the journal
-    metrics_bytes: int = 0
-    metrics_crc32: int | None = None  # of those bytes but the last row's end, since that row may grow
-    summary_crc32: int | None = None
-
-    @property
-    def format_1(self) -> bool:
-        """Its state is then left unread, because it holds replay."""
-        return self.metrics_crc32 is None
-
-
 class RunFolder:
-    """Made by `create` or `open`. A writer holds the folder's lock until `close`, or the end of `with`."""
+    """Made by `create` or `open_folder`. A writer holds the lock until `close`, or the end of `with`."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser().resolve()
@@ -117,21 +103,11 @@ class RunFolder:
     # What the run is, and how it ended.
 
     def write_config(self, config: Config) -> None:
-        self._replace(self.path / CONFIG, _sealed(to_yaml(config)).encode())
+        self._replace(self.path / CONFIG, to_yaml(config).encode())
         self._config = config
 
     def config(self) -> Config:
-        path = self.path / CONFIG
-        config, lines = from_yaml(path), read_text(path).splitlines()
-        if (
-            lines[1:]
-            and lines[1].startswith(_SEAL)
-            and _sealed("\n".join(lines[:1] + lines[2:])).splitlines() != lines
-        ):
-            raise UserError(
-                f"{path} is damaged or was edited. Restore it, or delete its second line to keep the edit."
-            )
-        return config
+        return from_yaml(self.path / CONFIG, checked=True)
 
     def write_task(self, task: Row) -> None:
         task = task | {"format_version": FORMAT_VERSION}
@@ -174,7 +150,10 @@ class RunFolder:
         return _read_tensors(path)
 
     def has_critic(self, k: int) -> bool:
-        return self._critic_path(k).exists() and self._critic_path(k).stat().st_size > 0
+        """Whether its file is there, and whole."""
+        with suppress(UserError):
+            return bool(self.critic(k))
+        return False
 
     def drop_critics(self, before: int) -> None:
         if self._oldest is None:
@@ -234,16 +213,29 @@ class RunFolder:
             self._write_json(SUMMARY, summary)
 
     def checkpoint(self) -> Checkpoint | None:
-        path = self.path / CHECKPOINT
-        if not path.exists():
+        if not (path := self.path / CHECKPOINT).exists():
             return None
         with reading(path):
-            if old := read_format_1(path):
-                return Checkpoint(None, old[0], metrics_bytes=old[1])
-            saved = Checkpoint(**unpack_tree(path.read_bytes()))
-        if isinstance(saved.state, dict) and "learner" in saved.state:
-            format_2_names(saved.state["learner"])
-        return saved
+            return Checkpoint(**unpack_tree(path.read_bytes()))
+
+    def steps(self, codec: Codec) -> Iterable[Step]:
+        checkpoint = self.checkpoint()
+        return Journal(self.path / JOURNAL, codec.spec, checkpoint.records if checkpoint else None)
+
+    def last_policy(self, rows: int) -> int:
+        """The k of the last row, unless a power cut has cost a critic that came after the checkpoint."""
+        checkpoint, last = self.checkpoint(), max(rows - 1, 0)
+        for k in range(checkpoint.iteration if checkpoint else last, last):
+            if not self.has_critic(k):
+                warnings.warn(
+                    f"{self._critic_path(k)} is lost, so the policy is pi_{k}. Resuming makes it again.",
+                    stacklevel=2,
+                )
+                return k
+        return last
+
+    def upgrade(self, codec: Codec) -> None:
+        """Bring the files to today's format, which a new folder has."""
 
     def rewind(self, iteration: int | None) -> None:
         """Forget all that came after `iteration`, or everything if it is None, so that training can go on."""
@@ -277,7 +269,9 @@ class RunFolder:
         """Refuse a newer format, and files that are not as they were when the checkpoint was saved."""
         self.task()
         checkpoint, summary, metrics = self.checkpoint(), self.summary(), self.path / METRICS
-        if checkpoint is None:
+        if checkpoint is None:  # so no hole in the rows is known to be a power cut's
+            if metrics.exists() and b"\0" in metrics.read_bytes():
+                raise damaged(metrics)
             return
         if summary and checkpoint.summary_crc32 not in (None, checksum(summary)):
             raise damaged(self.path / SUMMARY)
@@ -334,13 +328,6 @@ def _new_folder(label: str) -> Path:
         path = Path("runs", f"{name}_{next(numbers)}")
 
 
-def _sealed(text: str) -> str:
-    """`text` with its checksum as a comment on the second line. Line endings do not count."""
-    first, *rest = lines = text.splitlines()
-    crc = zlib.crc32("\n".join(lines).encode())
-    return "\n".join([first, f"{_SEAL}{crc:08x}", *rest, ""])
-
-
 def _strict_json(content: Row, indent: int | None = None) -> bytes:
     for key, value in content.items():
         if isinstance(value, float) and not math.isfinite(value):
@@ -385,11 +372,3 @@ def _sync_folder(path: Path) -> None:
         descriptor = os.open(path, os.O_RDONLY)
         stack.callback(os.close, descriptor)
         os.fsync(descriptor)
-
-
-def format_2_names(learner: dict[str, Any]) -> None:
-    for old, new in {"recall": "history", "refit": "model", "appraise": "appraisal"}.items():
-        if (state := learner.pop(old, None)) is not None:
-            learner[new] = state
-    if learner.get("explorer"):
-        format_2_names(learner["explorer"]["learner"])

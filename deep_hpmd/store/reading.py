@@ -1,5 +1,6 @@
 """The text files of a run's folder. Reading them needs no torch."""
 
+import itertools
 import json
 import zlib
 from collections.abc import Iterator
@@ -7,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from deep_hpmd.errors import UserError, damaged, reading
+from deep_hpmd.store.upgrade.text import upgraded_task
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 CONFIG, TASK, METRICS, SUMMARY = "config.yaml", "task.json", "metrics.jsonl", "summary.json"
 
 Row = dict[str, Any]
@@ -30,7 +32,7 @@ def read_task(path: Path) -> Row:
     stored = task.pop("crc32", None)
     if (stored is not None or task["format_version"] != 1) and stored != checksum(task):
         raise damaged(path)
-    return task
+    return upgraded_task(task)
 
 
 def checksum(content: Row) -> int:
@@ -39,7 +41,8 @@ def checksum(content: Row) -> int:
 
 
 def read_rows(path: Path) -> Iterator[tuple[Row, int]]:
-    """Each row with its size in bytes. A last line without its end was cut off by a kill."""
+    """Each row with its size in bytes. They end at a line that a kill cut off, or at a power cut's zeros."""
     if path.exists():
         with reading(path), path.open("rb") as file:
-            yield from ((json.loads(line), len(line)) for line in file if line.endswith(b"\n"))
+            lines = itertools.takewhile(lambda line: line.endswith(b"\n") and b"\0" not in line, file)
+            yield from ((json.loads(line), len(line)) for line in lines)

@@ -17,9 +17,7 @@ from pathlib import Path
 from deep_hpmd.config.schema import Config
 from deep_hpmd.config.values import FIELDS
 from deep_hpmd.errors import UserError
-from deep_hpmd.store.events import EVENT_FILES
 from deep_hpmd.store.folder import RunFolder
-from deep_hpmd.store.reading import CONFIG
 
 SIGNATURE = "signature.txt"
 FUNCTIONS = [key for key, field in FIELDS.items() if "function" in field.metadata]
@@ -41,7 +39,7 @@ def check(folder: RunFolder, config: Config, needed: Collection[str], remedy: st
     """Refuse a module that somebody else chose for one of the `needed` settings."""
     names = _names(config)
     risky = [(key, x) for key in names if key in needed for x in names[key] if not _is_harmless(key, x)]
-    if risky and not _is_signed(folder, names) and not _was_written_here(folder):
+    if risky and not _is_signed(folder, names):
         key, name = risky[0]
         raise UserError(
             f"{folder.path} names `{name}` in {key}, and is not known to be your own run. Importing a module "
@@ -76,20 +74,6 @@ def _is_harmless(key: str, name: str) -> bool:
 def _is_signed(folder: RunFolder, names: dict[str, list[str]]) -> bool:
     with suppress(OSError, RuntimeError):
         return (folder.path / SIGNATURE).read_bytes().strip() == _signature(names, _key()).encode()
-    return False
-
-
-def _was_written_here(folder: RunFolder) -> bool:
-    """Format 1 has no signature. Its event file is named by a time between two writes of that run.
-
-    No archive or copy can set when a file system last changed a file, so only the original files fit it.
-    """
-    with suppress(OSError, ValueError):
-        (events,), config = folder.path.glob(EVENT_FILES), (folder.path / CONFIG).stat()
-        named = float(".".join(events.name.split(".")[3:-1]))
-        mine = sys.platform == "win32" or config.st_uid == os.getuid()
-        between = config.st_ctime <= named <= events.stat().st_ctime + 0.1  # files have a coarser clock
-        return mine and between and folder.task()["format_version"] == 1
     return False
 
 

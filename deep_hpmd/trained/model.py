@@ -14,6 +14,7 @@ from deep_hpmd.assembly.task import TaskInfo
 from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.errors import UserError
 from deep_hpmd.hpmd.pairs import States
+from deep_hpmd.hpmd.precision import full_precision
 from deep_hpmd.trained.reader import Reader
 
 
@@ -79,6 +80,7 @@ class TrainedModel:
         return self._followed(at, torch.stack([plan for plan, _ in plans]), lambda x: x if batched else x[0])
 
     @torch.no_grad()
+    @full_precision()
     def _followed(self, at: States, plans: Tensor, shaped: Callable[[np.ndarray], Any]) -> Predicted:
         """For plans [B, T, ...]. `shaped` drops the axes of an array [B, T, ...] that were not asked for."""
         states, steps = encoded(self._bundle, self._task.codec, at), []
@@ -103,7 +105,7 @@ class TrainedModel:
             return following[:, 0], window.latest(following[:, 0]), rewards, 1 - chances[:, 0], None
         forecast = world.forecast(states, actions)
         following, rows = world.following(states, forecast, 1, None)[0][:, 0], None
-        rewards, going_on = world.payoff.mean(forecast.payoff)
+        rewards, going_on = world.reward_head.mean(forecast.reward)
         if not world.spec.has_latent_code:
             rows = world.decode(following)
             rewards = reward.imagined(world.decode(states), actions, rows) if reward else rewards

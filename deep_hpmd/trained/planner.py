@@ -11,6 +11,8 @@ from deep_hpmd.assembly.task import TaskInfo
 from deep_hpmd.hpmd.distributions import Gaussian
 from deep_hpmd.hpmd.factored import Factored
 from deep_hpmd.hpmd.pairs import States, every_action, listed_pairs
+from deep_hpmd.hpmd.precision import full_precision
+from deep_hpmd.hpmd.streams import random_normal
 from deep_hpmd.trained.model import encoded
 from deep_hpmd.trained.reader import Reader
 
@@ -30,6 +32,7 @@ class Planner:
         self._generator = torch.Generator().manual_seed(0)
 
     @torch.no_grad()
+    @full_precision()
     def predict(
         self,
         observation: Any,
@@ -56,8 +59,8 @@ class Planner:
         learner = self._parts.learner
         family = learner.policy.update.family
         if isinstance(family, Gaussian):
-            noise = torch.randn(CANDIDATES // 2, family.numbers, generator=generator)
-            noise = torch.cat([torch.zeros(1, family.numbers), noise, -noise])
+            noise = random_normal(generator, CANDIDATES // 2, family.numbers)
+            noise = torch.cat([torch.zeros(1, family.numbers, dtype=torch.float32), noise, -noise])
             actions = family.around(self._policy(at.observations, None), noise)
             pairs = every_action(at, len(noise))._replace(actions=actions)
         elif isinstance(family, Factored) and at.legal is None:

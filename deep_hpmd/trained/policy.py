@@ -11,10 +11,12 @@ import torch
 from deep_hpmd.assembly.policy import build_critic, build_policy
 from deep_hpmd.assembly.task import TaskInfo
 from deep_hpmd.config.schema import Config
+from deep_hpmd.config.usage import Usage
 from deep_hpmd.deep.policy.regularised import PriorRegularisedPolicy
 from deep_hpmd.errors import UserError
 from deep_hpmd.hpmd.distributions import Categorical
 from deep_hpmd.hpmd.pairs import Pairs, States, listed_pairs
+from deep_hpmd.hpmd.precision import full_precision
 from deep_hpmd.hpmd.protocols import Policy, Record
 from deep_hpmd.hpmd.state import to_device
 from deep_hpmd.hpmd.streams import Streams
@@ -39,8 +41,8 @@ class TrainedPolicy:
         self._generator = torch.Generator().manual_seed(config.seed)
         streams = Streams(config.seed, self._generator.device)
         self._read = Reader(task)
-        self._critic = build_critic(config, task, streams["critic"])
-        self._policy = build_policy(config, task, self._critic, streams)
+        self._critic = build_critic(Usage(config), task, streams["critic"])
+        self._policy = build_policy(Usage(config), task, self._critic, streams)
         self._records = recover(self._policy, folder, iteration, self._generator.device)
 
     def at(self, k: int) -> "TrainedPolicy":
@@ -57,6 +59,7 @@ class TrainedPolicy:
         return TrainedPolicy(self._folder, self.config, self.task, int(k), self._last)
 
     @torch.no_grad()
+    @full_precision()
     def predict(
         self,
         observation: Any,
@@ -87,6 +90,7 @@ class TrainedPolicy:
         return self._read.answer(at, chosen if listed is None else listed[chosen], batched)
 
     @torch.no_grad()
+    @full_precision()
     def probabilities(self, observation: Any, action_masks: Any = None, state: Any = None) -> np.ndarray:
         """The probability of each discrete action.
 
@@ -103,6 +107,7 @@ class TrainedPolicy:
         return probabilities if batched else probabilities[0]
 
     @torch.no_grad()
+    @full_precision()
     def q_values(
         self, observation: Any, action: Any = None, action_masks: Any = None, state: Any = None
     ) -> np.ndarray:
@@ -130,7 +135,7 @@ class TrainedPolicy:
         if action is not None:
             at, actions, batched = paired(codec, at, batched, action)
         if listed is None:
-            pairs = Pairs(at, actions[:, None], torch.ones(len(actions), 1))
+            pairs = Pairs(at, actions[:, None], torch.ones(len(actions), 1, dtype=torch.float32))
             q = self._critic.predict(self._records[-1], pairs)[:, 0]
         else:
             q = self._critic.predict(self._records[-1], listed_pairs(at, listed))
@@ -140,6 +145,7 @@ class TrainedPolicy:
                 q = q.gather(1, places[:, None])[:, 0]
         return q.numpy() if batched else q.numpy()[0]
 
+    @full_precision()
     def export(self, file: str | os.PathLike[str]) -> None:
         """Save the deterministic policy as a program that runs without this package.
 

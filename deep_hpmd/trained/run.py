@@ -8,14 +8,17 @@ from typing import Any
 
 from deep_hpmd.assembly.learner import Parts
 from deep_hpmd.assembly.own import METHODS, POLICY_PARTS, find, find_function, is_own
-from deep_hpmd.assembly.stored import restored_parts
+from deep_hpmd.assembly.stored import refitted_parts, restored_parts
 from deep_hpmd.assembly.task import TaskInfo, feature_function
-from deep_hpmd.config.schema import OBJECT, Config
-from deep_hpmd.config.values import expand
+from deep_hpmd.config.schema import Config
+from deep_hpmd.config.values import changed, flatten
 from deep_hpmd.data.transitions import Transitions
+from deep_hpmd.declare import OBJECT
 from deep_hpmd.envs.reward import Reward
 from deep_hpmd.errors import UserError
+from deep_hpmd.hpmd.precision import full_precision
 from deep_hpmd.store.folder import RunFolder
+from deep_hpmd.store.upgrade.folder import open_folder
 from deep_hpmd.trained.model import TrainedModel
 from deep_hpmd.trained.planner import Planner
 from deep_hpmd.trained.policy import TrainedPolicy
@@ -40,9 +43,7 @@ class Run:
         self.dir: Path = folder.path
         self.history: list[dict[str, Any]] = folder.history()
         self.summary: dict[str, Any] = folder.summary()
-        last, checkpoint = max(len(self.history) - 1, 0), folder.checkpoint()
-        if checkpoint and checkpoint.format_1:  # resuming drops its later rows, whose steps were not kept
-            last = checkpoint.iteration
+        last = folder.last_policy(len(self.history))
         self.policy = TrainedPolicy(folder, config, task, last, last)
 
     @cached_property
@@ -60,7 +61,7 @@ class Run:
             A `Planner`.
         """
         policy = self.policy
-        h = None if h is None else expand({"h": h})["h"]
+        h = None if h is None else changed(policy.config, flatten({"h": h})).h
         parts = self._restored(h or int(self.history[-1].get("lookahead/depth", 1) if self.history else 1))
         return Planner(parts, policy.task, policy._policy)
 
@@ -74,23 +75,26 @@ class Run:
         codec = self.policy.task.codec
         return transitions_of(stored_steps(self.dir, codec), codec)
 
+    @full_precision()
     def _restored(self, h: int) -> Parts:
-        config = self.policy.config
+        config, task = self.policy.config, self.policy.task
         if config.model.name == "simulator":
             raise UserError("This run planned in a simulator, and has no model. Train with method=deep.")
         if self._save:
             self._save()
-        checkpoint = RunFolder.open(self.dir).checkpoint()
-        state = (
-            checkpoint.state["learner"] if checkpoint and checkpoint.iteration and checkpoint.state else {}
-        )
-        # A migrated run's networks start afresh, and its leaf has no bounds until they have been fitted.
-        if "leaf" not in state or state["leaf"].get("bounds", ()) is None:
-            raise UserError(
-                "This run has no model to read: it has just begun, or is from the first release.\n"
-                "Fit one to its steps with train(start=RUN)."
-            )
-        return restored_parts(config, self.policy.task, state, h)
+        checkpoint = open_folder(self.dir).checkpoint()
+        state = checkpoint.state.get("learner", {}) if checkpoint else {}
+        # A leaf has no bounds until it has been fitted, and it is fitted in the model.
+        if (
+            checkpoint
+            and checkpoint.iteration
+            and "leaf" in state
+            and state["leaf"].get("bounds", ()) is not None
+        ):
+            return restored_parts(config, task, state, h)
+        if not (self.policy.iteration and (steps := stored_steps(self.dir, task.codec))):
+            raise UserError("This run has no model to read: it has just begun. Train it further.")
+        return refitted_parts(config, task, steps, self.policy._policy, h)
 
     def __repr__(self) -> str:
         return f"Run({str(self.dir)!r}, iteration={self.policy.iteration})"
@@ -101,7 +105,7 @@ def open_run(folder: str | os.PathLike[str], parts: dict[str, Any]) -> Run:
         raise UserError(
             f"`load` takes no part `{unknown[0]}`. Choose from features, reward, {', '.join(METHODS)}."
         )
-    opened = RunFolder.open(folder)
+    opened = open_folder(folder)
     task, config = stored_task(opened), opened.config()
     if config.features.name == "function":
         task.function = feature_function(parts.get("features"), task.codec)

@@ -1,17 +1,17 @@
 """A run's task and its steps, as its folder holds them."""
 
-from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from deep_hpmd.assembly.task import TaskInfo
-from deep_hpmd.data.journal import Journal, Step
+from deep_hpmd.data.step import Step
 from deep_hpmd.data.transitions import Transitions
 from deep_hpmd.envs.spaces.codec import Codec
-from deep_hpmd.store import format_1
-from deep_hpmd.store.folder import JOURNAL, RunFolder
+from deep_hpmd.store.folder import RunFolder
+from deep_hpmd.store.upgrade.folder import open_folder
 
 
 def stored_task(folder: RunFolder) -> TaskInfo:
@@ -20,27 +20,19 @@ def stored_task(folder: RunFolder) -> TaskInfo:
     return TaskInfo(
         Codec.from_json(facts["spaces"]),
         folder.arrays(),
-        finds_gamma=facts.get("finds_gamma", False),
-        given_steps=facts.get("given_steps", 0),
-        identity=facts.get("environment"),
+        given_steps=facts["given_steps"],
+        identity=facts["environment"],
     )
 
 
 def stored_steps(path: Path, codec: Codec) -> list[Step]:
     """Each episode whole, and the oldest first."""
-    folder = RunFolder.open(path)
-    checkpoint = folder.checkpoint()
-    journal: Iterable[Step]
-    if checkpoint and checkpoint.format_1:
-        journal = format_1.steps(folder, codec)
-    else:
-        journal = Journal(path / JOURNAL, codec.spec, checkpoint.records if checkpoint else 0)
     episodes: dict[tuple[int, int], list[Step]] = {}
-    for step in journal:
+    for step in open_folder(path).steps(codec):
         episodes.setdefault((step.copy, step.episode), []).append(step)
     for episode in list(episodes.values())[:-1]:  # one that was broken off, or that another copy is still in
         if not episode[-1].last:
-            episode[-1] = episode[-1]._replace(truncated=True)
+            episode[-1] = replace(episode[-1], truncated=True)
     return [step for episode in episodes.values() for step in episode]
 
 

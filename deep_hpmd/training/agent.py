@@ -1,13 +1,14 @@
 """`Agent`: a run that the user's own loop drives."""
 
-import gc
 import numbers
 import os
 import sys
 import threading
+import warnings
 from collections import deque
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -17,14 +18,19 @@ from threadpoolctl import ThreadpoolController
 from deep_hpmd.assembly.auto import adapted, settle
 from deep_hpmd.assembly.learner import build_parts
 from deep_hpmd.assembly.task import Task, TaskInfo
-from deep_hpmd.assembly.unused import warn_of_unused
-from deep_hpmd.config.resolve import ONLINE_METHODS, resolve
+from deep_hpmd.config.resolve import resolve
 from deep_hpmd.config.schema import Config
-from deep_hpmd.data.journal import Step
+from deep_hpmd.config.usage import Usage
+from deep_hpmd.config.values import changed
+from deep_hpmd.data.step import Step
+from deep_hpmd.envs.goals import has_goals
 from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.envs.stepping import checked_mask, read_flag, read_reward
 from deep_hpmd.errors import UserError
+from deep_hpmd.hpmd.precision import full_precision
 from deep_hpmd.store.folder import RunFolder
+from deep_hpmd.store.settings import user_layer
+from deep_hpmd.store.upgrade.folder import open_folder
 from deep_hpmd.trained.run import Run
 from deep_hpmd.trained.stored import stored_task
 from deep_hpmd.training import opening
@@ -32,6 +38,11 @@ from deep_hpmd.training.experience import ActingContext
 from deep_hpmd.training.priority import PauseLearner
 from deep_hpmd.training.run import Training
 from deep_hpmd.training.warm_start import WarmStart
+
+NOT_RELABELLED = (
+    "An agent has no environment to ask for rewards, so steps are no longer relabelled with other goals. "
+    "train(env, resume=RUN) would go on with that."
+)
 
 
 class Agent:
@@ -47,8 +58,8 @@ class Agent:
     """
 
     _closed: bool
-    _frozen: bool
     _stack: ExitStack
+    _take: Usage
     _thread: ThreadPoolExecutor
     _training: Training
 
@@ -56,13 +67,14 @@ class Agent:
         if settings.get("resume") is not None:
             raise UserError("An agent takes no `resume`. Use Agent.open(folder).")
         objects = opening.take_objects(settings)
-        config = resolve({"env.id": None} | settings)
+        # Any budget will do until the run has none, also where `config` is an agent's own.
+        config = resolve({"env.id": None} | user_layer(settings) | {"steps": sys.maxsize})
         if config.env.copies > 1:
             raise UserError("An agent follows one loop. Leave out env.copies.")
-        config.env.id = None
+        config = changed(config, {"env.id": None})
         with ExitStack() as stack:
             self._open(config, TaskInfo(Codec(observation_space, action_space)), objects, None, stack)
-        warn_of_unused(config, settings, self._task.codec.spec, agent=True)
+        self._take.warn_of_idle(user_layer(settings, repeats=False))
 
     @classmethod
     def open(cls, folder: str | os.PathLike[str], **settings: Any) -> Self:
@@ -77,19 +89,24 @@ class Agent:
         """
         agent, objects = cls.__new__(cls), opening.take_objects(settings)
         with ExitStack() as stack:
-            opened = stack.enter_context(RunFolder.open(folder, write=True))
+            opened = stack.enter_context(open_folder(folder, write=True))
             _check_learns_online(opened.config())
             config = opening.resumed_config(
                 opened, {"target_return": None} | settings | {"steps": sys.maxsize}
             )
-            agent._open(config, stored_task(opened), objects, opened, stack)
+            agent._open(config, task := stored_task(opened), objects, opened, stack)
+            if (facts := opened.task())["environment"]:  # from now on its episodes are not `train`'s
+                opened.write_task(facts | {"environment": None})
+                if has_goals(task.codec.observation_space) and config.model.name == "learned":
+                    warnings.warn(NOT_RELABELLED, stacklevel=2)
         return agent
 
     @property
     def run(self) -> Run:
         """The `Run` so far, read from the folder at each access."""
-        return Run(RunFolder.open(self._folder.path), self._config, self._task, self._save)
+        return Run(open_folder(self._folder.path), self._config, self._task, self._save)
 
+    @full_precision()
     def act(self, observation: Any, deterministic: bool = False, action_masks: Any = None) -> Any:
         """Choose an action with the newest finished policy. It never trains.
 
@@ -155,7 +172,7 @@ class Agent:
         has_masks = action_masks is not None or next_action_masks is not None
         if has_masks and not codec.spec.masked and not self._journal.steps:  # the first step decides that
             codec = codec.with_masks(shown=False)
-        ends = read_flag(terminated, "terminated"), read_flag(truncated, "truncated")
+        terminated, truncated = read_flag(terminated, "terminated"), read_flag(truncated, "truncated")
         row, taken, reward = codec.row(observation), codec.taken(action), read_reward(reward)
         try:
             next_row = codec.row(next_observation)
@@ -164,11 +181,23 @@ class Agent:
         if self._task.reward:
             reward = self._task.reward.of_step(row, taken, next_row)
         legal = _mask(codec, action_masks, observation, False, "action_masks", taken)
-        next_legal = _mask(codec, next_action_masks, next_observation, any(ends), "next_action_masks")
+        next_legal = _mask(
+            codec, next_action_masks, next_observation, terminated or truncated, "next_action_masks"
+        )
         if codec.spec != self._task.codec.spec:
             self._start_masked(codec)
-        episode = _episode(self._journal.latest.get(0), row, legal)
-        self._journal.append(Step(row, legal, taken, reward, next_row, next_legal, *ends, episode))
+        step = Step(
+            observation=row,
+            legal=legal,
+            action=taken,
+            reward=reward,
+            next_observation=next_row,
+            next_legal=next_legal,
+            terminated=terminated,
+            truncated=truncated,
+            episode=_episode(self._journal.latest.get(0), row, legal),
+        )
+        self._journal.append(step)
         self._draws = 0
         self._check_usable()  # only now, so that an error of the learner's does not cost this step
 
@@ -194,7 +223,6 @@ class Agent:
         if wait:
             self._learn(iterations)
         elif iterations is not None or len(self._jobs) < 2:  # one job that waits will do all that is due
-            self._freeze_heap()
             self._jobs.append(self._thread.submit(self._learn_behind, iterations))
 
     def close(self) -> None:
@@ -227,17 +255,17 @@ class Agent:
             raise UserError(
                 "An agent does not evaluate. Leave out target_return, and end your loop yourself."
             )
-        config.steps = None
+        config = replace(config, steps=None)
         task.take_own(config, objects)
         if folder is None:
             task.codec = adapted(config, task.codec)
-            task.finds_gamma = settle(config, task.codec.spec, None)
+            config = settle(config, task.codec.spec, None)
         self._given = WarmStart(config, objects, folder)
         if self._given.masked and not task.codec.spec.masked:
             task.codec = task.codec.with_masks(shown=True)
-        self._given.take(task)
+        config = self._given.take(config, task)
         self._config, self._task, self._pools = config, task, ThreadpoolController()
-        self._closed = self._failed = self._frozen = False
+        self._closed = self._failed = False
         self._draws = 0  # of actions since the last step, so that asking again gives another
         self._way = PauseLearner()
         self._jobs: deque[Future[None]] = deque()
@@ -252,7 +280,8 @@ class Agent:
             parts = build_parts(config, Task(task), opening.find_device(config.device))
             teacher = self._given.teacher(task.codec)
             self._folder = folder or opening.create_folder(config, task, self._given, True, stack)
-            training = Training(config, task.codec, parts, self._folder, None, teacher)
+            self._config, self._take = opening.located(config, self._folder), parts.take
+            training = Training(self._config, task.codec, parts, self._folder, None, teacher)
             on_failure.callback(training.close)
             training.start()
             on_failure.pop_all()
@@ -302,13 +331,6 @@ class Agent:
         with self._way:
             self._learn(iterations)
 
-    def _freeze_heap(self) -> None:
-        """The learner's garbage sets off full collections, which stop all threads for 0.1 s to walk torch."""
-        if not self._frozen:
-            self._frozen = True
-            gc.freeze()
-            self._stack.callback(gc.unfreeze)
-
     def _collect_jobs(self, wait: bool) -> None:
         """Raise here whatever the learner raised in its thread."""
         while self._jobs and (wait or self._jobs[0].done()):
@@ -327,7 +349,7 @@ class Agent:
 
 
 def _check_learns_online(config: Config) -> None:
-    if config.method not in ONLINE_METHODS or config.model.name == "simulator":
+    if not config.online or config.model.name == "simulator":
         raise UserError(
             "An agent has no simulator to plan in. Use method=deep, with a learned model or your own."
         )
@@ -349,9 +371,9 @@ def _mask(
     return legal if codec.spec.masked else None
 
 
-def _episode(before: Step | None, row: np.ndarray, legal: np.ndarray | None) -> int:
+def _episode(before: Step | None, row: np.ndarray, legal: Any) -> int:
     """The number of the episode that `row` is in: that of the step `before` only if it led there."""
     if before is None:
         return 0
-    follows = np.array_equal(before.next_observation, row) and np.array_equal(before.next_legal, legal)  # type: ignore[arg-type]
+    follows = np.array_equal(before.next_observation, row) and np.array_equal(before.next_legal, legal)
     return before.episode + (before.last or not follows)

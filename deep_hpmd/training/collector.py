@@ -3,15 +3,16 @@
 import itertools
 import warnings
 from contextlib import suppress
+from dataclasses import replace
 from operator import attrgetter
 
 import numpy as np
 
-from deep_hpmd.data.journal import IMPORTED, Step
+from deep_hpmd.data.step import IMPORTED, Step
 from deep_hpmd.envs.copies import Copies, Move, OneCopy
-from deep_hpmd.envs.identity import OTHER_TASK
+from deep_hpmd.envs.identity import OTHER_TASK, other_plant
 from deep_hpmd.envs.simulators.simulator import GymSimulator
-from deep_hpmd.envs.stepping import StepResult, advance, episode_seed, start_episode
+from deep_hpmd.envs.stepping import advance, episode_seed, start_episode
 from deep_hpmd.errors import UserError
 from deep_hpmd.training.experience import ActingContext
 from deep_hpmd.training.run import Training
@@ -25,16 +26,13 @@ class Collector:
     environment's state before each step.
     """
 
-    def __init__(
-        self, training: Training, copies: Copies, simulator: GymSimulator | None, finds_gamma: bool
-    ) -> None:
+    def __init__(self, training: Training, copies: Copies, simulator: GymSimulator | None) -> None:
         assert training.experience is not None
         self.training, self.copies, self.simulator = training, copies, simulator
         self.config, self.codec = training.config, training.codec
         self.experience = training.experience
         self.journal, self.replay = self.experience.journal, self.experience.replay
-        self._finds_gamma = finds_gamma
-        self.playing: dict[int, StepResult] = {}  # the copies that are in an episode
+        self.playing: dict[int, Step] = {}  # the latest step or reset of the copies that are in an episode
         self._episodes = {copy: step.episode for copy, step in self.journal.latest.items()}
         self._lengths = dict.fromkeys(range(copies.count), 0)
 
@@ -46,8 +44,12 @@ class Collector:
         self._begin([copy for copy in moving if copy not in self.playing])
         # A copy that waits still has its row, so that the others' draws do not depend on who moves.
         shown = [copy if copy in moving else moving[0] for copy in everyone]
-        places = [ActingContext(self.playing[copy].row, copy, self._episodes[copy]) for copy in shown]
-        legal = np.array([self.playing[copy].legal for copy in shown]) if self.codec.spec.masked else None
+        places = [
+            ActingContext(self.playing[copy].next_observation, copy, self._episodes[copy]) for copy in shown
+        ]
+        legal = (
+            np.array([self.playing[copy].next_legal for copy in shown]) if self.codec.spec.masked else None
+        )
         chosen = self.codec.decode_each(self.training.act(places, legal, fewest))
         actions = {copy: self.codec.taken(chosen[copy]) for copy in moving}  # before `step` can change them
         self.journal.reserve(len(moving))
@@ -67,26 +69,27 @@ class Collector:
         latest = self.journal.latest
         return [copy for copy in latest if copy not in (IMPORTED, *self.playing) and not latest[copy].last]
 
-    def replay_actions(self) -> None:
+    def replay_actions(self, seeded: bool) -> None:
         """Bring the copies back into their episodes, by playing those again from their seeds.
 
         If none is in one, the first copy's last is played, which shows whether the environment has changed.
+        It can tell that only if the run's episodes are known to have been `seeded`.
         """
         copies = self.interrupted() or [0] * (0 in self.journal.latest)
         episodes: dict[int, list[Step]] = {copy: [] for copy in copies}
         for step in self.journal if episodes else ():
             if step.copy in episodes and step.episode == self._episodes[step.copy]:
                 episodes[step.copy].append(step)
-        if [copy for copy, steps in episodes.items() if not self._replay_episode(steps, 0)]:
+        if [copy for copy, steps in episodes.items() if not self._repeats(steps, 0, seeded)]:
             _warn("a new episode starts")
 
-    def replay_states(self) -> None:
+    def replay_states(self, seeded: bool) -> None:
         """Give the simulator the states of the steps in replay, which only playing them again can."""
         oldest = self.training.restored_steps - self.experience.forgotten - self.replay.capacity
         place = 0
         for _, episode in itertools.groupby(self.journal, attrgetter("copy", "episode")):
             steps = list(episode)
-            if place + len(steps) > oldest and not self._replay_episode(steps, place):
+            if place + len(steps) > oldest and not self._repeats(steps, place, seeded):
                 self.replay.skipped = place + len(steps)
             place += len(steps)
         if self.replay.skipped:
@@ -109,48 +112,71 @@ class Collector:
                 f"At the reset before environment step {self.training.steps + 1}: {error}"
             ) from error
 
-    def _record(self, copy: int, action: int | np.ndarray, new: StepResult) -> None:
-        now, episode, training = self.playing.pop(copy), self._episodes[copy], self.training
+    def _record(self, copy: int, action: int | np.ndarray, new: Step) -> None:
+        now, training = self.playing.pop(copy), self.training
         self._lengths[copy] += 1
         exploring = training.behaviour.exploring is not None
-        patient = self._finds_gamma or self.replay.has_ends
-        limit = episode_limit(episode, training.steps, exploring, patient, self.config)
-        cut = self._lengths[copy] >= limit
-        ends = new.terminated, new.truncated or cut
-        self.journal.append(
-            Step(now.row, now.legal, action, new.reward, new.row, new.legal, *ends, episode, copy)
+        cut = self._lengths[copy] >= episode_limit(
+            training.steps, exploring, self.replay.has_ends, self.config
         )
-        if not any(ends):
-            self.playing[copy] = new
+        step = replace(
+            new,
+            observation=now.next_observation,
+            legal=now.next_legal,
+            action=action,
+            truncated=new.truncated or cut,
+            episode=self._episodes[copy],
+            copy=copy,
+        )
+        self.journal.append(step)
+        if not step.last:
+            self.playing[copy] = step
 
-    def _replay_episode(self, steps: list[Step], place: int) -> bool:
-        """Play an episode from `place` in the journal again, but no further than it comes out the same."""
-        copy = steps[0].copy
+    def _repeats(self, steps: list[Step], place: int, seeded: bool) -> bool:
+        """Whether an episode comes out the same. If it twice goes the same other way, that is refused."""
+        if (parting := self._replay_episode(steps, place)) is None:
+            return True
+        stored, found = parting
+        if seeded and not np.allclose(stored, found, rtol=1e-4, atol=1e-6):
+            again = self._replay_episode(steps, place)
+            if again is not None and np.array_equal(again[1], found):
+                raise other_plant(
+                    "From the same seed and actions, this environment takes other steps than the run's did."
+                )
+        return False
+
+    def _replay_episode(self, steps: list[Step], place: int) -> tuple[np.ndarray, np.ndarray] | None:
+        """Play an episode from `place` in the journal again, but no further than it comes out the same.
+
+        Where it does not, this gives the stored numbers and the new ones: none, if it could not be played.
+        """
+        copy, nothing = steps[0].copy, np.zeros(0)
         self.playing.pop(copy, None)
         with suppress(Exception):  # in another state, the environment may reject an old action in any way
             now = self._move(copy, start_episode, episode_seed(self.config.seed, steps[0].episode))
-            if not np.array_equal(now.row, steps[0].observation):
-                return False
+            if not np.array_equal(now.next_observation, steps[0].observation):
+                return steps[0].observation, now.next_observation
             for i, step in enumerate(steps):
                 if now.last:
-                    return False
+                    return nothing, nothing
                 self._keep_state(now, place + i)
                 self.training.counts.add("retraced_steps")
                 now = self._move(copy, advance, self.codec.retaken(step.action))
-                if now.reward != step.reward or not np.array_equal(now.row, step.next_observation):
-                    return False
+                stored, found = (np.append(x.next_observation, x.reward) for x in (step, now))
+                if not np.array_equal(stored, found):
+                    return stored, found
             if not (now.last or steps[-1].last):
                 self.playing[copy], self._lengths[copy] = now, len(steps)
-            return True
-        return False
+            return None
+        return nothing, nothing
 
-    def _move(self, copy: int, move: Move, argument: object) -> StepResult:
+    def _move(self, copy: int, move: Move, argument: object) -> Step:
         return dict(self.copies(move, {copy: argument}))[copy]
 
-    def _keep_state(self, now: StepResult, place: int) -> None:
+    def _keep_state(self, now: Step, place: int) -> None:
         if self.simulator:
             assert isinstance(self.copies, OneCopy)
-            self.simulator.snapshot(self.copies.env, now.row, now.legal, slot=place)
+            self.simulator.snapshot(self.copies.env, now.next_observation, now.next_legal, slot=place)
 
 
 def _warn(outcome: str) -> None:

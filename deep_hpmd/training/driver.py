@@ -7,19 +7,21 @@ from typing import Any
 
 from tqdm import tqdm
 
-from deep_hpmd.config.resolve import budget_key, spent_key
 from deep_hpmd.errors import Interrupted
 from deep_hpmd.store.reading import Row
 from deep_hpmd.training.collector import Collector
-from deep_hpmd.training.evaluation import Evaluator
+from deep_hpmd.training.evaluation import EvaluationPlan, Evaluator
 from deep_hpmd.training.interrupt import deferred_signals
 from deep_hpmd.training.run import Training
-from deep_hpmd.training.schedule import evaluation_due
 
 SHOWN = {"return": "eval_return", "training": "train/return", "gap": "gap", "bound": "bound"}  # by the bar
 RESTARTED = (
     "Resuming began a new episode, so that no real step was taken twice. "
     "For a simulator, env.retrace=true continues the old one."
+)
+CUT_SHORT = (
+    "The return is of an episode's first {:,} steps, as evaluation keeps to a quarter of `steps`. "
+    "evaluation.episodes=N plays longer."
 )
 
 
@@ -28,14 +30,16 @@ class Driver:
     training: Training
     collector: Collector | None  # online methods only
     evaluator: Evaluator | None
+    plan: EvaluationPlan | None
     one_instance: bool  # whether the evaluator plays in the environment that the collector steps
     retraces: bool  # whether the episode in progress may be played again, to resume it
     repeats: bool  # whether a finished one may be too, to see that the environment is the same
+    seeded: bool  # whether the stored episodes began from the run's seeds
     conclude: Callable[[], Row] = dict  # what else the summary is to hold
 
     def __post_init__(self) -> None:
         self.config = self.training.config
-        self.spent, self.budget = spent_key(self.config), getattr(self.config, budget_key(self.config))
+        self.spent, self.budget = self.config.spent_key, getattr(self.config, self.config.budget_key)
         history = self.training.folder.history()
         self._evaluated = max((row[self.spent] for row in history if "eval_return" in row), default=-1)
         self._reported = history[-1] if history else None  # the newest row that the callback has had
@@ -65,20 +69,22 @@ class Driver:
             # The callback may have ended the run at a policy that was not due to be evaluated.
             final = self._evaluate() if self._can_evaluate() and "eval_return" not in training.last else {}
             summary, more = training.summary(), self.conclude()
+            if self.evaluator and self.evaluator.cut_at:
+                self._notes.append(CUT_SHORT.format(self.evaluator.cut_at))
             notes = self._notes + summary["notes"] + more.get("notes", [])
             training.save(summary | final | more | {"notes": notes})
 
     def _resume(self) -> None:
         collector = self.collector
         if collector and collector.simulator:
-            collector.replay_states()
+            collector.replay_states(self.seeded)
         elif collector and collector.interrupted() and self.training.steps < self.budget:
             if self.retraces:
-                collector.replay_actions()
+                collector.replay_actions(self.seeded)
             else:
                 self._notes.append(RESTARTED)
         elif collector and self.repeats and self.training.steps < self.budget:
-            collector.replay_actions()
+            collector.replay_actions(self.seeded)
 
     def _complete(self) -> bool:
         """Whether the newest row has the whole budget. An agent may have left more iterations due."""
@@ -102,8 +108,10 @@ class Driver:
         return target is not None and "eval_return" in row and row["eval_return"] >= target
 
     def _awaits_evaluation(self, row: Row) -> bool:
-        due = evaluation_due(row[self.spent], self._evaluated, self.budget, self.config)
-        due |= row["iteration"] == self.config.iterations  # the last before any real step
+        if self.plan is None:
+            return False
+        due = self.plan.is_due(row[self.spent], self._evaluated, self.budget)
+        due |= self.plan.before_steps and row["iteration"] == self.config.iterations
         return due and self._can_evaluate() and "eval_return" not in row
 
     def _can_evaluate(self) -> bool:
@@ -122,8 +130,10 @@ class Driver:
         return self._evaluate()
 
     def _evaluate(self) -> Row:
-        assert self.evaluator is not None
-        returns = self.evaluator(self.training.greedy, lambda: self.training.counts.add("evaluation_steps"))
+        assert self.evaluator is not None and self.plan is not None
+        counts = self.training.counts
+        allowance = self.plan.allowance(counts.totals["evaluation_steps"])
+        returns = self.evaluator(self.training.greedy, lambda: counts.add("evaluation_steps"), allowance)
         return {"eval_return": statistics.fmean(returns)}
 
     def _bar(self) -> tqdm:

@@ -1,17 +1,19 @@
 """Replay as a view of the journal. Training and resuming fill it in the same way, from the file."""
 
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Iterator
 from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
-from deep_hpmd.data.journal import IMPORTED, JournalWriter, Step
+from deep_hpmd.data.journal import JournalWriter
 from deep_hpmd.data.replay import Replay
+from deep_hpmd.data.step import IMPORTED, Step
 from deep_hpmd.envs.goals import Goals
 from deep_hpmd.envs.spaces.codec import Codec
-from deep_hpmd.training.windows import Windows
+from deep_hpmd.envs.spaces.windows import Windows
+from deep_hpmd.hpmd.streams import derived_seed
 
 RECENT_EPISODES = 10
 
@@ -27,7 +29,7 @@ class ActingContext(NamedTuple):
 class Experience:
     """One thread may append to the journal while another feeds replay.
 
-    `forgotten` of the run's steps are not in the journal, because format 1 had dropped them.
+    `forgotten` of the run's first steps are not in the journal.
     """
 
     def __init__(
@@ -36,19 +38,19 @@ class Experience:
         replay: Replay,
         codec: Codec,
         copies: int,
+        seed: int,
         forgotten: int,
         goals: Goals | None = None,
     ) -> None:
         self.journal, self.replay, self.codec = journal, replay, codec
-        self.copies, self.forgotten, self.goals = copies, forgotten, goals
+        self.copies, self.seed, self.forgotten, self.goals = copies, seed, forgotten, goals
         self.relabelled = 0  # steps that replay has had once more, with other goals
         self.recent: deque[float] = deque(maxlen=RECENT_EPISODES)  # returns
         self._reader, self._read, self._fed = iter(journal), 0, forgotten
         self._next: Step | None = None  # read, and not yet fed
-        self._place, self._episode = (
-            0,
-            (0, -1),
-        )  # how many steps were fed, and the last one's copy and episode
+        self._place = 0  # steps that were fed
+        # Each copy's steps that await relabelling, as the journal and as replay hold them.
+        self._awaiting: dict[int, list[tuple[Step, Step]]] = defaultdict(list)
         self._returns: dict[int, tuple[int, float, int]] = {}  # each copy's episode, return and length
         self._windows = Windows(codec)
 
@@ -75,10 +77,8 @@ class Experience:
         """Bring replay to where the run had taken `steps` steps. Gives the returns of episodes that ended."""
         new, returns = self._until(steps), []
         # Rows that follow each other must be of one episode, so each copy's steps go in together.
-        own: list[tuple[Step, Step]] = []
         for step in sorted(new, key=attrgetter("copy")) if self.copies > 1 else new:
-            self._add(widened := self._windows.widened(step))
-            own += [(step, widened)] if self.goals and step.copy != IMPORTED else []
+            self._add(step)
             episode, total, length = self._returns.get(step.copy, (None, 0.0, 0))
             total, length = (total + step.reward, length + 1) if episode == step.episode else (step.reward, 1)
             self._returns[step.copy] = step.episode, total, length
@@ -86,12 +86,6 @@ class Experience:
                 self.replay.time_limit = max(self.replay.time_limit or 0, length)
             if step.last and step.copy != IMPORTED:
                 returns.append(total)
-        if self.goals and own:
-            self.replay.end_episode()
-            relabelled = self.goals.relabelled([step for step, _ in own], self._fed)
-            for step, (_, widened) in zip(relabelled, own, strict=False):
-                self._add(self._windows.with_past_of(step, widened))
-                self.relabelled += 1
         self.recent.extend(returns)
         return returns
 
@@ -106,13 +100,23 @@ class Experience:
             yield step
 
     def _add(self, step: Step) -> None:
-        self._place += 1
+        self._place, learned = self._place + 1, self._windows.learned(step)
         if self._place <= self.replay.skipped:
             return
-        if self._episode != (step.copy, step.episode):
-            self._episode = step.copy, step.episode
-            self.replay.end_episode()
-        action, masks = self.codec.scaled(step.action), (step.legal, step.next_legal)
-        self.replay.add(
-            step.observation, action, step.reward, step.next_observation, step.terminated, step.last, *masks
-        )
+        awaiting = self._awaiting[step.copy]
+        if awaiting and awaiting[-1][0].episode != step.episode:  # that episode was broken off
+            self._relabel(awaiting)
+        self.replay.add(learned)
+        if self.goals and step.copy != IMPORTED:
+            awaiting.append((step, learned))
+            if step.last or len(awaiting) >= self.replay.settings.goal_horizon:
+                self._relabel(awaiting)
+
+    def _relabel(self, awaiting: list[tuple[Step, Step]]) -> None:
+        assert self.goals is not None
+        steps, originals = zip(*awaiting, strict=True)
+        relabelled = self.goals.relabelled(steps, derived_seed(self.seed, self._place, "goals"))
+        for step, original in zip(relabelled, originals, strict=False):
+            self.replay.add(self._windows.with_past_of(step, original))
+        self.relabelled += len(relabelled)
+        awaiting.clear()

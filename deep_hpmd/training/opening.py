@@ -11,13 +11,16 @@ from threadpoolctl import ThreadpoolController
 
 from deep_hpmd.assembly.own import METHODS
 from deep_hpmd.assembly.task import TaskInfo
-from deep_hpmd.config.resolve import resume_config, spent_key, user_layer
-from deep_hpmd.config.schema import OBJECT, Config
-from deep_hpmd.config.values import given_keys
+from deep_hpmd.config.resolve import resume_config
+from deep_hpmd.config.schema import Config
+from deep_hpmd.config.values import changed
 from deep_hpmd.data.journal import begin_journal
+from deep_hpmd.declare import OBJECT
 from deep_hpmd.errors import UserError
+from deep_hpmd.hpmd.precision import full_precision
 from deep_hpmd.store import trust
 from deep_hpmd.store.folder import JOURNAL, RunFolder
+from deep_hpmd.store.settings import user_layer
 from deep_hpmd.trained.run import Run
 from deep_hpmd.training.warm_start import WarmStart
 
@@ -59,11 +62,11 @@ def create_folder(
     facts = {
         "given_as_object": given_as_object,
         "arrays": sorted(task.arrays),
-        "finds_gamma": task.finds_gamma,
         "given_steps": task.given_steps,
         "logs": given.report,
         "environment": task.identity,
-        "unnormalised": True,
+        "forgotten_steps": 0,
+        "keeps_normalisers": False,
     }
     folder.write_task({"spaces": task.codec.to_json()} | facts)
     if task.arrays:
@@ -72,7 +75,7 @@ def create_folder(
         begin_journal(folder.path / JOURNAL, task.codec.spec, given.steps)
         given.steps = None  # the journal has them now
     trust.sign(folder, config)
-    folder.write_config(_located(config, folder))  # last, because it marks the folder as a run
+    folder.write_config(located(config, folder))  # last, because it marks the folder as a run
     return folder
 
 
@@ -80,18 +83,18 @@ def resumed_config(folder: RunFolder, settings: dict[str, Any]) -> Config:
     if (run_dir := settings.get("run_dir")) is not None and RunFolder(run_dir).path != folder.path:
         raise UserError("A run resumes in its own folder. Leave out run_dir, or copy the folder first.")
     saved, last = folder.config(), folder.history()[-1:]
-    done = last[0][spent_key(saved)] if last else 0
-    given = user_layer(settings).get("env", {}).get("id")
-    if _is_file(saved.env.id) and _is_file(given):  # it may have moved; Training checks that it is the same
-        saved.env.id = given
-    config = resume_config(saved, settings | {"run_dir": saved.run_dir}, done)
+    done = last[0][saved.spent_key] if last else 0
+    user = user_layer(settings)
+    if _is_file(saved.env.id) and _is_file(user.get("env.id")):  # it may have moved; Training checks it
+        saved = changed(saved, {"env.id": user["env.id"]})
+    config = resume_config(saved, user | {"run_dir": saved.run_dir}, done)
     if not isinstance(trusted := settings.get("trust", False), bool):
         raise UserError(f"`trust` cannot be {trusted!r}. It must be true or false.")
     if not trusted:  # a setting that is given again has the stored value, so the user has named that
-        unnamed = set(trust.KEYS) - set(given_keys(user_layer(settings)))
+        unnamed = set(trust.KEYS) - set(user)
         trust.check(folder, config, unnamed, "add trust=true (in Python, trust=True)")
     trust.sign(folder, config)
-    return _located(config, folder)
+    return located(config, folder)
 
 
 def find_device(name: str) -> torch.device:
@@ -116,26 +119,20 @@ def torch_threads(count: int) -> Iterator[None]:
 
 @contextmanager
 def computing(threads: int, pools: ThreadpoolController) -> Iterator[None]:
-    """Set what torch and NumPy keep for the whole process, and put the caller's back."""
-    dtype = torch.get_default_dtype()
-    try:
-        torch.set_default_dtype(torch.float32)
-        with (
-            torch_threads(threads),
-            pools.limit(limits=threads, user_api="blas"),
-            torch.inference_mode(False),
-        ):
-            yield
-    finally:
-        torch.set_default_dtype(dtype)
+    """Take the run's own numbers of threads, and put the caller's back."""
+    with (
+        torch_threads(threads),
+        pools.limit(limits=threads, user_api="blas"),
+        torch.inference_mode(False),
+        full_precision(),
+    ):
+        yield
 
 
-def _located(config: Config, folder: RunFolder) -> Config:
-    """Make the paths in `config` absolute, so that they hold from any working folder."""
-    config.run_dir = str(folder.path)
-    if _is_file(config.env.id):
-        config.env.id = os.path.abspath(str(config.env.id))
-    return config
+def located(config: Config, folder: RunFolder) -> Config:
+    """With absolute paths, which hold from any working folder."""
+    table = {"env.id": os.path.abspath(str(config.env.id))} if _is_file(config.env.id) else {}
+    return changed(config, {"run_dir": str(folder.path)} | table)
 
 
 def _is_file(env_id: str | None) -> bool:

@@ -4,41 +4,37 @@ The journal, the rows and the critics are the record. A checkpoint only spares t
 learner's state from them, so opening a run redoes the iterations that came after it, and nothing is lost.
 """
 
-import ctypes
 import math
 import statistics
 import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from deep_hpmd.assembly.auto import widest_layer
 from deep_hpmd.assembly.learner import Parts
 from deep_hpmd.config.schema import Config
 from deep_hpmd.data.journal import JournalWriter
-from deep_hpmd.deep.nn.kernels import quick_products
 from deep_hpmd.deep.policy.cloning import Teacher
 from deep_hpmd.deep.policy.regularised import PriorRegularisedPolicy
 from deep_hpmd.diagnostics.monitor import Monitor
 from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.errors import UserError, damaged
-from deep_hpmd.hpmd.iteration import Iteration
 from deep_hpmd.hpmd.protocols import FiniteMDP
 from deep_hpmd.hpmd.state import restore, snapshot
 from deep_hpmd.hpmd.streams import derived_seed
-from deep_hpmd.store import format_1
 from deep_hpmd.store.counts import Counts
 from deep_hpmd.store.folder import COUNTS, JOURNAL, RunFolder
 from deep_hpmd.store.reading import Row
 from deep_hpmd.trained.policy import recover
 from deep_hpmd.training.experience import ActingContext, Experience
-from deep_hpmd.training.schedule import MAX_CONTROLLER_STEPS, due_at
+from deep_hpmd.training.memory import release_memory, reuse_memory
+from deep_hpmd.training.schedule import due_at
 
 Measure = Callable[[Row], Row]  # from the newest policy's row to what a driver adds to it
 FORGETFUL = (
@@ -63,6 +59,7 @@ class Training:
         self.learner, self.behaviour = parts.learner, parts.behaviour
         self.replay, self.explorer = parts.replay, parts.explorer
         self.device = self.learner.streams.device
+        self._due_at = partial(due_at, settings=config.replay, effort=config.effort, spec=codec.spec)
         self.behaviour.teacher = None if folder.has_initial() else teacher
         self.experience: Experience | None = None
         self.last: Row = {}  # the newest row
@@ -71,16 +68,17 @@ class Training:
         self._saved_at = time.perf_counter()
         self._history = folder.history()
         self._recover_checked()
-        format_1.migrate(folder, codec)
+        folder.upgrade(codec)
+        reuse_memory()
         checkpoint = folder.checkpoint()
         with ExitStack() as stack:
             if replay := self.replay:
-                records = checkpoint.records if checkpoint else 0
+                records = checkpoint.records if checkpoint else None
                 journal = JournalWriter(folder.path / JOURNAL, codec.spec, records, codec.window.length - 1)
                 stack.enter_context(closing(journal))
-                forgotten = folder.task().get("forgotten_steps", 0)
+                forgotten = folder.task()["forgotten_steps"]
                 self.experience = Experience(
-                    journal, replay, codec, config.env.copies, forgotten, parts.goals
+                    journal, replay, codec, config.env.copies, config.seed, forgotten, parts.goals
                 )
             self.counts = stack.enter_context(closing(Counts(folder.path / COUNTS)))
             self._saved_calls = 0
@@ -97,7 +95,7 @@ class Training:
     @property
     def due_at(self) -> int:
         """The real steps after which the next iteration is due."""
-        due, budget = due_at(self._scheduled, self.config, self.codec.spec), self.config.steps
+        due, budget = self._due_at(self._scheduled), self.config.steps
         return budget if budget is not None and self.last["env_steps"] < budget < due else due
 
     @property
@@ -157,12 +155,9 @@ class Training:
         with self.timed():
             returns = self._feed(steps)
             self._imitate()
-            iteration = self._iterated()
+            iteration = learner.iterate()
             self.folder.write_critic(learner.policy.iteration - 1, iteration.record)
             self.behaviour.follow(learner.policy, self.explorer.policy if self.explorer else None)
-        if (gamma := iteration.metrics.get("policy/gamma", self.config.gamma)) != self.config.gamma:
-            self.config.gamma = gamma
-            self.folder.write_config(self.config)
         if self._lacks_memory(iteration.metrics) and not self._lacks_memory(self.last):
             warnings.warn(FORGETFUL.format(iteration.metrics["model/history"]), stacklevel=2)
         log_eta = float(iteration.record["log_eta"])
@@ -196,7 +191,7 @@ class Training:
             self.folder.save_checkpoint(state, iteration, records, summary)
             if self.config.checkpoint.keep:
                 self.folder.drop_critics(iteration - self.config.checkpoint.keep)
-            _release_memory()
+            release_memory()
         self._saved_at = time.perf_counter()
 
     def summary(self) -> Row:
@@ -229,16 +224,16 @@ class Training:
         """Whether a controller is still playing the first episode, which it is to finish."""
         assert self.experience is not None
         playing = self.behaviour.teacher is not None and not self.experience.journal.ended
-        return playing and self.steps < min(MAX_CONTROLLER_STEPS, self.config.steps or MAX_CONTROLLER_STEPS)
+        most = self.config.replay.controller_steps
+        return playing and self.steps < min(most, self.config.steps or most)
 
     def _imitate(self) -> None:
         """Fit pi_0 to replay, if it is to be fitted and has not been."""
         policy, replay = self.learner.policy, self.replay
         if isinstance(policy, PriorRegularisedPolicy) and policy.initial is None and replay:
             generator = torch.Generator(self.device).manual_seed(derived_seed(self.config.seed, "clone"))
-            if history := self.learner.before.get(
-                "history"
-            ):  # pi_0 reads as much history as the task is known to need
+            # pi_0 reads as much history as the task is known to need.
+            if history := self.learner.before.get("history"):
                 history(generator)
             self.folder.write_initial(policy.clone.fit(replay, self.behaviour.teacher, generator))
             recover(policy, self.folder, 0, self.device)
@@ -246,10 +241,6 @@ class Training:
             self.behaviour.teacher = None
             if self.monitor:
                 self.monitor.look()
-
-    def _iterated(self) -> Iteration:
-        with quick_products(widest_layer(self.config, self.codec.spec)):
-            return self.learner.iterate()
 
     def _design_note(self) -> str:
         pool, last, model = self.config.sampler.pool, self.last, self.learner.model
@@ -294,7 +285,7 @@ class Training:
         for row in history[1:]:
             self._feed(row["env_steps"])
             if row["iteration"] > restored and (self.replay is None or self.replay.size):
-                iteration = self._iterated()
+                iteration = learner.iterate()
                 if not self.folder.has_critic(row["iteration"] - 1):
                     self.folder.write_critic(row["iteration"] - 1, iteration.record)
                 if self.monitor:
@@ -311,7 +302,7 @@ class Training:
         self.seconds = max(self.seconds, self.last["seconds"])
 
     def _feed(self, steps: int) -> list[float]:
-        self._scheduled += steps >= due_at(self._scheduled, self.config, self.codec.spec)
+        self._scheduled += steps >= self._due_at(self._scheduled)
         return self.experience.feed(steps) if self.experience else []
 
     def _log(self, row: Row, steps: int, measure: Measure | None) -> None:
@@ -323,10 +314,3 @@ class Training:
             with self.timed():
                 self.folder.log(row)
             self.last = row
-
-
-def _release_memory() -> None:
-    """glibc keeps the holes that large tensors leave in its heap: on images, a megabyte an iteration."""
-    if sys.platform == "linux":
-        with suppress(AttributeError):  # another C library
-            ctypes.CDLL(None).malloc_trim(0)

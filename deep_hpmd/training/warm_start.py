@@ -1,7 +1,7 @@
 """What a run is given to start from: logs, another run, or a controller."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,11 @@ from torch import Tensor
 from deep_hpmd.assembly.auto import adapted
 from deep_hpmd.assembly.own import POLICY_PARTS, find_function, is_own, named
 from deep_hpmd.assembly.task import TaskInfo
-from deep_hpmd.config.schema import OBJECT, Config
-from deep_hpmd.data.journal import Steps
+from deep_hpmd.config.schema import Config
 from deep_hpmd.data.logs import Columns, Logs, read_logs
+from deep_hpmd.data.step import Step, by_field
 from deep_hpmd.data.transitions import Transitions
+from deep_hpmd.declare import OBJECT
 from deep_hpmd.deep.policy.cloning import Teacher
 from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.envs.spaces.logged import as_space, encoded
@@ -41,7 +42,7 @@ class WarmStart:
         self._run: Run | None = None
         if config.start and self._teaches:
             self._run = _old_run(config, self.objects)
-        self.steps: Steps | None = None
+        self.steps: Step | None = None
 
     @property
     def report(self) -> str | None:
@@ -72,11 +73,11 @@ class WarmStart:
         longest = (lengths == lengths.max()) & ~logged.terminated[ends]
         return int(lengths.max()) if longest.sum() > 1 else None
 
-    def take(self, task: TaskInfo) -> None:
+    def take(self, config: Config, task: TaskInfo) -> Config:
         """Bring the steps into the task's terms, and settle how long they are learned from."""
         if self.folder:
-            return
-        config, parts = self.config, []
+            return config
+        parts = []
         if self._run:
             old = self._run.policy.task.codec
             if held := stored_steps(self._run.dir, old):
@@ -85,18 +86,23 @@ class WarmStart:
         if self._logs:
             parts.append(_as_steps(self._logs.transitions, None, task))
         if parts:
-            steps = Steps.joined(parts)
+            steps = by_field(lambda x: np.concatenate(x) if np.ndim(x[0]) else x[0], parts)
+            ends = np.cumsum([len(part.reward) for part in parts]) - 1
+            steps.truncated[ends] |= ~steps.terminated[ends]  # each part's last episode
             if task.reward:
-                steps = steps._replace(rewards=task.reward(steps.rows, steps.actions, steps.next_rows))
-            self.steps, task.given_steps = steps, len(steps.rewards)
+                steps = replace(
+                    steps, reward=task.reward(steps.observation, steps.action, steps.next_observation)
+                )
+            self.steps, task.given_steps = steps, len(steps.reward)
             usual = min(max(math.isqrt(task.given_steps), FEWEST_ITERATIONS), MOST_ITERATIONS)
             if config.iterations is None:
-                config.iterations = round(usual * config.effort)
+                config = replace(config, iterations=round(usual * config.effort))
         elif (config.start or config.controller) and (config.steps == 0 or config.iterations):
             raise UserError(
                 "There is no step to learn from before the first real one. "
                 "Add data=, or give a budget of steps=N alone."
             )
+        return config
 
     def teacher(self, codec: Codec) -> Teacher | None:
         """Whose actions pi_0 imitates, if not the logged ones."""
@@ -143,7 +149,7 @@ def _read(config: Config, objects: dict[str, Any]) -> Logs:
     return logs
 
 
-def _as_steps(logged: Transitions, masks: list[np.ndarray] | None, task: TaskInfo) -> Steps:
+def _as_steps(logged: Transitions, masks: list[np.ndarray] | None, task: TaskInfo) -> Step:
     """`masks` are those [N, A] before and after each step, if they were stored."""
     steps = encoded(logged, task.codec)
     if not task.codec.spec.masked:
@@ -152,7 +158,8 @@ def _as_steps(logged: Transitions, masks: list[np.ndarray] | None, task: TaskInf
         masks = [steps.legal, steps.next_legal]
     if masks is None and "legal" in task.arrays:
         masks = [
-            task.arrays["legal"].numpy()[rows[:, 0].astype(int)] for rows in (steps.rows, steps.next_rows)
+            task.arrays["legal"].numpy()[rows[:, 0].astype(int)]
+            for rows in (steps.observation, steps.next_observation)
         ]
     if masks is None:
         raise UserError(
@@ -160,9 +167,9 @@ def _as_steps(logged: Transitions, masks: list[np.ndarray] | None, task: TaskInf
             "Pass the steps to an Agent's `observe`, with their masks."
         )
     legal, next_legal = masks
-    if legal.shape[1] != task.codec.spec.actions or not legal[np.arange(len(logged)), steps.actions].all():
+    if legal.shape[1] != task.codec.spec.actions or not legal[np.arange(len(logged)), steps.action].all():
         raise UserError("The given steps hold actions that are illegal here. Give steps of this task.")
-    return steps._replace(legal=legal, next_legal=next_legal)
+    return replace(steps, legal=legal, next_legal=next_legal)
 
 
 def _controller(function: Any, codec: Codec) -> Teacher:

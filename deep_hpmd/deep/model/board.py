@@ -11,17 +11,16 @@ from torch.nn import functional
 
 from deep_hpmd.data.replay import Replay
 from deep_hpmd.data.window import Window
-from deep_hpmd.deep.model.refit import AVERAGED_UPDATES, WEIGHT_DECAY, SelfFitting, first_updates, model_pace
+from deep_hpmd.deep.model.refit import SelfFitting
+from deep_hpmd.deep.model.settings import BoardSettings, FitSettings
 from deep_hpmd.deep.nn.networks import MLP, Weights, uniform
 from deep_hpmd.deep.nn.scaling import InputGains
 from deep_hpmd.deep.nn.trainer import Trainer
 from deep_hpmd.hpmd.distributions import pick
 from deep_hpmd.hpmd.keys import runs
 from deep_hpmd.hpmd.protocols import Outcomes, Transition
+from deep_hpmd.hpmd.streams import random_uniform
 
-_REACH = 2  # cells that a cell sees on each side: enough for a thing that moves by one, and its trail
-_RARE = 5.0  # minus the logit that a change of a cell starts from
-_STRAY = 0.02  # a piece never goes to a cell with under this share of its likeliest cell's chance
 _CACHED = 2**19  # hidden units computed at once
 
 
@@ -36,24 +35,28 @@ class BoardModel(SelfFitting):
     calls, deterministic = 0, True  # the search takes the likeliest board; only rollouts draw others
 
     def __init__(
-        self, window: Window, width: int, updates: int, batch: int, rate: float, generator: torch.Generator
+        self, window: Window, fit: FitSettings, settings: BoardSettings, generator: torch.Generator
     ) -> None:
         self.window, spec = window, window.present
-        self.emphasis = InputGains(torch.ones(0, device=generator.device), window.length)
+        self.input_gains = InputGains(
+            torch.ones(0, device=generator.device, dtype=torch.float32), window.length
+        )
         assert spec.image
-        self.spec, self.shape, self.updates, self.batch = spec, spec.image, updates, batch
-        channels, side = self.shape[0], 2 * _REACH + 1
+        self.spec, self.shape, self.fitting, self.settings, width = spec, spec.image, fit, settings, fit.width
+        channels, side = self.shape[0], 2 * settings.reach + 1
         self.summary = MLP("summary", [window.head.width, width, width])
         self.action = MLP("action", [window.length * spec.actions, width])
         self.rule = MLP("rule", [width, width, channels + 3], last=0.1)
         weights = {
             "kernel": uniform((width, window.length * channels, side, side), side * side, 1, generator),
-            "places": torch.zeros(spec.width // channels, width, device=generator.device),
+            "places": torch.zeros(
+                spec.width // channels, width, device=generator.device, dtype=torch.float32
+            ),
         }
         for network in (self.summary, self.action, self.rule):
             weights |= network.initial(generator)
         self.chunk = max(_CACHED // weights["places"].numel(), 1)
-        self.trainer = Trainer("model", weights, rate, AVERAGED_UPDATES, WEIGHT_DECAY)
+        self.trainer = Trainer("model", weights, fit, fit.averaged_updates)
         self.scale = -1.0  # the largest reward, once any has been seen
         # Which channels have always held exactly one piece, such as a paddle.
         self.single = torch.ones(channels, dtype=torch.bool, device=generator.device)
@@ -66,7 +69,7 @@ class BoardModel(SelfFitting):
 
     def _predict(self, weights: Weights, states: Tensor, actions: Tensor) -> tuple[Tensor, Tensor]:
         """The logits [B, D] that each entry flips, and those [B, 3] of a gain, a loss and an end."""
-        steps, (channels, *sides) = self.emphasis.steps, self.shape
+        steps, (channels, *sides) = self.input_gains.steps, self.shape
         pixels, past = states[:, : steps * self.spec.width], states[:, self.window.head.width :]
         owners = None
         if not torch.is_grad_enabled():  # a search tries several actions on each board
@@ -74,7 +77,7 @@ class BoardModel(SelfFitting):
             pixels = pixels[first]
         boards = pixels.unflatten(1, (-1, *sides)).contiguous(memory_format=torch.channels_last)
         kernel = weights["kernel"][:, : steps * channels]
-        near = functional.conv2d(boards, kernel, padding=_REACH).flatten(2).transpose(1, 2)
+        near = functional.conv2d(boards, kernel, padding=self.settings.reach).flatten(2).transpose(1, 2)
         taken = torch.cat([self.spec.vectors(actions), past[:, : (steps - 1) * self.spec.actions]], -1)
         # The weights of the steps that are not in use are left out.
         used = {"summary.0.weight": pixels.shape[1], "action.0.weight": taken.shape[1]}
@@ -84,7 +87,7 @@ class BoardModel(SelfFitting):
         cells = seen.add_(self.action(weights, taken)[:, None]).relu_()
         outputs = self.rule(weights, cells.flatten(0, 1)).view(len(states), -1, self.shape[0] + 3)
         flips, events = outputs.transpose(1, 2).contiguous().split([self.shape[0], 3], 1)
-        return flips.flatten(1) - _RARE, events.logsumexp(-1) - 2 * _RARE
+        return flips.flatten(1) - self.settings.rare, events.logsumexp(-1) - 2 * self.settings.rare
 
     def _transition(self, states: Tensor, actions: Tensor, generator: torch.Generator | None) -> Transition:
         """A drawn board, or without a generator the likeliest."""
@@ -95,7 +98,7 @@ class BoardModel(SelfFitting):
         flipped, (gain, loss, end) = flips > 0, events.sigmoid().unbind(-1)
         if generator is not None:
             # One draw serves a whole board, so that pieces which move together do so.
-            draws = torch.rand(len(states), 1, generator=generator, device=states.device)
+            draws = random_uniform(generator, len(states), 1)
             flipped ^= flips.abs() < draws.logit()
         boards = self.window.latest(states)
         following = (boards - flipped.float()).abs_()
@@ -114,7 +117,7 @@ class BoardModel(SelfFitting):
         chances = (flips[:, self.single] * (1 - 2 * now[:, self.single])).sigmoid_().flatten(0, 1)
         best, cells = chances.max(-1)
         if generator is not None:
-            cells = pick(chances.mul_(chances >= _STRAY * best[:, None]).cumsum(-1), generator)
+            cells = pick(chances.mul_(chances >= self.settings.stray * best[:, None]).cumsum(-1), generator)
         placed = torch.zeros_like(chances).scatter_(1, cells[:, None], 1)
         following[:, self.single] = placed.unflatten(0, (len(now), -1))
 
@@ -126,25 +129,27 @@ class BoardModel(SelfFitting):
         return self._transition(states, actions, generator)
 
     def fit(self, replay: Replay, generator: torch.Generator) -> dict[str, float]:
-        updates = first_updates(self.updates, replay.size) if self.scale < 0 else self.updates
-        self.scale = max(self.scale, float(replay.rewards[: replay.size].abs().max()))
-        kinds = (replay.rewards[: replay.size].sign() + 1).long() + 3 * replay.terminated[: replay.size]
+        updates = self.fitting.first_updates(replay.size) if self.scale < 0 else self.fitting.updates
+        self.scale = max(self.scale, float(replay.steps.reward[: replay.size].abs().max()))
+        kinds = (replay.steps.reward[: replay.size].sign() + 1).long() + 3 * replay.steps.terminated[
+            : replay.size
+        ]
         surprise = functional.binary_cross_entropy_with_logits
         for rows, weights in zip(
-            *replay.sample_with_rare(kinds, updates, self.batch, generator), strict=True
+            *replay.sample_with_rare(kinds, updates, self.fitting.batch, generator), strict=True
         ):
-            states, ended = replay.observations[rows].float(), replay.terminated[rows].float()
-            boards, following = map(self.window.latest, (states, replay.next_observations[rows]))
+            states, ended = replay.steps.observation[rows].float(), replay.steps.terminated[rows].float()
+            boards, following = map(self.window.latest, (states, replay.steps.next_observation[rows]))
             self.single &= (boards.unflatten(1, (self.shape[0], -1)).sum(-1) == 1).all(0)
             flipped = (boards != following).float()
-            paid = replay.rewards[rows].float() / (self.scale or 1)
+            paid = replay.steps.reward[rows].float() / (self.scale or 1)
             shares, gains_and_losses = weights[:, None], torch.stack([paid, -paid], -1).relu()
             with torch.enable_grad():
-                flips, events = self._predict(self.trainer.weights, states, replay.actions[rows])
+                flips, events = self._predict(self.trainer.weights, states, replay.steps.action[rows])
                 losses = {
                     "dynamics": surprise(flips, flipped, shares * (1 - ended[:, None])) * flips.shape[1],
                     "reward": 6 * surprise(events[:, :2], gains_and_losses, shares),
                     "termination": 3 * surprise(events[:, 2], ended, weights),
                 }
-                self.trainer.step(torch.stack(list(losses.values())).sum(), model_pace(replay.added))
+                self.trainer.step(torch.stack(list(losses.values())).sum(), self.fitting.pace(replay.real))
         return {f"model/{name}_loss": loss.item() for name, loss in losses.items()}

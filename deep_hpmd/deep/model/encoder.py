@@ -9,12 +9,10 @@ from torch.nn import functional
 from deep_hpmd.data.window import Window
 from deep_hpmd.deep.model.noise_filter import NoiseFilter
 from deep_hpmd.deep.model.past import Past
+from deep_hpmd.deep.model.settings import WorldSettings
 from deep_hpmd.deep.nn.modules import OwnNetwork
 from deep_hpmd.deep.nn.networks import FILTERS, MLP, ObservationNetwork, Weights
 from deep_hpmd.deep.nn.scaling import InputGains, Inputs, reciprocal, thumbnail
-
-CODE = 64  # numbers that an image or a wide vector is reduced to
-THUMBNAIL = 12  # the longest side of the picture that the code must redraw
 
 
 class Encoder:
@@ -26,41 +24,44 @@ class Encoder:
     too. With no features this is the identity.
     """
 
-    saved = ("inputs", "scaling", "dependence", "past")
+    saved = ("inputs", "scaling", "noise_filter", "past")
 
     def __init__(
         self,
         window: Window,
         features: int,
-        width: int,
+        settings: WorldSettings,
         device: torch.device,
         own: Callable[[tuple[int, ...]], torch.nn.Module] | None = None,
     ) -> None:
         """`own` makes a user's module for inputs of a shape. It gives an image's code or the features."""
-        self.spec, self.features = window.spec, features
+        self.spec, self.features, self.settings = window.spec, features, settings
+        width, code = settings.width, settings.code
         spec = self.spec if self.spec.wide else window.head  # all that is not the past
         self.inputs = Inputs(spec, device)
         self.quantities = 0 if spec.wide else len(self.inputs.quantities)
-        emphasis = InputGains(self.inputs.moments.mean.new_ones(self.quantities), window.length)
-        self.inputs.emphasis = emphasis
-        self.past = Past(window, self.spec.width - spec.width, emphasis, device)
+        input_gains = InputGains(self.inputs.moments.mean.new_ones(self.quantities), window.length)
+        self.inputs.input_gains = input_gains
+        self.past = Past(window, self.spec.width - spec.width, input_gains, device)
         self.scaling = self.inputs.scaling()
-        self.dependence = NoiseFilter(self.quantities, spec.actions * spec.continuous, emphasis.quantities)
+        self.noise_filter = NoiseFilter(
+            self.quantities, spec.actions * spec.continuous, input_gains.quantities, settings
+        )
         self.measured = self.quantities + spec.actions * spec.masked  # the variables given as numbers
-        self.numbers = self.measured + CODE * spec.has_latent_code  # all but the categories
+        self.numbers = self.measured + code * spec.has_latent_code  # all but the categories
         self.variables = self.numbers + self.inputs.hot
         known = self.variables + self.past.width
         self.width = known + features
         self.layer: MLP | OwnNetwork = MLP("features", [known, features], last=3**0.5)
-        self.vision = ObservationNetwork("encoder", self.inputs, [width, CODE - 2 * FILTERS * spec.keypoints])
+        self.vision = ObservationNetwork("encoder", self.inputs, [width, code - 2 * FILTERS * spec.keypoints])
         self.own_vision = None
         if own and spec.image:
-            self.own_vision = OwnNetwork(own(spec.image), spec.image, CODE, device)
+            self.own_vision = OwnNetwork(own(spec.image), spec.image, code, device)
         elif own:
             self.layer = OwnNetwork(own((known,)), (known,), features, device)
         if spec.has_latent_code:
-            blank = self.prepare(torch.zeros(1, self.spec.width, device=device))
-            self.decoder = MLP("decoder", [CODE, width, self._thumbnail(blank).shape[1]])
+            blank = self.prepare(torch.zeros(1, self.spec.width, device=device, dtype=torch.float32))
+            self.decoder = MLP("decoder", [code, width, self._thumbnail(blank).shape[1]])
 
     def initial(self, generator: torch.Generator) -> Weights:
         networks: list[MLP | ObservationNetwork | OwnNetwork] = (
@@ -72,7 +73,7 @@ class Encoder:
     def observe(self, observations: Tensor, actions: Tensor, following: Tensor) -> None:
         """Take the scale of things from new steps: observations [B, D], and actions [B] or [B, n]."""
         now, later = (x[:, self.inputs.quantities[: self.quantities]] for x in (observations, following))
-        self.dependence.update(now, actions, later)
+        self.noise_filter.update(now, actions, later)
         self.scaling = self.inputs.update(torch.cat([observations, following]))
         if self.past.width:
             self.past.observe(later - now, self.scaling[1, : self.quantities])
@@ -138,8 +139,12 @@ class Encoder:
         """[B, T]: the means of neighbouring pixels, or of neighbouring quantities."""
         _, columns, *image = prepared
         if not image:
-            return functional.adaptive_avg_pool1d(columns, THUMBNAIL**2) * columns.shape[1] ** 0.5 / 16
-        return thumbnail(image[0], THUMBNAIL)
+            return (
+                functional.adaptive_avg_pool1d(columns, self.settings.thumbnail**2)
+                * columns.shape[1] ** 0.5
+                / 16
+            )
+        return thumbnail(image[0], self.settings.thumbnail)
 
     def _past_of(self, latents: Tensor) -> Tensor:
         return latents[:, self.variables : self.variables + self.past.width]

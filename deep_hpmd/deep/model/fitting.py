@@ -8,11 +8,8 @@ from torch import Tensor
 
 from deep_hpmd.data.frames import Frames
 from deep_hpmd.data.replay import Replay
-from deep_hpmd.deep.model.refit import first_updates, model_pace
 from deep_hpmd.deep.model.world import WorldModel
 
-CHANCE = 0.1  # the unexplained share of a variable's change past which a search draws outcomes
-JUDGED_STEPS = 3000  # that stand for replay, for the leverage and the logged errors
 _AT_ONCE = 2**20  # numbers read from replay together
 
 
@@ -22,7 +19,7 @@ class _Sequences(NamedTuple):
     prepared: tuple[Tensor, ...]
     legal: Tensor | None
     actions: Tensor  # [U, B, ...]
-    payoffs: Tensor  # [U, B, bins]
+    rewards: Tensor  # [U, B, bins]
     weights: Tensor  # [U, B] of each step, and 0 past its episode's end
     moving: Tensor  # [U, B], the same where a next state follows. At a time limit one does.
 
@@ -30,22 +27,28 @@ class _Sequences(NamedTuple):
 class ModelFitter:
     saved = ("model", "seen")
 
-    def __init__(self, model: WorldModel, replay: Replay, unroll: int, updates: int, batch: int) -> None:
-        self.model, self.replay, self.unroll, self.updates, self.batch = model, replay, unroll, updates, batch
-        self.seen = 0
+    def __init__(self, model: WorldModel, replay: Replay) -> None:
+        self.model, self.replay, self.settings = model, replay, model.settings
+        self.seen = 0  # real steps
 
     def __call__(self, generator: torch.Generator) -> dict[str, float]:
         model, replay = self.model, self.replay
-        updates = self.updates if self.seen else first_updates(self.updates, replay.size)
-        self._observe(replay.newest(replay.added - self.seen))
-        self.seen = replay.added
-        classes = model.payoff.observe(replay.rewards[: replay.size], replay.terminated[: replay.size])
+        updates = self.settings.updates if self.seen else self.settings.first_updates(replay.size)
+        self._observe(replay.since(self.seen))
+        self.seen = replay.real
+        classes = model.reward_head.observe(
+            replay.steps.reward[: replay.size], replay.steps.terminated[: replay.size]
+        )
         if model.spec.has_latent_code:
-            model.numbers.observe_code(*self._variables(replay.sample(4 * self.batch, generator))[1:])
-        for batch in self._batches(*replay.sample_with_rare(classes, updates, self.batch, generator)):
+            model.numbers.observe_code(
+                *self._variables(replay.sample(4 * self.settings.batch, generator))[1:]
+            )
+        for batch in self._batches(
+            *replay.sample_with_rare(classes, updates, self.settings.batch, generator)
+        ):
             with torch.enable_grad():
                 losses = self._losses(batch)
-                model.trainer.step(torch.stack(list(losses.values())).sum(), model_pace(replay.added))
+                model.trainer.step(torch.stack(list(losses.values())).sum(), self.settings.pace(replay.real))
         metrics = {f"{name}_loss": loss for name, loss in losses.items()} | self._fit_uncertainty_and_measure(
             generator
         )
@@ -55,16 +58,23 @@ class ModelFitter:
         """Take the scale of things from the steps in rows `new`."""
         encoder, replay, dtype = self.model.encoder, self.replay, self.model.spec.dtype
         for rows in new.split(max(_AT_ONCE // encoder.spec.width, 1)) if len(new) else ():
-            before, after = replay.observations[rows].to(dtype), replay.next_observations[rows].to(dtype)
-            encoder.observe(before, replay.actions[rows], after)
+            before, after = (
+                replay.steps.observation[rows].to(dtype),
+                replay.steps.next_observation[rows].to(dtype),
+            )
+            encoder.observe(before, replay.steps.action[rows], after)
             self.model.numbers.observe(before, after)
 
     def _batches(self, first: Tensor, weights: Tensor) -> Iterator[_Sequences]:
         """One for each row of first [updates, B]. Many are read together, as small tensors are slow."""
-        size = self.batch * (self.unroll + 1) * max(self.model.spec.width, self.model.encoder.width)
+        size = (
+            self.settings.batch
+            * (self.settings.unroll + 1)
+            * max(self.model.spec.width, self.model.encoder.width)
+        )
         count = max(_AT_ONCE // size, 1)
         for rows, shares in zip(first.split(count), weights.split(count), strict=True):
-            yield from self._read(rows, shares, self.unroll)
+            yield from self._read(rows, shares, self.settings.unroll)
 
     def _read(self, first: Tensor, weights: Tensor, length: int) -> Iterator[_Sequences]:
         replay, count = self.replay, len(first)
@@ -74,14 +84,14 @@ class ModelFitter:
         def along(before: Tensor | Frames, after: Tensor | Frames) -> Tensor:
             return torch.cat([before[rows[:, :1]], after[rows]], 1).flatten(0, 2)
 
-        prepared = self.model.encoder.prepare(along(replay.observations, replay.next_observations))
+        prepared = self.model.encoder.prepare(along(replay.steps.observation, replay.steps.next_observation))
         legal: tuple[Tensor | None, ...] = (None,) * count
-        if replay.legal is not None and replay.next_legal is not None:
-            legal = along(replay.legal, replay.next_legal).chunk(count)
-        ended, weights = replay.terminated[rows], valid * weights[:, None] / rows[0].numel()
-        payoffs = self.model.payoff.two_hot(replay.rewards[rows], ended)
+        if replay.steps.legal is not None and replay.steps.next_legal is not None:
+            legal = along(replay.steps.legal, replay.steps.next_legal).chunk(count)
+        ended, weights = replay.steps.terminated[rows], valid * weights[:, None] / rows[0].numel()
+        rewards = self.model.reward_head.two_hot(replay.steps.reward[rows], ended)
         inputs = zip(*(x.chunk(count) for x in prepared), strict=True)
-        return map(_Sequences, inputs, legal, replay.actions[rows], payoffs, weights, weights * ~ended)
+        return map(_Sequences, inputs, legal, replay.steps.action[rows], rewards, weights, weights * ~ended)
 
     def _losses(self, batch: _Sequences) -> dict[str, Tensor]:
         model, encoder, weights = self.model, self.model.encoder, self.model.trainer.weights
@@ -99,21 +109,27 @@ class ModelFitter:
             terms["reconstruction"] = [encoder.reconstruction_loss(weights, variables, batch.prepared)]
         for t, following in enumerate(later.split(count)):
             forecast = model.forecast(encoder.embed(weights, variables), batch.actions[t], weights)
-            terms["reward"].append(model.payoff.loss(forecast.payoff, batch.payoffs[t]) @ batch.weights[t])
+            terms["reward"].append(
+                model.reward_head.loss(forecast.reward, batch.rewards[t]) @ batch.weights[t]
+            )
             now, losses = variables[:, :size].detach(), []
             if size:
                 losses.append(model.numbers.loss(forecast.numbers, now, following[:, :size])[0])
             if model.categories.width:
                 losses.append(model.categories.loss(forecast.categories, following[:, size:])[0])
             terms["dynamics"] += [loss @ batch.moving[t] for loss in losses]
-            if t + 1 < self.unroll:  # no gradient could pass through a drawn category, so it is the real one
+            if (
+                t + 1 < self.settings.unroll
+            ):  # no gradient could pass through a drawn category, so it is the real one
                 predicted = torch.cat([model.numbers.mean(forecast.numbers, now), following[:, size:]], -1)
                 variables = encoder.after(variables, forecast.actions, predicted)
         return {name: sum(parts[1:], parts[0]) for name, parts in terms.items()}
 
     def _variables(self, rows: Tensor) -> tuple[_Sequences, Tensor, Tensor]:
         """The steps in rows [B], and their variables [B, V] before and after."""
-        (batch,) = self._read(rows[None], torch.ones(1, len(rows), device=rows.device), 1)
+        (batch,) = self._read(
+            rows[None], torch.ones(1, len(rows), device=rows.device, dtype=torch.float32), 1
+        )
         now, following = self.model.encoder.read(
             self.model.trainer.average, batch.prepared, batch.legal
         ).chunk(2)
@@ -122,11 +138,11 @@ class ModelFitter:
     def _fit_uncertainty_and_measure(self, generator: torch.Generator) -> dict[str, Tensor]:
         """Fit the leverage, decide whether the likeliest next state is enough, and measure the errors."""
         model, replay, encoder = self.model, self.replay, self.model.encoder
-        count = min(JUDGED_STEPS, max(4 * _AT_ONCE // model.spec.width, 1))
+        count = min(self.settings.measured_steps, max(4 * _AT_ONCE // model.spec.width, 1))
         rows = replay.newest(count) if replay.size <= count else replay.sample(count, generator, recency=1)
         batch, now, following = self._variables(rows)
         forecast = model.forecast(encoder.embed(model.trainer.average, now), batch.actions[0])
-        model.leverage.fit(forecast.hidden, replay.size)
+        model.leverage.fit(forecast.hidden, int(replay.is_real(replay.newest(replay.size)).sum()))
         size, misses = encoder.numbers, []
         if size:
             misses.append(model.numbers.loss(forecast.numbers, now[:, :size], following[:, :size])[1])
@@ -135,10 +151,10 @@ class ModelFitter:
                 model.categories.loss(forecast.categories, following[:, size : encoder.variables])[1]
             )
         errors = batch.moving[0] @ torch.cat(misses, -1)
-        model.deterministic = model.count == 1 or float(errors.max()) < CHANCE
-        rewards, uncertainty = replay.rewards[rows], model.uncertainty(forecast).mean()
+        model.deterministic = self.settings.outcomes == 1 or float(errors.max()) < self.settings.chance
+        rewards, uncertainty = replay.steps.reward[rows], model.uncertainty(forecast).mean()
         model.error, model.usual_uncertainty = float(errors.mean()), float(uncertainty)
-        reward_error = (model.payoff.mean(forecast.payoff)[0] - rewards).square().mean()
+        reward_error = (model.reward_head.mean(forecast.reward)[0] - rewards).square().mean()
         reward_error /= rewards.var(correction=0) if rewards.diff().any() else 1
         model.unexplained = torch.cat([errors, reward_error[None].float()])
         return {

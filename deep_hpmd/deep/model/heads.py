@@ -13,10 +13,7 @@ from deep_hpmd.deep.model.encoder import Encoder
 from deep_hpmd.deep.nn.scaling import LIMIT, Moments
 from deep_hpmd.hpmd.distributions import gumbel
 
-BINS = 16
 NEVER = -30.0  # the logit of a reward or an end that has not been seen
-SUREST = 0.05  # the least error that a prediction is weighted for, in standard deviations of a change
-FLAG_MARGIN = 0.02  # how near to one of its two values a flag is taken to be at it
 
 
 class GaussianHead:
@@ -29,14 +26,14 @@ class GaussianHead:
     saved = ("changes", "box", "varied", "shift", "scale", "flags", "ends")
 
     def __init__(self, encoder: Encoder, device: torch.device) -> None:
-        self.encoder, self.width = encoder, 2 * encoder.numbers
+        self.encoder, self.settings, self.width = encoder, encoder.settings, 2 * encoder.numbers
         self.changes = Moments((encoder.quantities,), device)
         self.box = torch.empty(0, encoder.spec.width, dtype=encoder.spec.dtype, device=device)
         self.varied = torch.zeros(encoder.quantities, dtype=torch.bool, device=device)
-        self.shift = torch.zeros(encoder.numbers, device=device)
+        self.shift = torch.zeros(encoder.numbers, device=device, dtype=torch.float32)
         self.scale = torch.ones_like(self.shift)
         self.flags = torch.arange(encoder.quantities, encoder.measured, device=device)
-        self.ends = torch.tensor([[0.0], [1.0]], device=device).repeat(1, len(self.flags))  # of each flag
+        self.ends = self.shift.new_tensor([[0], [1]]).repeat(1, len(self.flags))  # of each flag
 
     def observe(self, observations: Tensor, following: Tensor) -> None:
         """Take the scale of changes from new steps [B, D], which the encoder has seen."""
@@ -74,8 +71,8 @@ class GaussianHead:
         """
         changes, spreads = outputs.chunk(2, -1)
         squares = functional.mse_loss(changes, (following - now - self.shift) / self.scale, reduction="none")
-        std = functional.softplus(spreads) + SUREST / 5
-        losses = squares / (std.detach() + 4 * SUREST / 5) + std + squares.detach() / std
+        std = functional.softplus(spreads) + self.settings.surest / 5
+        losses = squares / (std.detach() + 4 * self.settings.surest / 5) + std + squares.detach() / std
         return 2 * losses.mean(-1), squares.detach()
 
     def draw(self, outputs: Tensor, now: Tensor, noise: Tensor | None) -> Tensor:
@@ -87,7 +84,7 @@ class GaussianHead:
         if len(self.flags):
             low, high = self.ends
             cut = 0.5 if noise is None else torch.special.ndtr(noise[..., self.flags])
-            cut = low + (high - low) * (FLAG_MARGIN + (1 - 2 * FLAG_MARGIN) * cut)
+            cut = low + (high - low) * (self.settings.flag_margin + (1 - 2 * self.settings.flag_margin) * cut)
             levels = mean[..., self.flags]
             # Gradients pass as if through the mean.
             flags = torch.where(levels > cut, high, low) + (levels - levels.detach())
@@ -132,41 +129,43 @@ class CategoricalHead:
 
 
 class RewardAndTerminationHead:
-    """One softmax over the reward and whether the episode ends, with the reward two-hot on `BINS` levels.
+    """One softmax over the reward and whether the episode ends, with the reward two-hot on some levels.
 
     So a reward stays in the range that was seen, a rare or a huge one is fitted like any other, and one that
     comes only with the end cannot be collected twice.
     """
 
     saved = ("levels", "base", "readout")
-    width = 2 * BINS
 
-    def __init__(self, device: torch.device) -> None:
-        self.levels = torch.zeros(BINS, device=device)
-        self.base = torch.zeros(self.width, device=device)  # the logits before the network adds to them
-        self.readout = torch.zeros(self.width, 2, device=device)
+    def __init__(self, bins: int, device: torch.device) -> None:
+        self.bins, self.width = bins, 2 * bins
+        self.levels = torch.zeros(bins, device=device, dtype=torch.float32)
+        self.base = self.levels.new_zeros(self.width)  # the logits before the network adds to them
+        self.readout = torch.zeros(self.width, 2, device=device, dtype=torch.float32)
 
     def observe(self, rewards: Tensor, terminated: Tensor) -> Tensor:
         """Lay the levels over all rewards [N], closest around the median. Gives each step's class [N]."""
         centre, (low, high) = rewards.median(), rewards.aminmax()
         scale = (rewards - centre).abs().mean().clamp(min=1e-300)
         first, last = (math.asinh((x - centre) / scale) for x in (low, high))
-        spaced = torch.linspace(first, last, BINS, device=rewards.device).double().sinh()
+        spaced = (
+            torch.linspace(first, last, self.bins, device=rewards.device, dtype=torch.float32).double().sinh()
+        )
         self.levels = (centre + scale * spaced).clamp(low, high).float()
         self.levels[0], self.levels[-1] = low, high
         shares = self.two_hot(rewards, terminated)
         self.base = shares.mean(0).log().clamp(min=NEVER)
-        goes_on = torch.arange(self.width, device=rewards.device) < BINS
+        goes_on = torch.arange(self.width, device=rewards.device) < self.bins
         self.readout = torch.stack([self.levels.repeat(2), goes_on.float()], -1)
         return shares.argmax(-1)
 
     def two_hot(self, rewards: Tensor, terminated: Tensor) -> Tensor:
         """Distributions [..., width] whose means are rewards [...]."""
         rewards = rewards.float()[..., None]
-        below = (torch.bucketize(rewards, self.levels, right=True) - 1).clamp(0, BINS - 2)
+        below = (torch.bucketize(rewards, self.levels, right=True) - 1).clamp(0, self.bins - 2)
         low, high = self.levels[below], self.levels[below + 1]
         upper = torch.where(high > low, (rewards - low) / (high - low), 0).clamp(0, 1)
-        below = below + BINS * terminated[..., None]
+        below = below + self.bins * terminated[..., None]
         shares = rewards.new_zeros(*rewards.shape[:-1], self.width)
         return shares.scatter_(-1, below, 1 - upper).scatter_(-1, below + 1, upper)
 

@@ -3,8 +3,6 @@
 import torch
 from torch import Tensor
 
-RIDGE = 0.3  # in mean squared features: a direction counts as known once a third of a usual step has it
-
 
 class Leverage:
     """l = f' (F'F + ridge)^-1 f, for the dynamics' last hidden layer f, where F holds that of every step.
@@ -15,14 +13,15 @@ class Leverage:
 
     saved = ("root",)
 
-    def __init__(self, width: int, device: torch.device) -> None:
-        self.root = torch.eye(width, device=device)
+    def __init__(self, width: int, ridge: float, device: torch.device) -> None:
+        self.ridge = ridge  # in mean squared features
+        self.root = torch.eye(width, device=device, dtype=torch.float32)
 
     def fit(self, features: Tensor, steps: int) -> None:
         """From features [n, width] that stand for so many steps."""
         rows = features.double()
         gram = rows.T @ rows * (steps / len(rows))
-        gram.diagonal().add_(RIDGE * rows.square().mean() + 1e-30)
+        gram.diagonal().add_(self.ridge * rows.square().mean() + 1e-30)
         self.root = torch.linalg.inv(torch.linalg.cholesky(gram)).T.float().contiguous()
 
     def __call__(self, features: Tensor) -> Tensor:

@@ -3,26 +3,26 @@
 import torch
 from torch import Tensor
 
-FAINTEST = 0.1  # the emphasis on noise. It is not 0, as a quantity that is drawn afresh may still matter.
-MOST_INPUTS = 300
+from deep_hpmd.deep.model.settings import WorldSettings
 
 
 class NoiseFilter:
     """The share R^2 of each next quantity that a linear fit on the present ones and the action explains.
 
     With few steps, a network cannot tell ten columns of noise from the four that matter, and fits them all.
-    A physical quantity persists or answers to an action, which shows within dozens of steps. `emphasis` [Q]
+    A physical quantity persists or answers to an action, which shows within dozens of steps. `gains` [Q]
     is set in place: 1 for those, and less for the others.
     """
 
-    def __init__(self, quantities: int, actions: int, emphasis: Tensor) -> None:
-        self.inputs, self.emphasis, self.count = quantities + actions, emphasis, 0
-        size = self.inputs + quantities if self.inputs <= MOST_INPUTS else 0
-        self.mean, self.scatter = emphasis.new_zeros(size), emphasis.new_zeros(size, size)
+    def __init__(self, quantities: int, actions: int, gains: Tensor, settings: WorldSettings) -> None:
+        self.inputs, self.gains, self.count = quantities + actions, gains, 0
+        self.noise_gain = settings.noise_gain
+        size = self.inputs + quantities if self.inputs <= settings.most_filtered else 0
+        self.mean, self.scatter = gains.new_zeros(size), gains.new_zeros(size, size)
 
     def update(self, now: Tensor, actions: Tensor, following: Tensor) -> None:
         """From quantities [B, Q], and actions [B, n], or [B] discrete ones that are left out."""
-        if not len(self.mean) or not len(self.emphasis):
+        if not len(self.mean) or not len(self.gains):
             return
         rows = torch.cat([now, *[actions] * (actions.dim() - 1), following], -1).double()
         self.count += len(rows)
@@ -37,13 +37,13 @@ class NoiseFilter:
         fit = torch.linalg.pinv(correlations[:split, :split], rtol=1e-8, hermitian=True) @ across
         # Less what chance explains, and two of its standard deviations.
         explained = (across * fit).sum(0) - (self.inputs + 2 * (2 * self.inputs) ** 0.5) / self.count
-        emphasis = (FAINTEST + 5 * explained.clamp(min=0)).clamp(max=1)
-        self.emphasis.copy_(emphasis / emphasis.max())
+        gains = (self.noise_gain + 5 * explained.clamp(min=0)).clamp(max=1)
+        self.gains.copy_(gains / gains.max())
 
     def state_dict(self) -> dict[str, Tensor | int]:
-        return {"count": self.count, "mean": self.mean, "scatter": self.scatter, "emphasis": self.emphasis}
+        return {"count": self.count, "mean": self.mean, "scatter": self.scatter, "gains": self.gains}
 
     def load_state_dict(self, state: dict) -> None:
         self.count = state["count"]
-        for name in ("mean", "scatter", "emphasis"):
+        for name in ("mean", "scatter", "gains"):
             getattr(self, name).copy_(state[name])

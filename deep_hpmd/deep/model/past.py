@@ -12,19 +12,19 @@ class Past:
 
     saved = ("changes", "gains", "ratios")
 
-    def __init__(self, window: Window, width: int, emphasis: InputGains, device: torch.device) -> None:
-        self.width, self.step, self.emphasis = width, window.step, emphasis
+    def __init__(self, window: Window, width: int, input_gains: InputGains, device: torch.device) -> None:
+        self.width, self.step, self.input_gains = width, window.step, input_gains
         self.changes = Moments((len(window.quantities),), device)
         self.gains = torch.zeros(width, dtype=torch.float64, device=device)
-        self.ratios = torch.zeros(len(window.quantities), device=device)  # from a quantity's scale to them
+        self.ratios = self.changes.mean.float()  # from a quantity's scale to them
 
     def observe(self, changes: Tensor, gains: Tensor) -> None:
         """From the changes [B, Q] in new steps, and the gains [Q] of the quantities themselves."""
         self.changes.update(changes)
-        own = reciprocal(self.changes.mean.hypot(self.changes.std)) * self.emphasis.quantities
+        own = reciprocal(self.changes.mean.hypot(self.changes.std)) * self.input_gains.quantities
         self.ratios = (own * reciprocal(gains)).float()
         self.gains = torch.cat([own, own.new_ones(self.step - len(own))]).repeat(self.width // self.step)
-        self.gains[(self.emphasis.steps - 1) * self.step :] = 0
+        self.gains[(self.input_gains.steps - 1) * self.step :] = 0
 
     def encode(self, columns: Tensor) -> Tensor:
         return (columns * self.gains).float().clamp_(-LIMIT, LIMIT)

@@ -9,9 +9,9 @@ from torch.nn import functional
 from deep_hpmd.deep.model.encoder import Encoder
 from deep_hpmd.deep.model.heads import CategoricalHead, GaussianHead, RewardAndTerminationHead
 from deep_hpmd.deep.model.leverage import Leverage
-from deep_hpmd.deep.model.refit import AVERAGED_UPDATES, WEIGHT_DECAY
 from deep_hpmd.deep.nn.networks import MLP, Weights
 from deep_hpmd.deep.nn.trainer import Trainer
+from deep_hpmd.hpmd.streams import random_normal
 
 
 class Forecast(NamedTuple):
@@ -19,31 +19,33 @@ class Forecast(NamedTuple):
 
     numbers: Tensor
     categories: Tensor
-    payoff: Tensor
+    reward: Tensor
     hidden: Tensor  # [B, width], the last layer
     actions: Tensor  # [B, A], as the dynamics read them
 
 
 class WorldModel:
-    """States are the encoder's latents [B, L]. A search keeps `count` next states for an action."""
+    """States are the encoder's latents [B, L]."""
 
-    saved = ("encoder", "numbers", "payoff", "leverage", "trainer", "deterministic", "unexplained")
+    saved = ("encoder", "numbers", "reward_head", "leverage", "trainer", "deterministic", "unexplained")
 
-    def __init__(
-        self, encoder: Encoder, width: int, count: int, rate: float, generator: torch.Generator
-    ) -> None:
-        self.encoder, self.spec, self.count, device = encoder, encoder.spec, count, generator.device
+    def __init__(self, encoder: Encoder, generator: torch.Generator) -> None:
+        self.encoder, self.spec, self.settings = encoder, encoder.spec, encoder.settings
+        settings, width, device = self.settings, self.settings.width, generator.device
         self.numbers, self.categories = GaussianHead(encoder, device), CategoricalHead(encoder)
-        self.payoff, self.leverage = RewardAndTerminationHead(device), Leverage(width, device)
-        self.heads = [self.numbers.width, self.categories.width, self.payoff.width]
+        self.reward_head, self.leverage = (
+            RewardAndTerminationHead(settings.reward_levels, device),
+            Leverage(width, settings.leverage_ridge, device),
+        )
+        self.heads = [self.numbers.width, self.categories.width, self.reward_head.width]
         sizes = [encoder.width + self.spec.actions, width, width, sum(self.heads)]
         # Smooth units fit physics with half the error, but are slow to tell categories apart.
         self.dynamics = MLP("dynamics", sizes, 0.1, functional.silu if encoder.numbers else torch.relu_)
         weights = encoder.initial(generator) | self.dynamics.initial(generator)
-        self.trainer = Trainer("model", weights, rate, AVERAGED_UPDATES, WEIGHT_DECAY)
+        self.trainer = Trainer("model", weights, settings, settings.averaged_updates)
         self.deterministic, self.differentiable = True, bool(encoder.numbers)
         self.error = self.usual_uncertainty = 0.0  # their means over replay, at the last fit
-        self.unexplained = torch.zeros(1, device=device)  # the errors then, of each variable and the reward
+        self.unexplained = self.numbers.shift.new_zeros(1)  # the errors then, of each variable and the reward
 
     def encode(self, observations: Tensor, legal: Tensor | None) -> Tensor:
         """Latent states [B, L] for observations [B, D] and masks [B, A]."""
@@ -69,8 +71,8 @@ class WorldModel:
         weights = weights or self.trainer.average
         actions = self.spec.vectors(actions)
         hidden = self.dynamics.hidden(weights, torch.cat([states, actions], -1))
-        numbers, categories, payoff = self.dynamics.head(weights, hidden).split_with_sizes(self.heads, -1)
-        return Forecast(numbers, categories, payoff, hidden, actions)
+        numbers, categories, reward = self.dynamics.head(weights, hidden).split_with_sizes(self.heads, -1)
+        return Forecast(numbers, categories, reward, hidden, actions)
 
     def uncertainty(self, forecast: Forecast) -> Tensor:
         """[B], from 0 among many similar steps to 1 far from any."""
@@ -98,6 +100,6 @@ class WorldModel:
 def _noise(batch: int, count: int, size: int, generator: torch.Generator) -> Tensor:
     """Standard noise. Several draws come in opposite pairs that all rows share, to cancel in advantages."""
     if count == 1:
-        return torch.randn(batch, 1, size, generator=generator, device=generator.device)
-    half = torch.randn((count + 1) // 2, size, generator=generator, device=generator.device)
+        return random_normal(generator, batch, 1, size)
+    half = random_normal(generator, (count + 1) // 2, size)
     return torch.cat([half, -half])[:count]

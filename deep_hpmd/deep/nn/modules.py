@@ -20,7 +20,11 @@ class OwnNetwork:
     ) -> None:
         self.module = copy.deepcopy(module).to(device, torch.float32).eval()
         try:
-            width = self.module(torch.zeros(2, *shape, device=device)).reshape(2, -1).shape[1]
+            width = (
+                self.module(torch.zeros(2, *shape, device=device, dtype=torch.float32))
+                .reshape(2, -1)
+                .shape[1]
+            )
         except (RuntimeError, TypeError, AttributeError) as error:
             raise UserError(
                 f"Your encoder cannot read a batch of shape {(2, *shape)}: {one_line(error)}\n"

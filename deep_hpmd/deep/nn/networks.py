@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from deep_hpmd.deep.nn.scaling import Inputs
+from deep_hpmd.hpmd.streams import random_uniform
 
 Weights = dict[str, Tensor]
 FILTERS = 16
@@ -20,7 +21,7 @@ _HE = math.sqrt(6)  # with smaller weights a network starts linear, and is slow 
 
 
 def uniform(shape: tuple[int, ...], fan_in: int, gain: float, generator: torch.Generator) -> Tensor:
-    draws = torch.rand(shape, generator=generator, device=generator.device)
+    draws = random_uniform(generator, *shape)
     return (2 * draws - 1) * gain / math.sqrt(max(fan_in, 1))
 
 
@@ -138,7 +139,9 @@ class ObservationNetwork:
 
 def _keypoints(maps: Tensor) -> Tensor:
     """The centres [B, C, 2] of what is above the mean in maps [B, C, H, W], from -2 to 2."""
-    rows, columns = (torch.linspace(-2, 2, side, device=maps.device) for side in maps.shape[2:])
+    rows, columns = (
+        torch.linspace(-2, 2, side, device=maps.device, dtype=torch.float32) for side in maps.shape[2:]
+    )
     places = torch.stack([*torch.meshgrid(rows, columns, indexing="ij"), rows.new_ones(maps.shape[2:])])
     cells = maps.permute(0, 2, 3, 1).flatten(1, 2).float()  # as they lie in memory
     sums = places.flatten(1) @ (cells - cells.mean(1, keepdim=True)).relu_()

@@ -8,10 +8,9 @@ from torch import Tensor
 from torch.optim.adam import adam
 
 from deep_hpmd.deep.nn.networks import Weights
+from deep_hpmd.deep.nn.settings import OptimiserSettings
 from deep_hpmd.errors import UserError
 
-WIDEST = 300  # inputs of a layer that is still rotated; a wider one costs more time than it saves
-REFRESH = 40  # updates between eigendecompositions, after the first few
 _ADAM: dict[str, Any] = dict(
     fused=True, amsgrad=False, beta1=0.9, beta2=0.99, weight_decay=0.0, eps=1e-9, maximize=False
 )
@@ -26,8 +25,8 @@ class Trainer:
 
     saved = ("blocks", "averages", "means", "squares", "covariances", "bases", "count")
 
-    def __init__(self, name: str, weights: Weights, rate: float, memory: float, decay: float = 0.0) -> None:
-        self.name, self.rate, self.memory, self.decay, self.count = name, rate, max(memory, 1), decay, 0
+    def __init__(self, name: str, weights: Weights, settings: OptimiserSettings, memory: float) -> None:
+        self.name, self.settings, self.memory, self.count = name, settings, max(memory, 1), 0
         # A linear layer's bias is one more row of its matrix, so that both are rotated together.
         layers = {key: key.removesuffix("weight") + "bias" for key, x in weights.items() if x.dim() == 2}
         layers = {key: bias for key, bias in layers.items() if bias in weights and bias != key}
@@ -36,8 +35,15 @@ class Trainer:
         self.blocks = self._joined(weights)
         self.averages = [block.clone() for block in self.blocks]
         self.means, self.squares = ([torch.zeros_like(block) for block in self.blocks] for _ in range(2))
-        rotated = [i for i, keys in enumerate(self._keys) if keys[1:] and len(self.blocks[i]) <= WIDEST]
-        self.bases = {i: torch.eye(len(self.blocks[i]), device=self.blocks[i].device) for i in rotated}
+        rotated = [
+            i
+            for i, keys in enumerate(self._keys)
+            if keys[1:] and len(self.blocks[i]) <= settings.widest_rotated
+        ]
+        self.bases = {
+            i: torch.eye(len(self.blocks[i]), device=self.blocks[i].device, dtype=torch.float32)
+            for i in rotated
+        }
         self.covariances = {i: torch.zeros_like(basis) for i, basis in self.bases.items()}
         self._bind()
 
@@ -50,7 +56,10 @@ class Trainer:
             )
         found = torch.autograd.grad(loss, list(self.weights.values()), materialize_grads=True)
         with torch.no_grad():
-            slopes, rate = self._joined(dict(zip(self.weights, found, strict=True))), self.rate * pace
+            slopes, rate = (
+                self._joined(dict(zip(self.weights, found, strict=True))),
+                self.settings.rate * pace,
+            )
             self._follow(slopes)
             slopes = [self.bases[i].T @ x if i in self.bases else x for i, x in enumerate(slopes)]
             moves = [torch.zeros_like(slope) for slope in slopes]
@@ -58,9 +67,9 @@ class Trainer:
             adam(moves, slopes, self.means, self.squares, [], counts, lr=rate, **_ADAM)
             for i, (block, move) in enumerate(zip(self.blocks, moves, strict=True)):
                 if i in self.bases:
-                    block.addmm_(self.bases[i], move, beta=1 - rate * self.decay)
+                    block.addmm_(self.bases[i], move, beta=1 - rate * self.settings.weight_decay)
                 else:
-                    block.mul_(1 - rate * self.decay).add_(move)
+                    block.mul_(1 - rate * self.settings.weight_decay).add_(move)
             self.count += 1
             torch._foreach_lerp_(self.averages, self.blocks, max(10 / (self.count + 9), 1 / self.memory))
 
@@ -71,10 +80,7 @@ class Trainer:
         return {name: getattr(self, name) for name in self.saved}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        """From `state_dict`, or from `weights` alone with the optimiser afresh."""
-        if "weights" in state:
-            state = dict.fromkeys(("blocks", "averages"), self._joined(state["weights"]))
-        self.count = state.get("count", 0)
+        self.count = state["count"]
         for name in state.keys() - {"count"}:
             own = getattr(self, name)
             for i in own if isinstance(own, dict) else range(len(own)):
@@ -85,7 +91,7 @@ class Trainer:
         for i, covariance in self.covariances.items():
             if self.count < 20 or self.count % 3 == 0:
                 covariance.addmm_(slopes[i], slopes[i].T, beta=0.97)
-            if self.count % REFRESH == 0 or self.count in (3, 9):
+            if self.count % self.settings.basis_updates == 0 or self.count in (3, 9):
                 # In float64 and with a floor, or the solver fails on the many zeros of unused units.
                 scaled = covariance.double() / (covariance.trace() + 1e-30)
                 scaled.diagonal().add_(1e-6)

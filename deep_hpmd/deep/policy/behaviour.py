@@ -7,25 +7,22 @@ import torch
 from torch import Tensor
 
 from deep_hpmd.deep.policy.cloning import Teacher
+from deep_hpmd.deep.policy.settings import BehaviourSettings
 from deep_hpmd.hpmd.distributions import Categorical
 from deep_hpmd.hpmd.protocols import Policy
-from deep_hpmd.hpmd.streams import Streams, derived_seed
+from deep_hpmd.hpmd.streams import Streams, derived_seed, random_normal
 
 # From observations [B, D], masks [B, A] or None, and pi_k there [B, width], to actions.
 Search = Callable[[Tensor, Tensor | None, Tensor, torch.Generator], Tensor]
-
-# Pink noise sums draws that are held for 1, 2, 4, ... steps. White noise on a slow plant cancels itself.
-OCTAVES, EXPLORING_OCTAVES = 2, 5
-# What an explorer's logit loses each time that an episode takes the action at the same observation. Until the
-# next iteration the model takes that step for unknown, and the explorer would go on taking it.
-REPEAT_PENALTY = 2.0
 
 
 class Behaviour:
     """It acts on the policy as `follow` last saw it, so another thread may improve that policy meanwhile."""
 
-    def __init__(self, policy: Policy, explore: float, search: Search | None, streams: Streams) -> None:
-        self.explore, self.search, self.seed = explore, search, streams.seed
+    def __init__(
+        self, policy: Policy, settings: BehaviourSettings, search: Search | None, streams: Streams
+    ) -> None:
+        self.settings, self.search, self.seed = settings, search, streams.seed
         self.generator, self._held = streams["behaviour"], streams["pink"]
         self.teacher: Teacher | None = None  # it is pi_0, until that has been fitted to it
         self.follow(policy)
@@ -54,34 +51,30 @@ class Behaviour:
         curious, generator = self.exploring, self.generator
         policy = curious or self.policy
         generator.manual_seed(derived_seed(self.seed, step, draw, "behaviour"))
-        family, initial, count = policy.update.family, policy.update.initial, len(observations)
-        exploring, explorers = None, 0
-        if self.explore:
-            exploring = torch.rand(count, generator=generator, device=observations.device) < self.explore
-            explorers = int(exploring.sum())
-        if explorers == count:
-            return family.sample(initial(observations, legal), generator)
+        family, count = policy.update.family, len(observations)
         pi = policy(observations, legal)
         if search and self.search and policy.iteration and not curious:  # at first the model knows nothing
             actions = self.search(observations, legal, pi, generator)
         elif isinstance(family, Categorical):
             actions = family.sample(
-                family.times(pi, -REPEAT_PENALTY * repeats()) if curious else pi, generator
+                family.times(pi, -self.settings.repeat_penalty * repeats()) if curious else pi, generator
             )
         else:
-            noise = self._pink((count, 1, family.numbers), step, EXPLORING_OCTAVES if curious else OCTAVES)
+            noise = self._pink(
+                (count, 1, family.numbers),
+                step,
+                self.settings.exploring_octaves if curious else self.settings.octaves,
+            )
             actions = family.sample(pi, generator, noise)
-        if explorers:
-            actions[exploring] = family.sample(initial(observations, legal), generator)[exploring]
         return actions
 
     def _pink(self, shape: tuple[int, ...], step: int, octaves: int) -> Tensor:
         """Standard normal noise that is correlated from step to step (Voss's method)."""
         generator, held = self.generator, self._held
-        noise = torch.randn(shape, generator=generator, device=generator.device)
+        noise = random_normal(generator, *shape)
         for octave in range(1, octaves):
             held.manual_seed(derived_seed(self.seed, step >> octave, octave, "pink"))
-            noise += torch.randn(shape, generator=held, device=held.device)
+            noise += random_normal(held, *shape)
         return noise / octaves**0.5
 
     @torch.inference_mode()

@@ -12,21 +12,21 @@ from deep_hpmd.data.spec import Spec
 from deep_hpmd.deep.nn.networks import ObservationNetwork, Weights
 from deep_hpmd.deep.nn.scaling import Inputs
 from deep_hpmd.deep.nn.trainer import Trainer
+from deep_hpmd.deep.policy.settings import CloneSettings
+from deep_hpmd.hpmd.streams import random_normal, random_uniform
 
 # From observations [B, D] and masks [B, A] to the learner's actions [B] or [B, n].
 Teacher = Callable[[Tensor, Tensor | None], Tensor]
 
 LEAST_STD = 0.02  # in half-ranges: how sure a clone of deterministic actions is
-PASSES, FEWEST_UPDATES, MOST_UPDATES = 40, 100, 3000
-BATCH, RATE, RIDGE = 256, 5e-3, 1e-6
-PROBES = 4000  # observations beyond the real ones, at which a teacher is asked
 _NUMBERS = 2**24  # in the observations that are fitted
 
 
 class Clone:
     """A network for the scores that tilt the uniform policy into the imitated one."""
 
-    def __init__(self, spec: Spec, width: int, device: torch.device) -> None:
+    def __init__(self, spec: Spec, width: int, settings: CloneSettings, device: torch.device) -> None:
+        self.settings = settings
         self.spec, self.inputs = spec, Inputs(spec, device)
         self.options, self.numbers = spec.options, spec.numbers
         outputs = self.options + 2 * self.numbers
@@ -46,10 +46,10 @@ class Clone:
 
     def fit(self, replay: Replay, teacher: Teacher | None, generator: torch.Generator) -> Weights:
         """To the actions in replay, or to the teacher's at and around its observations."""
+        settings = self.settings
         rows = torch.randperm(replay.size, generator=generator, device=generator.device)
-        rows = rows[: max(_NUMBERS // self.spec.width, BATCH)]
-        observations, actions = replay.observations[rows].to(self.spec.dtype), replay.actions[rows]
-        legal = None if replay.legal is None else replay.legal[rows]
+        rows = rows[: max(_NUMBERS // self.spec.width, settings.batch)]
+        (_, observations, legal), actions = replay.at(rows), replay.steps.action[rows]
         if teacher:
             if legal is None and not self.spec.countable and not self.spec.has_latent_code:
                 observations = torch.cat([observations, self._probes(observations, generator)])
@@ -57,11 +57,16 @@ class Clone:
         scaling = self.inputs.update(observations)
         prepared = self.network.prepare(observations, scaling)
         fixed = {"scaling": scaling} | (
-            _linear(prepared[0], actions[:, self.options :]) if self.numbers else {}
+            _linear(prepared[0], actions[:, self.options :], settings.ridge) if self.numbers else {}
         )
-        updates = min(max(PASSES * len(actions) // BATCH, FEWEST_UPDATES), MOST_UPDATES)
-        trainer = Trainer("critic", self.network.initial(generator), RATE, updates / 20, 0.01)
-        draws = torch.randint(len(actions), (updates, BATCH), generator=generator, device=generator.device)
+        updates = min(
+            max(settings.passes * len(actions) // settings.batch, settings.fewest_updates),
+            settings.most_updates,
+        )
+        trainer = Trainer("critic", self.network.initial(generator), settings, updates / 20)
+        draws = torch.randint(
+            len(actions), (updates, settings.batch), generator=generator, device=generator.device
+        )
         with torch.enable_grad():
             for done, drawn in enumerate(draws):
                 inputs = [x[drawn] for x in prepared]
@@ -82,25 +87,25 @@ class Clone:
         return torch.stack(losses).sum()
 
     def _probes(self, observations: Tensor, generator: torch.Generator) -> Tensor:
-        """Rows [PROBES, D] near the real ones at several distances, and some anywhere in a bounded space.
+        """Rows [P, D] near the real ones at several distances, and some anywhere in a bounded space.
 
         A controller's own few steps do not show how it recovers from anywhere else.
         """
         rand, columns = (
-            partial(torch.rand, generator=generator, device=generator.device),
+            partial(random_uniform, generator),
             self.inputs.quantities,
         )
-        probes = observations[(rand(PROBES) * len(observations)).long() % len(observations)]
+        probes = observations[(rand(self.settings.probes) * len(observations)).long() % len(observations)]
         low, high = (probes.new_tensor(bound)[columns] for bound in (self.spec.low, self.spec.high))
         real = probes[:, columns]
-        noise = torch.randn(real.shape, generator=generator, device=generator.device)
-        near = real + 2 * rand(PROBES, 1) * noise * real.std(0)
-        anywhere = (rand(PROBES, 1) < 0.25) & (high - low).isfinite()
-        probes[:, columns] = near.clamp(low, high).where(~anywhere, low + rand(real.shape) * (high - low))
+        noise = random_normal(generator, *real.shape)
+        near = real + 2 * rand(self.settings.probes, 1) * noise * real.std(0)
+        anywhere = (rand(self.settings.probes, 1) < 0.25) & (high - low).isfinite()
+        probes[:, columns] = near.clamp(low, high).where(~anywhere, low + rand(*real.shape) * (high - low))
         return probes
 
 
-def _linear(columns: Tensor, actions: Tensor) -> Weights:
+def _linear(columns: Tensor, actions: Tensor, ridge: float) -> Weights:
     """Least squares for actions [B, n] on inputs [B, I], and the `unit` [n] of what is left to the network.
 
     Many controllers are nearly linear and keep a plant nearly still, so their actions need a precision that
@@ -109,7 +114,7 @@ def _linear(columns: Tensor, actions: Tensor) -> Weights:
     rows = functional.pad(columns, (0, 1), value=1).double()
     wide = rows.shape[1] > len(rows)  # the dual form is the same fit, and cubic in the steps, not the inputs
     gram = rows @ rows.T if wide else rows.T @ rows
-    gram.diagonal().add_(RIDGE * len(rows))
+    gram.diagonal().add_(ridge * len(rows))
     solved = torch.linalg.solve(gram, actions.double() if wide else rows.T @ actions.double())
     gains = rows.T @ solved if wide else solved
     left = (actions - rows @ gains).square().mean(0).sqrt().clamp(min=1e-6)

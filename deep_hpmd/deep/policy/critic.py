@@ -10,13 +10,11 @@ from deep_hpmd.data.spec import Spec
 from deep_hpmd.deep.nn.networks import ObservationNetwork, Weights, draw
 from deep_hpmd.deep.nn.scaling import Inputs, reciprocal
 from deep_hpmd.deep.nn.trainer import Trainer
+from deep_hpmd.deep.policy.settings import NeuralCriticSettings
 from deep_hpmd.hpmd.critics.theta import stacked
 from deep_hpmd.hpmd.factored import Factored
 from deep_hpmd.hpmd.pairs import Pairs
 from deep_hpmd.hpmd.protocols import Theta
-
-# Added to a state's own spread, in overall spreads, so that a state where nothing matters takes no huge step.
-_LEAST_SIZE = 0.5
 
 
 class NeuralCritic:
@@ -39,18 +37,10 @@ class NeuralCritic:
     saved = ("inputs", "trainer")
 
     def __init__(
-        self,
-        spec: Spec,
-        per_state: bool,
-        curvature: float,
-        width: int,
-        updates: int,
-        batch: int,
-        rate: float,
-        generator: torch.Generator,
+        self, spec: Spec, per_state: bool, settings: NeuralCriticSettings, generator: torch.Generator
     ) -> None:
-        self.spec, self.per_state, self.updates, self.batch = spec, per_state, updates, batch
-        self.curvature, self.inputs = curvature, Inputs(spec, generator.device, forget=0.05)
+        self.spec, self.per_state, self.settings, width = spec, per_state, settings, settings.width
+        self.inputs = Inputs(spec, generator.device, forget=0.05)
         self.options, self.numbers = spec.options, spec.numbers
         self.factored = Factored(spec.choices, self.numbers, 1.0) if spec.choices else None
         curvatures = self.numbers * (self.options or 1)
@@ -58,7 +48,7 @@ class NeuralCritic:
         self.network = ObservationNetwork("critic", self.inputs, [width, width, sum(self.sizes)], last=0.1)
         # Gives a model's convolutions and their scaling. They are then read through, and theta holds a copy.
         self.borrow: Callable[[], tuple[Weights, Tensor]] | None = None
-        self.trainer = Trainer("critic", self.network.initial(generator), rate, updates / 3)
+        self.trainer = Trainer("critic", self.network.initial(generator), settings, settings.updates / 3)
 
     def features(self, observations: Tensor) -> Tensor:
         """The last hidden layer and a constant [B, width + 1], in which Q is linear."""
@@ -74,7 +64,7 @@ class NeuralCritic:
             return self.network.mlp.head(weights, layers(weights, *inputs))
 
         with torch.enable_grad():
-            for rows in draw(pairs.weights.sum(-1), self.updates, self.batch, generator):
+            for rows in draw(pairs.weights.sum(-1), self.settings.updates, self.settings.batch, generator):
                 outputs = forward(self.trainer.weights, *(x.index_select(0, rows) for x in prepared))
                 self.trainer.step(self._loss(outputs, *(x.index_select(0, rows) for x in goals)))
         value, heads = self._heads(forward(self.trainer.average, *prepared))
@@ -94,7 +84,7 @@ class NeuralCritic:
         ratios = (units[2] * reciprocal(units[1])).float().expand_as(wanted)
         if self.per_state:
             spreads = (spreads * reciprocal(units[2])).float()
-            sizes = (shares * spreads.square()).sum(-1, keepdim=True).sqrt() + _LEAST_SIZE
+            sizes = (shares * spreads.square()).sum(-1, keepdim=True).sqrt() + self.settings.least_size
             sizes = sizes * (float(pairs.rms(spreads / sizes)) or 1)
             gains, wanted = gains / sizes, torch.cat([wanted, sizes.log()], -1)
             ratios = functional.pad(ratios * sizes, (0, 1))
@@ -131,7 +121,7 @@ class NeuralCritic:
         value, *heads = outputs.split_with_sizes(self.sizes, -1)
         if not self.spec.continuous:
             return value, heads[0] - heads[0].mean(-1, keepdim=True)
-        return value, torch.cat([heads[0], functional.softplus(heads[1]) + self.curvature], -1)
+        return value, torch.cat([heads[0], functional.softplus(heads[1]) + self.settings.curvature], -1)
 
     def _at(self, heads: Tensor, actions: Tensor) -> Tensor:
         """Advantages [B, K] of the pairs' actions. Of a factored one, those of its choices."""

@@ -9,6 +9,7 @@ from deep_hpmd.data.spec import Spec
 from deep_hpmd.deep.nn.networks import ObservationNetwork, draw
 from deep_hpmd.deep.nn.scaling import Inputs
 from deep_hpmd.deep.nn.trainer import Trainer
+from deep_hpmd.deep.policy.settings import NetworkSettings
 from deep_hpmd.hpmd.pairs import Pairs
 from deep_hpmd.hpmd.protocols import Critic, Record, Theta
 from deep_hpmd.hpmd.update import Update
@@ -25,16 +26,13 @@ class DistilledPolicy:
         update: Update,
         critic: Critic,
         spec: Spec,
-        width: int,
-        updates: int,
-        batch: int,
-        rate: float,
+        settings: NetworkSettings,
         generator: torch.Generator,
     ) -> None:
-        self.update, self.critic, self.updates, self.batch = update, critic, updates, batch
+        self.update, self.critic, self.settings, width = update, critic, settings, settings.width
         self.inputs = Inputs(spec, generator.device, forget=0.05)
         self.network = ObservationNetwork("network", self.inputs, [width, width, update.family.width], last=0)
-        self.trainer = Trainer("critic", self.network.initial(generator), rate, updates / 3)
+        self.trainer = Trainer("critic", self.network.initial(generator), settings, settings.updates / 3)
         self.recover(0, [])
 
     def recover(self, iteration: int, records: Sequence[Record]) -> None:
@@ -54,7 +52,7 @@ class DistilledPolicy:
         scaling = self.inputs.update(observations)
         prepared = self.network.prepare(observations, scaling)
         with torch.enable_grad():
-            for rows in draw(pairs.weights.sum(-1), self.updates, self.batch, generator):
+            for rows in draw(pairs.weights.sum(-1), self.settings.updates, self.settings.batch, generator):
                 outputs = self.network.forward(self.trainer.weights, *(x[rows] for x in prepared)).double()
                 pi = family.from_outputs(outputs, None if legal is None else legal[rows])
                 self.trainer.step(family.divergence(wanted[rows], pi).mean())

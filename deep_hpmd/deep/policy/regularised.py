@@ -12,8 +12,6 @@ from deep_hpmd.deep.policy.cloning import Clone
 from deep_hpmd.hpmd.pairs import Pairs
 from deep_hpmd.hpmd.protocols import Policy, Record, Theta
 
-FADE = 0.7  # the most that the prior's weight changes in an iteration, as a factor
-
 # The prior's weight where the policy takes actions [B] or [B, n] at the model's states [B, ...].
 Needed = Callable[[Tensor, Tensor, torch.Generator], float]
 
@@ -50,7 +48,8 @@ class PriorRegularisedPolicy:
         assert self.needed is not None
         record, (states, observations, legal) = self.steps.improve(theta, pairs, generator), pairs.at
         needed = self.needed(states, self.update.family.mode(self(observations, legal)), generator)
-        self.prior_weight = min(max(needed, self.prior_weight * FADE), self.prior_weight / FADE)
+        fade = self.clone.settings.fade
+        self.prior_weight = min(max(needed, self.prior_weight * fade), self.prior_weight / fade)
         self.iteration = self.steps.iteration
         return record | {"pull": theta["log_eta"].new_tensor(self.prior_weight)}
 

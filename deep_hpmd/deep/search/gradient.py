@@ -7,13 +7,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from deep_hpmd.deep.search.settings import GradientSettings
 from deep_hpmd.hpmd.distributions import Gaussian
 from deep_hpmd.hpmd.factored import Factored
 from deep_hpmd.hpmd.keys import runs
 from deep_hpmd.hpmd.protocols import Estimate, Leaf, Model
 
-FIRST_STEP, LONGEST_STEP = 0.3, 1.0  # root mean square changes of a plan, in half-ranges of the action
-NUDGE = 0.01  # for finite differences, where the model has no gradient
 _PAIRS = 2048  # searched at once
 
 
@@ -31,6 +30,7 @@ class GradientLookahead:
     gamma: float
     h: int
     plans: int  # tried for each state, the prior's own included
+    settings: GradientSettings
     slopes: bool = True  # whether anyone wants them
 
     saved = ()
@@ -77,9 +77,9 @@ class GradientLookahead:
             return self._play(states, actions, offsets, generator.manual_seed(seed))
 
         value, slope = self._score(play, plan, True)
-        rate = FIRST_STEP / _size(slope)
+        rate = self.settings.first_step / _size(slope)
         for left in reversed(range(self.plans - 1)):
-            move = rate.minimum(LONGEST_STEP / _size(slope)) * slope
+            move = rate.minimum(self.settings.longest_step / _size(slope)) * slope
             reached, there = self._score(play, plan + move, left > 0)
             if left:
                 bend = (move * (slope - there)).sum((0, 2), keepdim=True)
@@ -98,7 +98,8 @@ class GradientLookahead:
                 value = play(plan := plan.clone().requires_grad_())[0]
                 return value.detach(), torch.autograd.grad(value.sum(), plan)[0]
         (value, taken), slope = play(plan), torch.zeros_like(plan)
-        nudges = torch.where(taken > 0, -NUDGE, NUDGE)  # inwards, as an action at its bound can only leave it
+        # Inwards, as an action at its bound can only leave it.
+        nudges = torch.where(taken > 0, -1, 1).to(taken) * self.settings.nudge
         nudges[..., : plan.shape[2] - self.family.numbers] = 1  # an option is taken, or not
         for t in range(len(plan) if sloped else 0):
             for i in range(plan.shape[2]):
@@ -111,14 +112,10 @@ class GradientLookahead:
         self, states: Tensor, actions: Tensor, plan: Tensor, generator: torch.Generator
     ) -> tuple[Tensor, Tensor]:
         """The h rewards and the leaf value, summed [B], and the actions [h - 1, B, n] after the first."""
-        total, discount, taken = (
-            torch.tensor(0.0, device=plan.device),
-            torch.tensor(1.0, device=plan.device),
-            [],
-        )
+        total, discount, taken = plan.new_zeros(()), plan.new_ones(()), []
         for t in range(self.h):
             if t:
-                actions = self.family.moved(self.leaf.prior(states), plan[t - 1])
+                actions = self.family.moved(self.leaf.prior(states), plan[t - 1], self.settings.inertia)
             following, rewards, chances = self.model.outcomes(states, actions, 1, generator)
             states, total, discount = (
                 following[:, 0],

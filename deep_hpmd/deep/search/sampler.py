@@ -11,6 +11,7 @@ from deep_hpmd.hpmd.distributions import Gaussian, pick_several
 from deep_hpmd.hpmd.factored import Factored, Family
 from deep_hpmd.hpmd.keys import key
 from deep_hpmd.hpmd.pairs import Pairs, Source, States, every_action
+from deep_hpmd.hpmd.streams import random_normal
 
 
 @dataclass
@@ -57,6 +58,6 @@ def with_continuous_actions(
 
     They come in opposite pairs, so that no curvature is mistaken for a slope.
     """
-    noise = torch.randn(len(pi), (count + 1) // 2, family.numbers, generator=generator, device=pi.device)
+    noise = random_normal(generator, len(pi), (count + 1) // 2, family.numbers)
     actions = family.around(pi, torch.cat([noise, -noise], 1)[:, :count])
     return Pairs(at, actions, pi.new_ones(actions.shape[:2]), pi=pi)

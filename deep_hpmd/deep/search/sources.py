@@ -6,16 +6,13 @@ import torch
 from torch import Tensor
 
 from deep_hpmd.data.replay import Replay
+from deep_hpmd.deep.search.settings import ReplaySamplerSettings
 from deep_hpmd.hpmd.pairs import Source, States
 from deep_hpmd.hpmd.protocols import Model
-
-STEPS = 6  # states in a rollout, the real one included
-KEPT = 3  # of them, on average
+from deep_hpmd.hpmd.streams import random_uniform
 
 
-def from_replay(
-    replay: Replay, dtype: torch.dtype, to_states: Callable[[States], Tensor], starts: float = 0.0
-) -> Source:
+def from_replay(replay: Replay, to_states: Callable[[States], Tensor], starts: float = 0.0) -> Source:
     """`to_states` gets the rows of replay in the place of the states, and finds the model's.
 
     The share `starts` comes from where episodes begin. Every episode passes there, and once they are long,
@@ -26,9 +23,7 @@ def from_replay(
         rows = replay.sample(size, generator)
         if early := int(starts * size):
             rows[:early] = replay.sample_starts(early, generator)
-        at = States(
-            rows, replay.observations[rows].to(dtype), None if replay.legal is None else replay.legal[rows]
-        )
+        at = replay.at(rows)
         return at._replace(states=to_states(at))
 
     return draw
@@ -39,6 +34,7 @@ def imagined(
     model: Model,
     act: Callable[[Tensor, torch.Generator], Tensor],
     decode: Callable[[Tensor], Tensor],
+    settings: ReplaySamplerSettings,
 ) -> Source:
     """States a few imagined steps beyond `source`, so that the policy is also improved where it now goes.
 
@@ -46,15 +42,15 @@ def imagined(
     """
 
     def draw(size: int, generator: torch.Generator) -> States:
-        states = [source(size // KEPT + 1, generator).states]
+        states = [source(size // settings.imagined_kept + 1, generator).states]
         reach = [states[0].new_ones(len(states[0]))]
-        for _ in range(STEPS - 1):
+        for _ in range(settings.imagined_steps - 1):
             following, _, going_on = model.step(states[-1], act(states[-1], generator), generator)
             states.append(following)
             reach.append(reach[-1] * going_on)
         # Systematic sampling by the chance of being reached. Where rollouts end at once, real states fill in.
         ends = torch.cat(reach).double().cumsum(0)
-        count, offset = min(size, int(ends[-1])), torch.rand((), generator=generator, device=ends.device)
+        count, offset = min(size, int(ends[-1])), random_uniform(generator)
         points = (torch.arange(count, device=ends.device) + offset.double()) / count * ends[-1]
         drawn = torch.cat(states)[torch.searchsorted(ends, points)]
         if count < size:

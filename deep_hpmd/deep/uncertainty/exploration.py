@@ -10,16 +10,11 @@ from torch import Tensor
 from deep_hpmd.data.replay import Replay
 from deep_hpmd.deep.model.world import WorldModel
 from deep_hpmd.deep.uncertainty.pessimism import Draw
+from deep_hpmd.deep.uncertainty.settings import ExplorationSettings
 from deep_hpmd.hpmd.iteration import Learner, Metrics
 from deep_hpmd.hpmd.policies.on_demand import OnDemandPolicy
 from deep_hpmd.hpmd.protocols import Policy
 from deep_hpmd.hpmd.state import restore, snapshot, to_device
-
-FLAT_REWARD_THRESHOLD = 0.5  # spreads of the reward, under which a gain is not worth going after
-
-
-LOW_STATE_QUANTILE = 0.05  # the quantile of states that stands for the worse ones
-_STATES, _ACTIONS = 128, 16  # that are probed
 
 
 @dataclass
@@ -38,8 +33,8 @@ class Explorer:
 
     def __call__(self, generator: torch.Generator) -> Metrics:
         if self.rewards_are_flat(generator):
-            self.until = 2 * self.replay.added
-        self.active = self.replay.added <= self.until
+            self.until = 2 * self.replay.real
+        self.active = self.replay.real <= self.until
         if self.active:
             self.learner.iterate()
         return {"policy/exploring": float(self.active)}
@@ -71,24 +66,28 @@ def exploration_bonus(world: WorldModel, replay: Replay, states: Tensor, actions
     return world.uncertainty(world.forecast(states, actions)) if replay.has_ends else None
 
 
-def rewards_are_flat(world: WorldModel, replay: Replay, states: Draw, generator: torch.Generator) -> bool:
+def rewards_are_flat(
+    world: WorldModel, replay: Replay, states: Draw, settings: ExplorationSettings, generator: torch.Generator
+) -> bool:
     """Whether no state is known that is better than the others, so that a policy has nowhere to go.
 
     That is so while the best reward ever seen can be had in nearly every state, and an episode's end, which
     pays 0 from then on, has not been seen or would make no difference.
     """
-    rewards = replay.rewards[: replay.size]
-    best, rows = rewards.topk(min(_ACTIONS, len(rewards)))
-    probed, actions = states(_STATES, generator), replay.actions[rows]
+    rewards = replay.steps.reward[: replay.size]
+    best, rows = rewards.topk(min(settings.actions, len(rewards)))
+    probed, actions = states(settings.states, generator), replay.steps.action[rows]
     pairs = probed.repeat_interleave(len(rows), 0), torch.cat([actions] * len(probed))
     usual = float(
-        world.payoff.mean(world.forecast(*pairs).payoff)[0]
+        world.reward_head.mean(world.forecast(*pairs).reward)[0]
         .view(len(probed), -1)
         .amax(-1)
-        .quantile(LOW_STATE_QUANTILE)
+        .quantile(settings.low_state_quantile)
     )
     gain = max(float(best[0]) - usual, abs(usual) * replay.has_ends)
     # The spread is of the same states. One early runaway would dwarf all that is left to gain.
-    recent = replay.rewards[replay.sample(4 * _STATES, generator)]
-    spread = recent.clamp(min=recent.quantile(LOW_STATE_QUANTILE)).std() + rewards.std(correction=0) / 50
-    return gain <= FLAT_REWARD_THRESHOLD * float(spread) + 1e-5 * abs(usual)
+    recent = replay.steps.reward[replay.sample(4 * settings.states, generator)]
+    spread = (
+        recent.clamp(min=recent.quantile(settings.low_state_quantile)).std() + rewards.std(correction=0) / 50
+    )
+    return gain <= settings.flat_reward_threshold * float(spread) + 1e-5 * abs(usual)

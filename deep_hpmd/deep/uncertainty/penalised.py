@@ -10,25 +10,28 @@ from torch import Tensor
 from deep_hpmd.deep.model.world import Forecast, WorldModel
 from deep_hpmd.hpmd.protocols import Model, Outcomes, Transition
 
-# The chance of the unknown is the uncertainty to these powers. A policy learns from small steps beyond its
-# data, so caution spares those, and curiosity must notice them.
-CAUTIOUS_POWER, CURIOUS_POWER = 4, 2
-
 
 class PenalisedModel(Model):
-    """`worth` is the value of the unknown. Whoever has the values of other states sets it.
+    """`unknown_value` is the value of the unknown. Whoever has the values of other states sets it.
 
-    Its chance is `fading` u^power + `linear_risk` u, for the uncertainty u. Only the second term is felt
-    inside the data. `gamma_ratio` corrects gamma in a run that learns only later how long its episodes are.
+    Its chance is `penalty_decay` u^power + `linear_risk` u, for the uncertainty u. Only the second term is
+    felt inside the data. `gamma_ratio` corrects gamma in a run that learns later how long its episodes are.
     """
 
-    saved = ("worth", "gamma_ratio", "fading", "linear_risk")
+    saved = ("unknown_value", "gamma_ratio", "penalty_decay", "linear_risk")
     calls = 0
 
-    def __init__(self, world: WorldModel, gamma: float, weight: float, curious: bool) -> None:
-        self.world, self.gamma, self.weight, self.curious, self.worth = world, gamma, weight, curious, 0.0
+    def __init__(self, world: WorldModel, gamma: float, weight: float, power: int, curious: bool) -> None:
+        self.power = power
+        self.world, self.gamma, self.weight, self.curious, self.unknown_value = (
+            world,
+            gamma,
+            weight,
+            curious,
+            0.0,
+        )
         self.differentiable = world.differentiable
-        self.gamma_ratio, self.fading, self.linear_risk = 1.0, 1.0, 0.0
+        self.gamma_ratio, self.penalty_decay, self.linear_risk = 1.0, 1.0, 0.0
 
     @property
     def deterministic(self) -> bool:  # type: ignore[override]
@@ -58,15 +61,14 @@ class PenalisedModel(Model):
 
     def _paid(self, forecast: Forecast) -> tuple[Tensor, Tensor]:
         """The reward, which includes the unknown's worth, and the chance of going on in what is known."""
-        power = CURIOUS_POWER if self.curious else CAUTIOUS_POWER
         with torch.autocast(forecast.hidden.device.type, enabled=False):  # these need all their digits
-            rewards, going_on = self.world.payoff.mean(forecast.payoff)
+            rewards, going_on = self.world.reward_head.mean(forecast.reward)
             if not self.weight:
                 return rewards, going_on * self.gamma_ratio
             uncertainty = self.world.uncertainty(forecast)
-            unknown = (self.fading * uncertainty**power).add(uncertainty, alpha=self.linear_risk)
+            unknown = (self.penalty_decay * uncertainty**self.power).add(uncertainty, alpha=self.linear_risk)
             unknown = (self.weight * unknown).clamp(max=1)
         # Curiosity doubts a predicted end too. Caution must not hope to escape one.
         entered = unknown if self.curious else unknown * going_on
-        rewards = rewards.add(entered, alpha=self.discount * self.worth)
+        rewards = rewards.add(entered, alpha=self.discount * self.unknown_value)
         return rewards, going_on * (1 - unknown) * self.gamma_ratio

@@ -1,21 +1,20 @@
 """How far the data supports leaving pi_0."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from deep_hpmd.data.replay import Replay
 from deep_hpmd.deep.model.world import WorldModel
-from deep_hpmd.deep.uncertainty.exploration import rewards_are_flat
-from deep_hpmd.deep.uncertainty.pessimism import Draw
-
-KNOWN = 0.1  # the mean uncertainty below which the model knows what a policy does
-WEAK_PRIOR, FULL_PRIOR, STRONG_PRIOR = 1e-3, 1.0, 10.0  # powers of pi_0 in the policy
+from deep_hpmd.deep.uncertainty.settings import PessimismSettings
 
 
 def needed_prior_weight(
     world: WorldModel,
     replay: Replay,
-    draw: Draw,
+    is_flat: Callable[[torch.Generator], bool],
+    settings: PessimismSettings,
     held_until: int,
     states: Tensor,
     actions: Tensor,
@@ -27,7 +26,7 @@ def needed_prior_weight(
     advantages are noise, and normalised steps would follow it. Up to `held_until` steps in replay, the
     model is not trusted, however sure it is.
     """
-    if rewards_are_flat(world, replay, draw, generator):
-        return STRONG_PRIOR
-    known = world.uncertainty(world.forecast(states, actions)).mean() < KNOWN
-    return WEAK_PRIOR if known and replay.added > held_until else FULL_PRIOR
+    if is_flat(generator):
+        return settings.strong_prior
+    known = world.uncertainty(world.forecast(states, actions)).mean() < settings.known
+    return settings.weak_prior if known and replay.real > held_until else 1.0

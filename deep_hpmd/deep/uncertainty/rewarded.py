@@ -21,9 +21,10 @@ class WithReward(PenalisedModel):
         world: WorldModel,
         gamma: float,
         caution: float,
+        power: int,
         reward: Callable[[Tensor, Tensor, Tensor], Tensor],
     ) -> None:
-        super().__init__(world, gamma, caution, curious=False)
+        super().__init__(world, gamma, caution, power, curious=False)
         self.reward = reward
 
     def step(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> Transition:
@@ -43,4 +44,4 @@ class WithReward(PenalisedModel):
         world, count = self.world, following.shape[1]
         before, taken = (x.repeat_interleave(count, 0) for x in (world.decode(states), actions))
         known = self.reward(before, taken, world.decode(following.flatten(0, 1))).view(-1, count)
-        return known.float() - world.payoff.mean(world.forecast(states, actions).payoff)[0][:, None]
+        return known.float() - world.reward_head.mean(world.forecast(states, actions).reward)[0][:, None]

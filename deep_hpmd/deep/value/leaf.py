@@ -9,11 +9,9 @@ from torch.nn import functional
 
 from deep_hpmd.deep.nn.networks import draw
 from deep_hpmd.deep.value.prediction import Prediction
+from deep_hpmd.deep.value.settings import NetworkLeafSettings
 from deep_hpmd.hpmd.pairs import Pairs, Source, States
 from deep_hpmd.hpmd.protocols import Model, Policy
-
-CATCH_UP = 15  # refreshes in one, for a head that is new to a policy that is not
-IMITATED = 4  # batches of states at which the prior is shown pi_k
 
 
 @dataclass
@@ -30,11 +28,8 @@ class NetworkLeaf:
     source: Source
     decode: Callable[[Tensor], Tensor] | None
     gamma: float
-    trace: float
     horizon: int
-    states: int
-    updates: int
-    batch: int
+    settings: NetworkLeafSettings
     bounds: tuple[float, float] | None = None  # of all values, from the rewards that rollouts have met
 
     saved = ("prediction", "bounds")
@@ -48,28 +43,25 @@ class NetworkLeaf:
         return self.prediction.prior(states, self.model.legal(states))
 
     def refresh(self, pairs: Pairs, generator: torch.Generator) -> dict[str, float]:
-        for _ in range(CATCH_UP if self.policy.iteration and self.bounds is None else 1):
-            metrics = self._fit(self.source(self.states, generator), generator)
+        for _ in range(self.settings.catch_up if self.policy.iteration and self.bounds is None else 1):
+            metrics = self._fit(self.source(self.settings.states, generator), generator)
         return metrics
 
     def _fit(self, at: States, generator: torch.Generator) -> dict[str, float]:
         prediction, trainer = self.prediction, self.prediction.trainer
+        updates, batch = self.settings.updates, self.settings.states
         prediction.observe(at.observations)
         states, targets, weights = self._targets(at.states, generator)
-        value, drawn = targets[: len(at.states)].mean(), draw(weights, self.updates, self.batch, generator)
+        value, drawn = targets[: len(at.states)].mean(), draw(weights, updates, batch, generator)
         states, targets = (x.index_select(0, drawn.flatten()) for x in (states, targets))
         wanted = prediction.rescale(states, targets)
         if self.decode:
-            imagined = states[: IMITATED * self.batch]
+            imagined = states[: self.settings.imitated * batch]
             at = States(imagined, self.decode(imagined), self.model.legal(imagined))
         pi = self.policy(at.observations, at.legal).float()
-        shown = torch.randint(
-            len(pi), (self.updates, self.batch // 2 + 1), generator=generator, device=pi.device
-        )
+        shown = torch.randint(len(pi), (updates, batch // 2 + 1), generator=generator, device=pi.device)
         with torch.enable_grad():
-            for inputs, goals, rows in zip(
-                states.split(self.batch), wanted.split(self.batch), shown, strict=True
-            ):
+            for inputs, goals, rows in zip(states.split(batch), wanted.split(batch), shown, strict=True):
                 value_loss = functional.mse_loss(prediction.scaled_value(inputs, trainer.weights), goals)
                 legal = None if at.legal is None else at.legal[rows]
                 prior = prediction.prior(at.states.index_select(0, rows), legal, trainer.weights)
@@ -93,13 +85,14 @@ class NetworkLeaf:
         """The states [H * B, ...] of the rollouts, their lambda-returns and their weights."""
         states, rewards, discounts = self._rollouts(starts, generator)
         reach = torch.cat([torch.ones_like(discounts[:1]), discounts[:-1]]).cumprod(0)
+        trace = max(1 - 1.2 / self.horizon, 0) if self.settings.trace is None else self.settings.trace
         carried = self.gamma * discounts
         # A value is a weighted mean of what each later step would be worth if it repeated for ever.
         met = [float(x) for x in (rewards / (1 - carried))[reach > 0.01].aminmax()] + [*(self.bounds or ())]
         self.bounds = min(met), max(met)
         values = torch.stack([self(part, generator) for part in states[1:]]).to(rewards)
-        returns, following = torch.addcmul(rewards, carried, values, value=1 - self.trace), values[-1]
-        for sums, shares in reversed(list(zip(returns, self.trace * carried, strict=True))):
+        returns, following = torch.addcmul(rewards, carried, values, value=1 - trace), values[-1]
+        for sums, shares in reversed(list(zip(returns, trace * carried, strict=True))):
             following = sums.addcmul_(shares, following)
         # Imagined states are fitted too, as both the search and these returns ask about such states.
         # Each rollout weighs the same, or those that end soon would be drowned, and they matter most.

@@ -9,10 +9,8 @@ from torch.nn import functional
 from deep_hpmd.deep.nn.networks import MLP, ObservationNetwork, Weights
 from deep_hpmd.deep.nn.scaling import Inputs, Moments, reciprocal
 from deep_hpmd.deep.nn.trainer import Trainer
+from deep_hpmd.deep.value.settings import NetworkLeafSettings
 from deep_hpmd.hpmd.factored import Family
-
-WEIGHT_DECAY = 0.01
-_LEVELLED = 512  # states on which the level of the values is set
 
 
 class Prediction:
@@ -21,14 +19,14 @@ class Prediction:
     saved: tuple[str, ...] = ("trainer", "moments", "units")
 
     def __init__(
-        self, family: Family, latents: int, width: int, rate: float, updates: int, generator: torch.Generator
+        self, family: Family, latents: int, settings: NetworkLeafSettings, generator: torch.Generator
     ) -> None:
-        self.family = family
+        self.family, self.settings, width = family, settings, settings.width
         self.value_head = MLP("value", [latents, width, width, 1], 0, functional.silu)
         self.prior_head = MLP("prior", [latents, width, width, family.width], 0)
-        self.trainer = Trainer("leaf", self._initial(generator), rate, updates / 3, WEIGHT_DECAY)
+        self.trainer = Trainer("leaf", self._initial(generator), settings, settings.updates / 3)
         self.moments = Moments((), generator.device, forget=0.2)
-        self.units = torch.zeros(2, device=generator.device)  # shift and scale
+        self.units = torch.zeros(2, device=generator.device, dtype=torch.float32)  # shift and scale
 
     def _initial(self, generator: torch.Generator) -> Weights:
         return self.value_head.initial(generator) | self.prior_head.initial(generator)
@@ -63,7 +61,12 @@ class Prediction:
         for weights in (self.trainer.weights, self.trainer.average):
             weight, bias = (weights[name] for name in self.value_head.layers[-1])
             weight.mul_(scale * gain)
-            bias.add_((wanted[:_LEVELLED] - self.scaled_value(states[:_LEVELLED], weights)).mean())
+            bias.add_(
+                (
+                    wanted[: self.settings.levelled]
+                    - self.scaled_value(states[: self.settings.levelled], weights)
+                ).mean()
+            )
         return wanted
 
 
@@ -77,17 +80,13 @@ class ObservedPrediction(Prediction):
         family: Family,
         inputs: Inputs,
         observe: Callable[[Tensor], Tensor],
-        width: int,
-        rate: float,
-        updates: int,
+        settings: NetworkLeafSettings,
         generator: torch.Generator,
     ) -> None:
         self.inputs, self.scaling, self.observations = inputs, inputs.scaling(), observe
         # An image passes through one trunk that both share, because convolutions are most of the cost.
-        self.trunk = ObservationNetwork("trunk", inputs, [width], last=6**0.5)
-        super().__init__(
-            family, width if inputs.spec.image else inputs.width, width, rate, updates, generator
-        )
+        self.trunk = ObservationNetwork("trunk", inputs, [settings.width], last=6**0.5)
+        super().__init__(family, settings.width if inputs.spec.image else inputs.width, settings, generator)
 
     def _initial(self, generator: torch.Generator) -> Weights:
         return super()._initial(generator) | (self.trunk.initial(generator) if self.inputs.spec.image else {})

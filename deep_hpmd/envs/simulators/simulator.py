@@ -11,12 +11,13 @@ import torch
 from gymnasium import Env
 from torch import Tensor
 
+from deep_hpmd.data.step import FIELD_NAMES, Step
 from deep_hpmd.envs.make import reset
 from deep_hpmd.envs.portable import Portable
 from deep_hpmd.envs.simulators.sampling import Batch, Stepper
 from deep_hpmd.envs.simulators.snapshots import Packed, Sandbox
 from deep_hpmd.envs.spaces.codec import Codec
-from deep_hpmd.envs.stepping import StepResult, advance, episode_seed, start
+from deep_hpmd.envs.stepping import advance, episode_seed, start
 from deep_hpmd.errors import UserError
 from deep_hpmd.hpmd.protocols import Simulator, Transition
 from deep_hpmd.parallel.ranks import Ranks
@@ -34,10 +35,10 @@ class _Trial(NamedTuple):
     """One step of random play."""
 
     saved: Any
-    before: StepResult
+    before: Step
     action: Any
     seed: int
-    after: StepResult
+    after: Step
     draws: list[float]  # what the generators gave next
 
 
@@ -103,7 +104,10 @@ class GymSimulator(Simulator):
         """Lasting states [size, W] from uniformly random play."""
         trials = islice(self._play(_seed(generator), self._limit), size)
         return torch.stack(
-            [self._keep(trial.saved, trial.before.row, trial.before.legal) for trial in trials]
+            [
+                self._keep(trial.saved, trial.before.next_observation, trial.before.next_legal)
+                for trial in trials
+            ]
         )
 
     def snapshot(
@@ -170,7 +174,7 @@ class GymSimulator(Simulator):
             with player.seeded(int(choices.integers(2**63))):
                 now = start(env, self.codec, episode_seed(int(choices.integers(2**63)), 0))
             for _ in range(limit):
-                allowed = spec.actions if now.legal is None else np.flatnonzero(now.legal)
+                allowed = spec.actions if now.next_legal is None else np.flatnonzero(now.next_legal)
                 choice = choices.uniform(-1, 1, spec.actions) if spec.continuous else choices.choice(allowed)
                 saved, seed = player.capture(env), int(choices.integers(2**63))
                 with player.seeded(seed):
@@ -193,7 +197,7 @@ class GymSimulator(Simulator):
                 with sandbox.seeded(trial.seed):
                     again = advance(sandbox.restore(trial.saved), self.codec, self.codec.decode(trial.action))
                 self.calls += 1
-                if not all(map(np.array_equal, again, trial.after)):  # type: ignore[arg-type]
+                if not all(np.array_equal(getattr(again, x), getattr(trial.after, x)) for x in FIELD_NAMES):
                     return "a restored copy steps differently"
         except UserError as error:
             raise UserError(f"In the simulator: {error}") from error

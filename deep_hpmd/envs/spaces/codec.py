@@ -22,7 +22,7 @@ from deep_hpmd.envs.spaces.stored import space_from_json, space_to_json
 from deep_hpmd.errors import MAX_JOINT_ACTIONS, UserError
 
 SHOWN = "mask_in_observation"  # its key in JSON
-# How a learner reads the spaces, where JSON does not say.
+# How a learner reads the spaces, at their plainest.
 ENCODING_OPTIONS: dict[str, Any] = {"factored": False, "embedded": False, "keypoints": False, "history": 1}
 
 
@@ -62,7 +62,7 @@ class Codec:
             )
         self._mask_columns = mask_columns(self._fields, layout) if shown and layout.indexed else []
         fits_bytes = all(field.fits_bytes for field in fields)
-        # The fields that are stored as bytes. Format 1, which has no keypoints, stored all so or none.
+        # The fields that are stored as bytes: without keypoints, all or none.
         colours = [field for field in pictures if field.fits_bytes and self.options["keypoints"]]
         self._in_bytes = fields if image and fits_bytes else colours
         self.spec = Spec(
@@ -92,7 +92,7 @@ class Codec:
             space_from_json(data["actions"]),
             data["masked"],
             SHOWN in data,
-            **{key: data[key] for key in ENCODING_OPTIONS if key in data},
+            **{key: data[key] for key in ENCODING_OPTIONS},
         )
 
     def read_as(self, **options: Any) -> "Codec":
@@ -116,8 +116,9 @@ class Codec:
             "observations": space_to_json(self.observation_space),
             "actions": space_to_json(self.action_space),
         }
-        spaces |= {key: value for key, value in self.options.items() if value != ENCODING_OPTIONS[key]}
-        return {**spaces, "masked": self.spec.masked} | ({SHOWN: True} if self._mask_columns else {})
+        return {**spaces, **self.options, "masked": self.spec.masked} | (
+            {SHOWN: True} if self._mask_columns else {}
+        )
 
     def row(self, observation: Any) -> np.ndarray:
         """A new row [D] from exactly one observation."""

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete, Space, Tuple
 
-from deep_hpmd.data.journal import Steps
 from deep_hpmd.data.logs import Bounds, Choices
+from deep_hpmd.data.step import Step
 from deep_hpmd.data.transitions import Transitions
 from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.errors import UserError
@@ -30,7 +30,7 @@ def as_space(implied: Any) -> Space:
     return Tuple(map(as_space, implied))
 
 
-def encoded(logged: Transitions, codec: Codec) -> Steps:
+def encoded(logged: Transitions, codec: Codec) -> Step:
     """The steps as the journal holds them, with only the masks that the observations show."""
     try:
         before, after = (
@@ -46,8 +46,15 @@ def encoded(logged: Transitions, codec: Codec) -> Steps:
         codec.spec.legal_in(torch.from_numpy(x)).numpy() if codec.spec.mask_columns else None
         for x in (before, after)
     )
-    return Steps(
-        before, legal, actions, logged.rewards, after, next_legal, logged.terminated, logged.truncated
+    return Step(
+        observation=before,
+        legal=legal,
+        action=actions,
+        reward=logged.rewards,
+        next_observation=after,
+        next_legal=next_legal,
+        terminated=logged.terminated,
+        truncated=logged.truncated,
     )
 
 

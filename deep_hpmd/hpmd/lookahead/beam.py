@@ -9,6 +9,7 @@ from torch import Tensor
 
 from deep_hpmd.hpmd.lookahead.tree import Children, Tree
 from deep_hpmd.hpmd.protocols import Estimate
+from deep_hpmd.hpmd.streams import random_uniform
 
 
 class _Level(NamedTuple):
@@ -89,7 +90,7 @@ class BeamLookahead:
         own = discounts.flatten(0, 1).index_select(0, owners)
         listed = ((own > 0).cumsum(-1) <= turn[:, None]).sum(-1)
         # Systematic sampling: evenly spaced points on the outcomes' cumulative chances, with one offset.
-        offset = torch.rand(trees, generator=generator, device=device).repeat_interleave(width)
+        offset = random_uniform(generator, trees).repeat_interleave(width)
         total = own.sum(-1)
         points = (turn + offset) / room.clamp(min=1) * total
         sampled = (own.cumsum(-1) <= points[:, None]).sum(-1)

@@ -9,8 +9,6 @@ from torch import Tensor
 from deep_hpmd.hpmd.lookahead.tree import Children, Tree
 from deep_hpmd.hpmd.protocols import Estimate
 
-EXPLORATION = 1.25  # PUCT's weight on visit counts, for Q scaled to [0, 1] among a node's actions
-
 
 @dataclass
 class MctsLookahead:
@@ -22,6 +20,7 @@ class MctsLookahead:
 
     tree: Tree
     simulations: int
+    puct: float
 
     saved = ()
 
@@ -29,7 +28,7 @@ class MctsLookahead:
         return self.tree.search(self._search, 1, states, actions, generator)
 
     def _search(self, first: Children, noise: Tensor, generator: torch.Generator) -> Tensor:
-        forest = _Forest(first, self.simulations + 1, self.tree.branches)
+        forest = _Forest(first, self.simulations + 1, self.tree.branches, self.puct)
         for simulation in range(1, self.simulations + 1):
             trees = forest.open[: forest.trees].flatten(1).any(-1).nonzero()[:, 0]
             if not len(trees):
@@ -45,8 +44,8 @@ class MctsLookahead:
 class _Forest:
     """Node i of tree t is row i * trees + t. An edge is a node, an action and an outcome, as a flat index."""
 
-    def __init__(self, first: Children, size: int, branches: int) -> None:
-        self.trees = len(first.rewards)
+    def __init__(self, first: Children, size: int, branches: int, puct: float) -> None:
+        self.trees, self.puct = len(first.rewards), puct
         self.states, self.rewards, self.discounts, self.values = (
             x.new_zeros(size * self.trees, branches, *x.shape[2:]) for x in first
         )
@@ -89,7 +88,7 @@ class _Forest:
         )
         shut, counts = closed.all(-1), visits.sum(-1)
         gaps = (q.amax(-1, keepdim=True) - q).masked_fill(shut, 0)
-        bonus = EXPLORATION * (1 + counts.sum(-1, keepdim=True)).sqrt() / (branches * (1 + counts))
+        bonus = self.puct * (1 + counts.sum(-1, keepdim=True)).sqrt() / (branches * (1 + counts))
         scores = bonus - gaps / gaps.amax(-1, keepdim=True).clamp(min=1e-30)
         pairs = nodes * branches + scores.masked_fill(shut, -math.inf).argmax(-1)
         if outcomes == 1:

@@ -11,6 +11,7 @@ from torch import Tensor
 from deep_hpmd.hpmd.distributions import Gaussian, pick_several
 from deep_hpmd.hpmd.factored import Family
 from deep_hpmd.hpmd.protocols import Estimate, Leaf, Model
+from deep_hpmd.hpmd.streams import random_normal
 
 # Children made at once. Networks are quickest on batches that stay in the cache, and rollouts on the largest.
 NETWORK_BATCH, ROLLOUT_BATCH = 6144, 2**16
@@ -56,7 +57,7 @@ class Tree:
         continuous actions, so that it cancels in the differences between a state's targets.
         """
         shape = (self.h, self.branches // 2, self.family.numbers if isinstance(self.family, Gaussian) else 0)
-        noise = torch.randn(shape, generator=generator, device=generator.device)
+        noise = random_normal(generator, *shape)
         noise = torch.cat([noise.new_zeros(self.h, 1, shape[2]), noise, -noise], 1)[:, : self.branches]
         children = nodes * self.branches * (1 if self.model.deterministic else self.samples)
         size = max(1, self.batch * (2 if self.bfloat16 else 1) // children)

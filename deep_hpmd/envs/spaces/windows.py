@@ -1,12 +1,13 @@
 """The learner's rows, with their history, from the journal's steps."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from deep_hpmd.data.journal import Step
+from deep_hpmd.data.step import Step
 from deep_hpmd.envs.spaces.codec import Codec
 
 
@@ -24,25 +25,27 @@ class Windows:
             row = self._pushed(self._started(step.observation) if row is None else row, step)
         return self._started(observation) if row is None else row
 
-    def widened(self, step: Step) -> Step:
-        """With rows in the place of its observations. A copy's steps must come in their order."""
-        if self.window.length == 1:
-            return step
-        episode, before = self._latest.get(step.copy, (None, step.observation))
-        before = before if episode == step.episode else self._started(step.observation)
-        self._latest[step.copy] = step.episode, (after := self._pushed(before, step))
-        return step._replace(observation=before, next_observation=after)
+    def learned(self, step: Step) -> Step:
+        """As replay holds it, with the learner's rows and action. A copy's steps must come in their order."""
+        before, after = step.observation, step.next_observation
+        if self.window.length > 1:
+            episode, before = self._latest.get(step.copy, (None, before))
+            before = before if episode == step.episode else self._started(step.observation)
+            self._latest[step.copy] = step.episode, (after := self._pushed(before, step))
+        return replace(
+            step, observation=before, action=self.codec.scaled(step.action), next_observation=after
+        )
 
-    def with_past_of(self, step: Step, widened: Step) -> Step:
-        """A step that was relabelled, with the history of its original."""
+    def with_past_of(self, step: Step, original: Step) -> Step:
+        """A step that was relabelled, with the history and the action of its `original` in replay."""
         before, after = (
             self.window.showing(self._batch(rows), self._batch(shown))[0].numpy()
             for rows, shown in (
-                (widened.observation, step.observation),
-                (widened.next_observation, step.next_observation),
+                (original.observation, step.observation),
+                (original.next_observation, step.next_observation),
             )
         )
-        return step._replace(observation=before, next_observation=after)
+        return replace(step, observation=before, action=original.action, next_observation=after)
 
     def _started(self, observation: np.ndarray) -> np.ndarray:
         return (

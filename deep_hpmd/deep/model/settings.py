@@ -1,0 +1,78 @@
+"""The settings of the learned models."""
+
+from dataclasses import dataclass
+
+from deep_hpmd.declare import AUTO, setting
+from deep_hpmd.deep.nn.settings import OptimiserSettings
+
+
+@dataclass(frozen=True)
+class FitSettings(OptimiserSettings):
+    """Of every learned model."""
+
+    width: int = setting(AUTO, "Units in each of the two hidden layers.", ge=1, auto=True)
+    updates: int = setting(AUTO, "Gradient steps in an iteration.", ge=1, auto=True)
+    batch: int = setting(AUTO, "Sequences in a gradient step.", ge=1, auto=True)
+    rate: float = setting(5e-3, "The first learning rate; it falls after 5,000 steps.", gt=0)
+    weight_decay: float = 0.1
+    averaged_updates: int = 50  # behind the weights that a model predicts with
+    first_fit: int = 4  # times the usual updates, at least
+    most_updates: int = 5000
+    slows_after: int = 5000  # real steps
+
+    def first_updates(self, steps: int) -> int:
+        """For the first fit, which may meet many steps at once."""
+        return max(self.first_fit * self.updates, min(steps // 8, self.most_updates))
+
+    def pace(self, steps: int) -> float:
+        """The factor on the rate after so many real steps.
+
+        A rate that fits the first steps quickly would in the end throw a well-fitted model far off, for good.
+        """
+        return min(max(self.slows_after / steps, 0.1), 1.0) ** 0.5
+
+
+@dataclass(frozen=True)
+class WorldSettings(FitSettings):
+    latents: int | None = setting(None, "Learned features in a state; null is 32.", ge=1)
+    outcomes: int = setting(
+        4, "Next states that a tree search draws under chance; 1 takes the likeliest.", ge=1
+    )
+    unroll: int = setting(1, "Steps unrolled along replayed actions in training.", ge=1)
+    code: int = 64  # numbers that an image or a wide vector is reduced to
+    thumbnail: int = 12  # the longest side of the picture that the code must redraw
+    reward_levels: int = 16
+    surest: float = 0.05  # the least error that a prediction is weighted for, in deviations of a change
+    flag_margin: float = 0.02  # how near to one of its two values a flag is taken to be at it
+    noise_gain: float = 0.1  # not 0, as a quantity that is drawn afresh may still matter
+    most_filtered: int = 300  # inputs among which noise is looked for
+    leverage_ridge: float = 0.3  # a direction counts as known once this share of a usual step has it
+    chance: float = 0.1  # the unexplained share of a variable's change past which a search draws outcomes
+    measured_steps: int = 3000  # that stand for replay, for the leverage and the logged errors
+
+
+@dataclass(frozen=True)
+class BoardSettings:
+    reach: int = 2  # cells that a cell sees on each side: enough for a thing that moves by one, and its trail
+    rare: float = 5.0  # minus the logit that a change of a cell starts from
+    stray: float = 0.02  # a piece never goes to a cell with under this share of its likeliest cell's chance
+
+
+@dataclass(frozen=True)
+class MemorySettings(OptimiserSettings):
+    """Of the small networks that find how much history a task needs."""
+
+    rate: float = 1e-2
+    weight_decay: float = 0.1
+    width: int = 64
+    updates: int = 150
+    batch: int = 64
+    hidden: float = 0.05  # the unexplained share of a change from which memory can matter, if it halves it
+    level: float = 0.15  # the relative fall in error that is worth a longer window
+    first_choice: int = 100  # real steps
+    first_advice: int = 500
+    fewest_steps: int = 40  # that are fitted
+    most_steps: int = 2048
+    block: int = 8  # steps that are held out together
+    side: int = 10  # that an image is pooled to
+    columns: int = 128  # and a wide vector

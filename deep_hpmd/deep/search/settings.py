@@ -1,0 +1,39 @@
+"""The settings of where a learned model is searched, and how."""
+
+from dataclasses import dataclass
+
+from deep_hpmd.declare import AUTO, setting
+
+
+@dataclass(frozen=True)
+class ReplaySamplerSettings:
+    states: int = setting(AUTO, "`replay`: states drawn in an iteration.", ge=1, auto=True)
+    actions: int = setting(AUTO, "Continuous actions tried at each of those states.", ge=2, auto=True)
+    most_tried: int = 18  # discrete actions, where networks generalise to the others
+    start_share: float = 1 / 16  # of the states, from the beginnings of episodes
+    imagined_steps: int = 6  # states in a rollout beyond replay, the real one included
+    imagined_kept: int = 3  # of them, on average
+
+
+@dataclass(frozen=True)
+class DepthSettings:
+    shallowest: int = 2
+    deepest: int = 4  # deeper searches cost time in proportion, and were no better
+    trusted: float = 0.3  # the uncertainty that the steps of a search may add up to, on average
+    erring: float = 2.0  # times the model's error adds to it under continuous actions
+    probes: int = 128  # pairs that are rolled out to measure it
+
+
+@dataclass(frozen=True)
+class GradientSettings:
+    first_step: float = 0.3  # the root mean square change of a plan, in half-ranges of the action
+    longest_step: float = 1.0
+    nudge: float = 0.01  # for finite differences, where the model has no gradient
+    inertia: float = 0.2  # the offset that it takes to change a choice
+
+
+@dataclass(frozen=True)
+class ActingSettings:
+    candidates: int = setting(
+        AUTO, "Actions drawn from pi_k at a step; a search picks among several.", ge=1, auto=True
+    )
