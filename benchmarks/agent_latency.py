@@ -1,12 +1,9 @@
 """How long `Agent.act` takes, and whether a 50 Hz Pendulum loop keeps time, while the agent learns.
 
-python benchmarks/agent_latency.py [--steps 1000]
-
 It needs two idle cores. The policy's window is full before the clock starts. In the row `always`, the learner
 is given more iterations than it can finish, so that every call meets it at work.
 """
 
-import argparse
 import tempfile
 import time
 
@@ -46,16 +43,12 @@ def measure(learning, steps, folder):
     return np.array(acting), np.array(cycles), agent.run.policy.iteration - 32
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--steps", type=int, default=1000)
-    parser.add_argument("--learning", nargs="+", choices=LEARNING, default=list(LEARNING))
-    arguments = parser.parse_args()
+def main(steps=1000):
     print("| learning | iterations | act, median ms | 99th percentile | longest | longest cycle | missed |")
     print("|---" * 7 + "|")
-    for name in arguments.learning:
+    for name in LEARNING:
         with tempfile.TemporaryDirectory() as folder:
-            acting, cycles, iterations = measure(LEARNING[name], arguments.steps, folder)
+            acting, cycles, iterations = measure(LEARNING[name], steps, folder)
         times = [f"{1000 * x:.2f}" for x in (*np.percentile(acting, [50, 99, 100]), cycles.max())]
         missed = f"{(cycles > PERIOD).sum()} of {len(cycles):,}"
         print("| " + " | ".join([name, str(iterations), *times, missed]) + " |", flush=True)

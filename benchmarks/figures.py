@@ -6,7 +6,6 @@ import os
 import re
 import tempfile
 from collections.abc import Iterable, Sequence
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -17,17 +16,13 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from PIL import Image
-from store import ROOT, learner_commit
+from store import ROOT
 from tables import markdown, number
 
 FIGURES = Path(os.environ.get("FIGURES", ROOT / "runs" / "figures"))
+KEPT = ROOT / "runs" / "figures" / os.environ.get("LEARNER_COMMIT", "")
 
 Result = dict[str, Any]  # a run's `history` and `summary`
-
-
-@cache
-def kept() -> Path:
-    return ROOT / "runs" / "figures" / learner_commit()
 
 
 def run(env: str, kwargs: dict[str, Any], **settings: Any) -> Result:
@@ -35,13 +30,13 @@ def run(env: str, kwargs: dict[str, Any], **settings: Any) -> Result:
     import deep_hpmd
 
     settings |= {"env": {"name": env, "kwargs": kwargs}, "progress": False}
+    every = 500 if settings.get("method", "deep") == "deep" else 0
+    settings["evaluation"] = {"every": every, "episodes": 10} | settings.get("evaluation", {})
     config = json.dumps(settings, sort_keys=True)
-    path = kept() / f"{env}_{hashlib.sha256(config.encode()).hexdigest()[:16]}.json"
+    path = KEPT / f"{env}_{hashlib.sha256(config.encode()).hexdigest()[:16]}.json"
     if not path.exists():
-        kept().mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(
-            dir=kept()
-        ) as folder:  # the critics of all runs would fill gigabytes
+        KEPT.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=KEPT) as folder:  # all runs' critics would fill gigabytes
             done = deep_hpmd.train(run_dir=folder, **settings)
             whole = Path(folder) / "result.json"
             whole.write_text(json.dumps({"config": config, "history": done.history, "summary": done.summary}))

@@ -1,6 +1,7 @@
 """Learning from logs, a controller or an old run, and the planner beside the policy."""
 
 import math
+import os
 import shutil
 import statistics
 import tempfile
@@ -14,7 +15,7 @@ import store
 from controllers import play, record
 from scipy.stats import spearmanr
 from store import OURS, Job
-from tables import markdown
+from tables import cases_of, markdown
 
 PENDULUM, CARTPOLE, INVERTED = "Pendulum-v1", "CartPole-v1", "InvertedPendulum-v5"
 LOGS = {  # the task, the controller and its noise
@@ -34,7 +35,8 @@ LOGGED_STEPS, PEER_UPDATES, SOLVED = 5000, 3000, -200
 def train(env, seed, **settings):
     import deep_hpmd
 
-    quiet = {"run_dir": tempfile.mkdtemp(dir="."), "progress": False, "evaluation.every": 10**6}
+    quiet = {"run_dir": tempfile.mkdtemp(dir="."), "progress": False}
+    quiet |= {"evaluation.every": 10**6, "evaluation.episodes": 10}
     return deep_hpmd.train(env, seed=seed, **quiet | settings)
 
 
@@ -97,7 +99,7 @@ def half_cheetah(seed):
     """Every seed learns from the same run, which is kept because it takes far longer."""
     import deep_hpmd
 
-    folder = store.ROOT / "runs" / "from_logs" / store.learner_commit()
+    folder = store.ROOT / "runs" / "from_logs" / os.environ["LEARNER_COMMIT"]
     with store.lock(str(folder)):
         if not (folder / "summary.json").exists():
             shutil.rmtree(folder, ignore_errors=True)
@@ -194,8 +196,9 @@ def measure(job):
     return {"figures": {key: None if x == np.inf else round(float(x), 2) for key, x in found.items()}}
 
 
-def report(results):
-    cases = {case.job.task: case for case in results.cases if case.job.agent == OURS}
+def report(ran):
+    cases = {case.job.task: case for case in cases_of(map(Job, CASES), [])}
+    cases |= {case.job.task: case for case in ran if case.job.agent == OURS}
 
     def figure(key):
         return lambda row: math.inf if row["figures"][key] is None else row["figures"][key]
@@ -222,9 +225,9 @@ def report(results):
             x.job.task,
             "discrete CQL" if "CartPole" in x.job.task else "TD3+BC",
             x.each(figure("return")),
-            results.seconds(x, figure("seconds")),
+            x.seconds(figure("seconds"), cases[x.job.task]),
         ]
-        for x in results.cases
+        for x in ran
         if x.job.agent != OURS
     ]
     keys = ["first episode", "worst episode", "regret", "final"]

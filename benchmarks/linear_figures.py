@@ -1,14 +1,9 @@
-"""Draw `method=linear` on the linear MDP: the gap under its bound, cost against S, and misspecification.
+"""Draw `method=linear` on the linear MDP: the gap under its bound, cost against S, and misspecification."""
 
-Run `python benchmarks/linear_figures.py`. It continues where it was stopped.
-"""
-
-import argparse
 import os
 import tempfile
 import tracemalloc
 from collections import Counter
-from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -29,7 +24,7 @@ SCALING = {
     "lookahead": {"samples": SAMPLES},
     "leaf": {"rollouts": ROLLOUTS, "horizon": HORIZON},
 }
-QUIET = {"progress": False, "evaluation": {"theory": False, "episodes": 0}}
+QUIET = {"progress": False, "evaluation": {"theory": False, "every": 0, "episodes": 0}}
 
 
 def ladder(states: int) -> dict[str, int]:
@@ -61,7 +56,7 @@ def verdicts(runs: list[Result]) -> str:
     return "; ".join(f"{verdict} ({count})" for verdict, count in counts.items())
 
 
-def bound(seeds: range, out: Path) -> None:
+def bound(seeds: range) -> None:
     deeper = {"gamma": 0.9, "h": 4, "lookahead": {"samples": 256}}
     figure, (axes,) = panels(1, 2)
     rows = []
@@ -78,10 +73,10 @@ def bound(seeds: range, out: Path) -> None:
         )
     axes[0].legend(frameon=False)
     table("The bound", ["settings", "first gap", "last gap", "last bound", "seconds", "verdicts"], rows)
-    save(figure, out, "linear_bound")
+    save(figure, FIGURES, "linear_bound")
 
 
-def scaling(seeds: range, out: Path) -> None:
+def scaling(seeds: range) -> None:
     sizes = [[run("linear_mdp", ladder(states), seed=seed, **SCALING) for seed in seeds] for states in STATES]
     # Timed apart from the diagnostics, which empty the cache, and in turns, to share the machine's noise.
     turns = [[run("linear_mdp", ladder(n), seed=seed, **SCALING, **QUIET) for n in STATES] for seed in seeds]
@@ -109,10 +104,10 @@ def scaling(seeds: range, out: Path) -> None:
     table(
         f"Scaling. The whole tree from {pairs:.0f} pairs has {ceiling:,.0f} samples", ["states", *costs], rows
     )
-    save(figure, out, "linear_scaling")
+    save(figure, FIGURES, "linear_scaling")
 
 
-def misspecification(seeds: range, out: Path) -> None:
+def misspecification(seeds: range) -> None:
     levels = [
         [run("linear_mdp", {"misspecification": level}, method="linear", seed=seed) for seed in seeds]
         for level in LEVELS
@@ -133,17 +128,13 @@ def misspecification(seeds: range, out: Path) -> None:
         for i, x in enumerate(LEVELS)
     ]
     table("Floors", ["misspecification", *floors, "verdicts"], rows)
-    save(figure, out, "linear_misspecification")
+    save(figure, FIGURES, "linear_misspecification")
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--out", type=Path, default=FIGURES)
-    args = parser.parse_args()
     os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # or the profiler announces every start and stop
     for draw in (bound, misspecification, scaling):
-        draw(range(args.seeds), args.out)
+        draw(range(5))
 
 
 if __name__ == "__main__":

@@ -1,19 +1,13 @@
-"""Redraw the paper's tabular figures, and print the tables of docs/paper.md.
+"""Redraw the paper's tabular figures, and print the tables of docs/paper.md."""
 
-Run `python benchmarks/paper_figures.py` for 16 seeds, or add `--seeds 3`. It continues where it was stopped,
-and more seeds reuse the runs of fewer. Exact runs draw no random numbers, so each is run once.
-"""
-
-import argparse
 from collections import Counter
 from itertools import product
-from pathlib import Path
 
 from figures import FIGURES, Result, band, colours, column, panels, run, save, spread, table, until
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from tqdm import trange
 
+SEEDS = 16
 DEPTHS = (1, 5, 10, 15, 20, 100)
 MIRRORS = {"kl": "KL", "euclidean": "Euclidean"}
 STYLES = {"adaptive": ":", "shared": "-"}  # as in the paper
@@ -71,13 +65,9 @@ def gap_figure(runs: dict[tuple[str, str], ByDepth], axes: list[str], floor: flo
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=16)
-    parser.add_argument("--out", type=Path, default=FIGURES)
-    args = parser.parse_args()
-    seeds, variants = range(args.seeds), list(product(MIRRORS, STYLES))
+    seeds, variants = range(SEEDS), list(product(MIRRORS, STYLES))
     tasks = list(dict.fromkeys(SWEEPS["gamma"] + SWEEPS["size"]))
-    for seed in trange(args.seeds, unit="seed"):  # a seed at a time, so that all curves share slow spells
+    for seed in seeds:  # a seed at a time, so that all curves share slow spells
         for variant in variants:
             inexact(range(seed, seed + 1), *variant)
         for task in tasks:
@@ -130,9 +120,9 @@ def main() -> None:
         verdicts = Counter(result["summary"]["verdict"].split(":")[0] for result in distinct.values())
         table(f"Verdicts, {name}", ["verdict", "runs"], verdicts.items())
 
-    save(gap_figure(solved, ["iteration", "seconds"], 1e-4, "Exact, DeepSea-64"), args.out, "exact")
-    title = f"Monte Carlo, stochastic DeepSea-64, {args.seeds} seeds"
-    save(gap_figure(sampled, list(AXES), 0.002, title), args.out, "monte_carlo")
+    save(gap_figure(solved, ["iteration", "seconds"], 1e-4, "Exact, DeepSea-64"), FIGURES, "exact")
+    title = f"Monte Carlo, stochastic DeepSea-64, {SEEDS} seeds"
+    save(gap_figure(sampled, list(AXES), 0.002, title), FIGURES, "monte_carlo")
 
     figure, grid = panels(2, 2)
     for row, (method, runs) in zip(grid, (("exact", solved), ("Monte Carlo", sampled)), strict=True):
@@ -144,7 +134,7 @@ def main() -> None:
             panel.set(title=f"{method}, {name}", ylabel="log10 eta")
             panel.set_ylim(bottom=max(panel.get_ylim()[0], -6))
     legend(figure, "Step sizes, seed 0. Dotted: adaptive. Solid: shared. An eta of 0 is not drawn")
-    save(figure, args.out, "step_sizes")
+    save(figure, FIGURES, "step_sizes")
 
     for name, sweep in SWEEPS.items():
         figure, grid = panels(2, 3, sharey="row", sharex=True)
@@ -153,8 +143,8 @@ def main() -> None:
             panel.set(title=f"{NAMES[env]}-{size}, gamma {gamma}", yscale="log")
         for row, limits in zip(grid, ((0.01, 60), (0.002, 1)), strict=True):
             row[0].set(ylabel="gap", ylim=limits)
-        legend(figure, f"Monte Carlo, KL, adaptive, {args.seeds} seeds")
-        save(figure, args.out, f"sweep_{name}")
+        legend(figure, f"Monte Carlo, KL, adaptive, {SEEDS} seeds")
+        save(figure, FIGURES, f"sweep_{name}")
 
 
 if __name__ == "__main__":

@@ -98,10 +98,7 @@ class Boiler(Plant):
 class Chase(Plant):
     """A red spot is steered, and pays its distance to a green one. Both are seen only in a picture."""
 
-    action_space, LENGTH = numbers(2, 1), 25
-
-    def __init__(self, side=48):
-        self.observation_space = Box(0, 255, (side, side, 3), np.uint8)
+    observation_space, action_space, LENGTH = Box(0, 255, (48, 48, 3), np.uint8), numbers(2, 1), 25
 
     def begin(self, uniform):
         self.spots = uniform(-1, 1, (2, 2))
@@ -149,6 +146,11 @@ def fetch_reach():
     return gymnasium.make("gymnasium_robotics:FetchReach-v4")
 
 
+def control_suite(name):
+    os.environ.setdefault("MUJOCO_GL", "disable")  # or it looks for a display as it is imported
+    return gymnasium.make(f"shimmy:dm_control/{name}-v0")
+
+
 def filmed_cartpole(side=84, repeat=8):
     """DeepMind Control's cartpole-swingup through its first camera. Only the last of repeated steps is drawn.
 
@@ -159,9 +161,7 @@ def filmed_cartpole(side=84, repeat=8):
     os.environ.setdefault("DISABLE_RENDER_THREAD_OFFLOADING", "1")
     from dm_control.mujoco import Camera
 
-    from deep_hpmd.envs.make import env_factory
-
-    env = env_factory("dm_control/cartpole-swingup-v0", repeat=repeat)()
+    env = gymnasium.wrappers.RepeatAction(control_suite("cartpole-swingup"), repeat)
     env, physics = TimeLimit(env, 1000 // repeat), env.unwrapped._env.physics
     physics.model.vis.quality.offsamples = 0
     physics.model.vis.global_.offwidth = physics.model.vis.global_.offheight = side

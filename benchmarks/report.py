@@ -1,349 +1,172 @@
-"""The tables and figures of the studies that follow the protocol."""
+"""Tables from the cases of a study, by the names of their marks in the docs."""
 
 import math
+import re
 
 import figures
 import numpy as np
-from matplotlib.ticker import LogLocator
-from peers import PEERS
-from protocol import CLASSIC, TASKS, normalised, to_solve
-from published import DRQ, PUBLISHED
+import protocol
 from store import OURS
-from tables import NOT_RUN, markdown, number
+from tables import NOT_RUN, by_task, markdown, number
+from tasks import CLASSIC, TASKS
 
-from deep_hpmd.plots.aggregate import draw_profiles, estimate, interquartile_mean
-
-AGENTS = list(dict.fromkeys([OURS, *(agent for peers in PEERS.values() for agent in peers)]))
-PIXEL_REPEAT = 8
+RESAMPLES = 2000
 
 
 def final(row):
     return row["curve"][-1][2]
 
 
-def late(row):
-    return np.mean([point[2] for point in row["curve"][-5:]])
-
-
-def steps_taken(row):
-    return row["curve"][-1][0]
-
-
 def duration(row):
     return row["curve"][-1][1]
 
 
-def _solving(row):
-    return to_solve(TASKS[row["task"]]._replace(every=row["every"]), row["curve"])
-
-
 def steps_to_solve(row):
-    return _solving(row)[0]
+    return protocol.solved(TASKS[row["task"]], row["curve"])[0]
 
 
 def seconds_to_solve(row):
-    return _solving(row)[1]
+    return protocol.solved(TASKS[row["task"]], row["curve"])[1]
 
 
-def return_at(steps):
-    """That of the last evaluation up to then."""
-    return lambda row: [score for taken, _, score in row["curve"] if taken <= steps][-1]
+def score(row):
+    """The mean of a run's evaluations, so that it gains by learning early and by staying there."""
+    return TASKS[row["task"]].scaled(np.array(row["curve"])[:, 2]).clip(0, 1).mean()
 
 
-def name(case):
-    return f"{case.job.agent} `{case.job.label}`" if case.job.settings else case.job.agent
+def steady(cases):
+    """A peer is left out, as it stops once it has solved a task."""
+    if any(case.job.agent != OURS or TASKS[case.job.task].random is None for case in cases):
+        return ""
+    runs = [x for c in cases for x in c.values(lambda r: protocol.steady(TASKS[r["task"]], r["curve"]), 0)]
+    return f"{sum(runs)} of {len(runs)}"
 
 
-def solved(results, tasks):
+def listing(tasks, title, header, cells):
+    """A line for each case. `cells` takes it and the first of its task."""
     rows = []
     for task, cases in tasks.items():
-        for i, case in enumerate(cases):
-            title = "" if i else f"{task}: {TASKS[task].threshold} by {TASKS[task].steps:,}"
-            steps = case.each(steps_to_solve), case.middle(steps_to_solve, math.inf)
-            seconds = results.seconds(case, seconds_to_solve)
-            rows.append([title, name(case), *steps, seconds, case.each(final), case.peak()])
-    header = ["task: aim", "agent", "steps to solved, by seed", "median", "median seconds"]
-    return markdown([*header, "last return, by seed", "peak MB"], rows)
+        for case in cases:
+            peak = max((row["megabytes"] for row in case.done), default=0)
+            first = [title.format(task, TASKS[task]) if case is cases[0] else "", case.name, len(case.rows)]
+            rows.append([*first, *cells(case, cases[0]), f"{peak:,}"])
+    return markdown(["task", "agent", "seeds", *header, "peak MB"], rows) if rows else ""
 
 
-def returns(results, tasks):
+def solving(case, ours):
+    return case.both(steps_to_solve, math.inf), case.seconds(seconds_to_solve, ours)
+
+
+def thresholds(tasks):
+    header = "steps to solved", "seconds to solved", "last return", "steady"
+    return listing(tasks, "{} to {.threshold:,}", header, lambda x, y: (*solving(x, y), *ending(x)))
+
+
+def ending(case):
+    return case.both(final), steady([case])
+
+
+def returns(tasks):
+    header = "return", "steady", "seconds"
+    return listing(tasks, "{} at {.steps:,}", header, lambda x, y: (*ending(x), x.seconds(duration, y)))
+
+
+def headline(tasks):
     rows = []
-    for task, cases in tasks.items():
-        for i, case in enumerate(cases):
-            title = "" if i else f"{task}: {TASKS[task].goal or 'the return'} at {TASKS[task].steps:,}"
-            cells = case.each(final), case.middle(final), case.each(late), results.seconds(case, duration)
-            rows.append([title, name(case), *cells, case.peak()])
-    header = ["task: aim", "agent", "return, by seed", "median", "mean of the last five evaluations"]
-    return markdown([*header, "median seconds", "peak MB"], rows)
+    for task, (ours, *peers) in tasks.items():
+        frugal, quick = (
+            min(peers, key=lambda case, x=x: case.median(x, math.inf), default=None)
+            for x in (steps_to_solve, seconds_to_solve)
+        )
+        steps = f"{frugal.middle(steps_to_solve, math.inf)} ({frugal.name})" if peers else NOT_RUN
+        seconds = f"{quick.seconds(seconds_to_solve, ours)} ({quick.name})" if peers else NOT_RUN
+        own_steps, own_seconds = solving(ours, ours)
+        rows.append([task, own_steps, steps, own_seconds, seconds])
+    header = ["steps: median; worst seed", "fewest steps of a peer", "seconds", "fewest seconds of a peer"]
+    return markdown(["task", *header], rows)
 
 
-def real(results):
-    return {"real": returns(results, results.by_task())}
-
-
-def invaders(results):
-    return {"invaders": returns(results, results.by_task())}
-
-
-def changes(results):
-    return {"changes": solved(results, results.by_task())}
-
-
-def pixels(results):
-    (case,), rows = results.cases, []
-    for frames, published in DRQ.items():
-        read = return_at(frames // PIXEL_REPEAT)
-        rows.append([f"{frames:,}", case.each(read), case.middle(read), published])
-    cost = f"Seconds of a run, by seed: {case.each(duration)}. Peak MB: {case.peak() or NOT_RUN}."
+def suite(cases):
+    tasks = by_task(cases)
+    classic = {task: x for task, x in tasks.items() if task in CLASSIC}
+    fixed = {task: x for task, x in tasks.items() if TASKS[task].threshold is None}
+    lacking = ", ".join(dict.fromkeys(case.job.task for case in cases if case.job.task not in tasks))
     return {
-        "pixels": markdown(["frames", "return, by seed", "median", "DrQ, published"], rows) + f"\n\n{cost}"
+        "headline": headline(classic) * bool(classic and not any(case.job.settings for case in cases)),
+        "classic": thresholds(classic),
+        "thresholds": thresholds({task: x for task, x in tasks.items() if task not in classic | fixed}),
+        "returns": returns(fixed) + f"\n\nNot run: {lacking}." * bool(lacking),
     }
 
 
-def history(results):
-    rows = []
-    for case in results.cases:
-        steps, seconds = (case.middle(x, math.inf) for x in (steps_to_solve, seconds_to_solve))
-        ratio = _ratio(case, results.cases[0], steps_to_solve)
-        rows.append([f"`{case.job.label}`", case.each(steps_to_solve), steps, ratio, seconds])
-    header = ["Pendulum", "steps to solved, by seed", "median", "over the first row's", "median seconds"]
-    return {"history": markdown(header, rows)}
-
-
-def _ratio(case, other, measure, at_least=None):
-    """Of the medians. Where `at_least` stands in for the other's measure, the ratio is an upper bound."""
-    if not (case.done and other.done):
-        return NOT_RUN
-    above, below = case.median(measure, math.inf), other.median(at_least or measure, math.inf)
-    if math.inf in (above, below):
-        return "unsolved"
-    return "under " * (below < other.median(measure, math.inf)) + number(above / below)
-
-
-def classic(results):
-    tasks = results.by_task()
-    _curves(tasks, results)
-    tables = {"headline": headline(results), "solved": solved(results, tasks)}
-    return tables | {"rltools": _compiled(results)}
-
-
-def headline(results):
-    """A ratio is to the best of the peers that have run, so it says how many lack a seed."""
-
-    def against(ours, peers, measure, spent, verb="run"):
-        def at_least(row):
-            # A peer that a short budget cut off may still be the best, so it is not passed over.
-            return min(measure(row), spent(row))
-
-        ran = [case for case in peers if case.done]
-        if not (ran and ours.done):
-            return NOT_RUN
-        best = min(ran, key=lambda case: case.median(at_least, math.inf))
-        lacking = sum(bool(case.shortfall()) for case in peers)
-        missing = f"; {lacking} of {len(peers)} peers not fully {verb}" * bool(lacking)
-        return f"{_ratio(ours, best, measure, at_least)} of {best.job.agent}'s{best.shortfall()}{missing}"
-
-    rows = []
-    for task, (ours, *peers) in results.by_task().items():
-        python = [results.timed(case) for case in peers if not case.job.agent.startswith("RLtools")]
-        baselines = [case for case in peers if case.job.agent.startswith("SB3")]
-        passed = sum(final(row) >= TASKS[task].threshold for row in ours.done)
-        rows.append(
-            [
-                task,
-                ours.middle(steps_to_solve, math.inf),
-                against(ours, baselines, steps_to_solve, steps_taken),
-                against(ours, peers, steps_to_solve, steps_taken),
-                ours.middle(seconds_to_solve, math.inf),
-                against(ours, python, seconds_to_solve, duration, "timed"),
-                f"{passed} of {len(ours.values(final))}" if ours.done else NOT_RUN,
-            ]
-        )
-    header = ["task", "steps", "against Stable-Baselines3", "against the most frugal peer", "seconds"]
-    return markdown([*header, "against the fastest Python or JAX peer", "solved at the end"], rows)
-
-
-def _compiled(results):
-    def in_all(row):
-        return seconds_to_solve(row) + row.get("compile_seconds", 0)
-
-    rows = []
-    for task, (ours, *peers) in results.by_task().items():
-        for peer in (case for case in peers if case.job.agent.startswith("RLtools")):
-            cells = [
-                (results.seconds(peer, x), _ratio(ours, results.timed(peer), x))
-                for x in (seconds_to_solve, in_all)
-            ]
-            rows.append([task, ours.middle(seconds_to_solve, math.inf), *cells[0], *cells[1]])
-    header = [
-        "task",
-        "our seconds",
-        "RLtools' seconds",
-        "ours over them",
-        "with its compiler's",
-        "ours over them",
-    ]
-    return markdown(header, rows)
-
-
-def colour(agent):
-    return "k" if agent == OURS else f"C{AGENTS.index(agent) - 1}"
-
-
-def legend(figure):
-    lines = {x.get_label(): x for panel in figure.axes for x in panel.get_legend_handles_labels()[0]}
-    columns = min(len(lines), 6) or 1
-    figure.legend(lines.values(), lines, loc="outside lower center", ncols=columns, frameon=False)
-
-
-def _curves(tasks, results):
-    """Every seed, against steps and against seconds."""
-    figure, axes = figures.panels(2, len(tasks), sharey="col")
-    for column, (task, cases) in zip(axes.T, tasks.items(), strict=True):
+def versus(cases, folder):
+    """Every seed of the classic tasks, against steps and against seconds."""
+    tasks = {task: x for task, x in by_task(cases).items() if task in CLASSIC}
+    peers = list(dict.fromkeys(case.name for x in tasks.values() for case in x if case.name != OURS))
+    (figure, axes), lines = figures.panels(2, max(len(tasks), 1), sharey="col"), {}
+    for column, (task, own) in zip(axes.T, tasks.items(), strict=False):
         for axis, (panel, label) in enumerate(zip(column, ("environment steps", "seconds"), strict=True)):
-            for case in map(results.timed, cases) if axis else cases:
-                agent = case.job.agent
+            for name, curve in ((case.name, np.array(row["curve"])) for case in own for row in case.done):
                 # The peers' long curves swing across the whole panel, and would hide ours.
-                style = {"lw": 1.2, "zorder": 4} if agent == OURS else {"lw": 0.7, "alpha": 0.6}
-                for row in case.done:
-                    curve = np.array(row["curve"], float)
-                    panel.plot(curve[:, axis], curve[:, 2], label=agent, color=colour(agent), **style)
-            panel.set(xlabel=label, xscale="log" if panel.has_data() else "linear")
+                faint = {"color": f"C{peers.index(name)}", "lw": 0.7, "alpha": 0.6} if name in peers else {}
+                style = faint or {"color": "k", "lw": 1.2, "zorder": 4}
+                (lines[name],) = panel.plot(curve[:, axis], curve[:, 2], **style)
+            panel.set(xlabel=label, xscale="log", ylabel="return", title=task * (not axis))
             panel.xaxis.set_minor_formatter("")
             panel.axhline(TASKS[task].threshold, color="k", lw=0.8, ls=":")
-        column[0].set_title(task)
-    for panel in axes[:, 0]:
-        panel.set_ylabel("return")
-    legend(figure)
-    save(figure, results, "versus")
+    figure.legend(lines.values(), lines, loc="outside lower center", ncols=6, frameon=False)
+    figures.save(figure, folder, "versus")
 
 
-def save(figure, results, name, caption="", wide=1):
-    """Gives the lines that show it in the docs."""
-    figure.set_figwidth(wide * figure.get_figwidth())
-    figures.save(figure, results.figure(name).parent, name)
-    return f"\n\n![{caption}](figures/{name}.png)"
+def real(cases):
+    return {"real": returns(by_task(cases))}
 
 
-def suite(results):
-    tasks = results.by_task()
-    scoring = {task: cases for task, cases in tasks.items() if TASKS[task].threshold is None}
-    solving = {task: cases for task, cases in tasks.items() if task not in (*scoring, *CLASSIC)}
-    _returns_figure(scoring, results)
-    tables = {"thresholds": solved(results, solving), "returns": returns(results, scoring)}
-    return tables | {"aggregate": _aggregate(results), "published": _published(tasks)}
+def ten_minutes(cases):
+    def cells(case, ours):
+        return case.both(final), case.seconds(lambda row: row["curve"][-1][0], ours)
+
+    return {"ten-minutes": listing(by_task(cases), "{}", ("return", "steps"), cells)}
 
 
-def _aggregate(results):
-    """Over the tasks that have run, each at a share of the steps that it aims at."""
-    ours = [cases[0] for cases in results.by_task().values()]
-    ran = [case for case in ours if any(case.rows.values())]
-
-    def scores(share):
-        def score(row):
-            reached = [x for steps, _, x in row["curve"] if steps <= share * TASKS[row["task"]].steps]
-            return normalised(row["task"], reached[-1]) if reached else 0.0
-
-        return [np.array(case.values(score, 0.0)) for case in ran]
-
-    groups = {f"{share:.0%} of the steps": scores(share) for share in (0.25, 0.5, 1)}
-    figure, ((panel,),) = figures.panels(1, 1)
-    draw_profiles(panel, groups, "score")
-    legend(figure)
-    picture = save(figure, results, "profile", "The performance profile of the suite", 1.8)
-    rows = [[label, estimate(interquartile_mean, x).text()] for label, x in groups.items()]
-    lacking = ", ".join(case.job.task for case in ours if case not in ran)
-    title = f"interquartile mean over {len(ran)} tasks, {sum(map(len, scores(1)))} runs"
-    return (
-        markdown(["after", title], rows)
-        + f"\n\nLeft out, because not run: {lacking}." * bool(lacking)
-        + picture
-    )
+def grid(cases, cell):
+    """The tasks down and the variants across. Gives the variants' cases too."""
+    tasks, variants = by_task(cases), {}
+    for case in (case for own in tasks.values() for case in own):
+        variants.setdefault(case.name, {})[case.job.task] = case
+    rows = [
+        [task + (f" at {own[0].job.steps:,}" if own[0].job.steps else "")]
+        + [cell(x[task]) if task in x else NOT_RUN for x in variants.values()]
+        for task, own in tasks.items()
+    ]
+    return rows, variants
 
 
-def _published(tasks):
-    rows = []
-    for task, cells in PUBLISHED.items():
-        ours, aim = tasks[task][0], TASKS[task]
-        measured, cell = (
-            (f"return at {aim.steps:,} steps", ours.middle(final))
-            if aim.threshold is None
-            else (f"steps to {aim.threshold}", ours.middle(steps_to_solve, math.inf))
-        )
-        rows.append([f"{task}: {measured}", cell, *cells])
-    return markdown(["task", "our median", "published", "source", "their task"], rows)
+def effort(cases):
+    for case in cases:  # the budget follows from the effort
+        case.name = re.sub(r" steps=\d+", "", case.name)
+    rows, variants = grid(cases, lambda case: "{} in {} s".format(*solving(case, case)))
+    return {"effort": markdown(["task", *variants], rows)}
 
 
-def ten_minutes(results):
-    ours, *peers = results.cases
-    best = max((x for x in map(results.timed, peers) if x.done), key=lambda x: x.median(final), default=None)
-    figure, ((panel,),) = figures.panels(1, 1)
-    rows = []
-    for case in results.cases:
-        cells = case.each(final), case.middle(final), case.middle(steps_taken)
-        rows.append([case.job.agent, *cells, results.seconds(case, duration)])
-        for row in results.timed(case).done:
-            panel.plot(*np.array(row["curve"]).T[1:], color=colour(case.job.agent), label=case.job.agent)
-    panel.set(xlabel="seconds", ylabel="return")
-    legend(figure)
-    picture = save(figure, results, "ten_minutes", "Returns of every seed, against seconds", 2.5)
-    ratio = (
-        f"{_ratio(ours, best, final)} times that of the best peer, {best.job.agent}{best.shortfall()}"
-        if best
-        else "not compared: no peer has run on this processor"
-    )
-    table = markdown(["agent", "return, by seed", "median", "median steps", "median seconds"], rows)
-    return {"ten-minutes": f"{table}\n\nOur median is {ratio}.{picture}"}
+def scores(name, cases):
+    """The last lines are over the tasks that every variant has run."""
+    rows, variants = grid(cases, lambda case: case.both(lambda row: round(score(row), 2), 0))
+    shared = [task for task in by_task(cases) if all(task in x for x in variants.values())]
+    totals, draws = [], np.random.default_rng(0)
+    for own in ([x[task] for task in shared] for x in variants.values() if shared):
+        seeds = [np.array(case.values(score, 0)) for case in own]
+        resampled = np.mean([draws.choice(x, (RESAMPLES, len(x))).mean(1) for x in seeds], 0)
+        mean = f"{np.mean([x.mean() for x in seeds]):.2f}"
+        if min(map(len, seeds)) > 1:
+            mean += " ({:.2f} to {:.2f})".format(*np.quantile(resampled, (0.025, 0.975)))
+        seconds = number(sum(case.median(duration, 0) for case in own))
+        totals.append([mean, f"{np.mean([x.min() for x in seeds]):.2f}", steady(own), seconds])
+    titles = "**mean**", "**mean of the worst seeds**", "**steady**", "**seconds for a seed of each**"
+    return {name: markdown(["task", *variants], [*rows, *zip(titles, *totals, strict=True)])}
 
 
-def effort(results):
-    """The classic study gives the default effort, and the peers."""
-    tasks, rows = results.by_task(), []
-    figure, (axes,) = figures.panels(1, len(tasks))
-    for panel, (task, cases) in zip(axes, tasks.items(), strict=True):
-        ours = {case.job.settings.get("effort", 1): case for case in cases if case.job.agent == OURS}
-        ours, line = dict(sorted(ours.items())), []
-        for case in map(results.timed, [*ours.values(), *(x for x in cases if x.job.agent != OURS)]):
-            if not case.done:
-                continue
-            point = [case.median(x, math.inf) for x in (seconds_to_solve, steps_to_solve)]
-            if math.inf in point:
-                continue
-            style = {"color": colour(case.job.agent), "fillstyle": "none" if case.shortfall() else "full"}
-            panel.plot(*point, "o", label=case.job.agent, markersize=5, **style)
-            if case.job.agent == OURS:
-                line.append(point)
-                panel.annotate(
-                    f"{case.job.settings.get('effort', 1):g}", point, (4, 3), textcoords="offset points"
-                )
-        panel.plot(*np.reshape(line, (-1, 2)).T, color=colour(OURS), lw=1)
-        scale = "log" if panel.get_legend_handles_labels()[0] else "linear"
-        panel.set(title=task, xlabel="seconds to solved", xscale=scale, yscale=scale)
-        for axis in (panel.xaxis, panel.yaxis) if scale == "log" else ():
-            # A panel can span less than a decade, where powers of ten alone would give it no scale.
-            low, high = axis.get_view_interval()
-            axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 50 * low else (1,)))
-            axis.set_major_formatter("{x:,.0f}")
-            axis.set_minor_formatter("")
-        for level, case in ours.items():
-            medians = [case.middle(x, math.inf) for x in (steps_to_solve, seconds_to_solve)]
-            rows.append([task * (level == min(ours)), level, case.each(steps_to_solve), *medians])
-    axes[0].set_ylabel("steps to solved")
-    legend(figure)
-    picture = save(figure, results, "effort", "Median steps against seconds, for each effort and each peer")
-    return {
-        "effort": markdown(["task", "`effort`", "steps to solved, by seed", "median", "median seconds"], rows)
-        + picture
-    }
-
-
-def _returns_figure(tasks, results):
-    """Every seed of ours, against steps."""
-    figure, axes = figures.panels(-(-len(tasks) // 4), 4)
-    for panel, (task, (ours, *_)) in zip(axes.flat, tasks.items(), strict=False):
-        for row in ours.done:
-            panel.plot(*np.array(row["curve"])[:, ::2].T, color="C0")
-        panel.axhline(TASKS[task].goal, color="k", lw=0.8, ls=":")
-        panel.set(title=task, xlabel="environment steps")
-        panel.locator_params(axis="x", nbins=5)
-    save(figure, results, "versus_returns")
+def printed(cases):
+    """The tables that a script has marked, or else its one table, which is that of `latency`."""
+    text = "".join(row["output"] for case in cases for row in case.done)
+    return dict(re.findall(r"(?s)<!-- ([\w-]+) -->\n(.*?)\n<!-- end -->", text)) or {"latency": text}

@@ -1,12 +1,11 @@
-"""Measure the figures of the docs, and write their tables.
+"""Measure the figures of the docs, or compare settings. docs/benchmarks.md has the method.
 
-python benchmarks/run.py --list                    the studies, how far each has run, and what it costs
-python benchmarks/run.py --jobs 2 --docs           everything, into benchmarks/results and the docs
-python benchmarks/run.py real --tasks Reach --agents deep-hpmd --seeds 0 1 --out runs/mine
-python benchmarks/run.py classic --report          only the tables, from the rows that there are
+python benchmarks/run.py --list
+python benchmarks/run.py suite --tasks Hopper Walker2d --seeds 0-4 --jobs 2
+python benchmarks/run.py suite --again --docs
+python benchmarks/run.py score --set h=1 --set h=5 effort=2
 
-Jobs go seed by seed, each in a process of its own. A stopped command goes on where it was, and commands that
-run at once share the work.
+Only jobs without a row are run, so a stopped command goes on where it was.
 """
 
 import argparse
@@ -22,95 +21,97 @@ import tempfile
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
-sys.path.insert(1, str(Path(__file__).resolve().parents[1]))  # this tree, wherever the package is installed
-
+import report
 import store
+import yaml
 from filelock import Timeout
-from store import OURS, ROOT, Job, Refusal
-from studies import STUDIES, jobs
-from tables import Results
+from peers import package
+from store import OURS, ROOT, Refusal
+from studies import STUDIES
+from tables import cases_of, markdown
+from tasks import HELD_OUT
 
 HERE = Path(__file__).resolve().parent
+PUBLISHED, SCRATCH = HERE / "results", ROOT / "runs" / "benchmarks"
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
+def is_done(row, commit=None):
+    """Ours is, unless another `commit` is asked for. A peer's is until that peer's version changes."""
+    if row is None or "error" in row:
+        return False
+    if row["agent"] == OURS:
+        return commit in (None, row["commit"])
+    return store.version(package(row["agent"])) in (None, row["versions"].get(package(row["agent"])))
+
+
 class Runner:
-    def __init__(self, out, again=False):
-        self.out, self.again, self.commit = out.resolve(), again, store.learner_commit()
-        self.stopped, self.running, self.failures = threading.Event(), set(), 0
-        store.check_publishable(self.commit, out)
+    """Jobs import a copy of the learner, so the source may be edited while they run."""
+
+    def __init__(self, out, again, copy):
+        self.out, self.again, self.copy, self.commit = out, again, copy, store.learner_commit()
+        self.stopped, self.running = threading.Event(), set()
+        for name in store.LEARNER:
+            shutil.copytree(ROOT / name, Path(copy, name))
 
     def run(self, queue, at_once):
-        """`queue` has names of studies and their jobs. Those that need an idle machine come last, alone."""
+        """Gives the number of failures. Jobs that need an idle machine come last, and alone."""
+        failures = 0
         for alone, workers in ((False, at_once), (True, 1)):
             with ThreadPoolExecutor(workers) as pool:
                 try:
-                    list(
-                        pool.map(lambda x: self.take(*x), [x for x in queue if STUDIES[x[0]].alone == alone])
-                    )
+                    failures += sum(pool.map(self.take, [x for x in queue if STUDIES[x[0]].alone == alone]))
                 except BaseException:
                     self.stopped.set()
                     for process in list(self.running):
                         os.killpg(process.pid, signal.SIGKILL)
                     raise
+        return failures
 
-    def take(self, name, job):
-        """Run the job, unless it is done or another command has it."""
-        study, path = STUDIES[name], self.out / f"{name}.jsonl"
-        title = " ".join(filter(None, (f"{name}:", job.task, job.agent, job.label, f"seed {job.seed}")))
+    def take(self, item):
+        """Run the job, unless it is done or another command has it. Gives whether it failed."""
+        name, job = item
+        path, title = self.out / f"{name}.jsonl", f"{name}: {job.task}, {job.name}, seed {job.seed}"
         try:
             claim = store.lock(str(path), job.key).acquire(blocking=False)
         except Timeout:
-            return
+            return False
         with claim:
-            done = not self.again and store.is_current(
-                store.read(path).get(job.key), self.commit, study.timed
-            )
-            if done or self.stopped.is_set():
-                return
-            if missing := study.missing(job):
-                return print(
-                    f"{title}: not run, because {' and '.join(missing)} is not installed", flush=True
-                )
-            self.check_unchanged()
-            started, result = time.monotonic(), self.measure(study, job)
-            if self.stopped.is_set():
-                return
-            self.check_unchanged()
+            old = store.read(path).get(job.key)
+            if self.stopped.is_set() or is_done(old, self.commit if self.again else None):
+                return False
+            if job.agent != OURS and not store.version(package(job.agent)):
+                print(f"{title}: not run, because {package(job.agent)} is not installed", flush=True)
+                return False
+            started, result = time.monotonic(), self.measure(STUDIES[name], job)
             stamp = {
                 "commit": self.commit,
                 "processor": store.processor(),
                 "date": datetime.datetime.now(datetime.UTC).isoformat(timespec="minutes"),
-                "load": round(os.getloadavg()[0], 1),
                 "wall_seconds": round(time.monotonic() - started),
             }
-            store.write(path, asdict(job) | stamp | result)
-        self.failures += "error" in result
+            if self.stopped.is_set():
+                return False
+            # A missing package must not cost a measured row. The job stays due, and the command fails.
+            if "error" not in result or old is None or "error" in old:
+                store.write(path, asdict(job) | stamp | result)
         outcome = f"FAILED: {result['error']}" if "error" in result else result.get("curve", ["done"])[-1]
         print(f"{title}: {outcome} in {stamp['wall_seconds']} s", flush=True)
-
-    def check_unchanged(self):
-        if store.learner_commit() != self.commit:
-            raise Refusal("The learner changed during the run. Run from a worktree that nobody edits.")
+        return "error" in result
 
     def measure(self, study, job):
-        # This tree comes first, so that the stamp is that of the code, wherever the package is installed.
-        paths = os.pathsep.join(filter(None, (str(ROOT), os.environ.get("PYTHONPATH"))))
-        variables = os.environ | ONE_THREAD | {"PYTHONPATH": paths, "FIGURES": str(self.out / "figures")}
+        paths = os.pathsep.join(filter(None, (self.copy, os.environ.get("PYTHONPATH"))))
+        variables = os.environ | ONE_THREAD | {"PYTHONPATH": paths, "LOCKS": tempfile.gettempdir()}
+        variables |= {"FIGURES": str(self.out / "figures"), "LEARNER_COMMIT": self.commit}
         with tempfile.TemporaryDirectory() as folder:
             found, log = Path(folder, "found.json"), Path(folder, "log.txt")
+            command = [sys.executable, HERE / "worker.py", study.measure, job.key, found]
             with log.open("w") as output:
-                process = subprocess.Popen(
-                    [sys.executable, HERE / "worker.py", study.measure, job.key, found],
-                    cwd=folder,
-                    env=variables | {"TMPDIR": folder, "LOCKS": tempfile.gettempdir()},
-                    stdout=output,
-                    stderr=subprocess.STDOUT,
-                    process_group=0,
-                )
+                streams, env = {"stdout": output, "stderr": output}, variables | {"TMPDIR": folder}
+                process = subprocess.Popen(command, cwd=folder, env=env, process_group=0, **streams)
             self.running.add(process)
             status = process.wait()
             self.running.discard(process)
@@ -120,131 +121,166 @@ class Runner:
             if not self.stopped.is_set():
                 print(*lines[-25:], sep="\n", file=sys.stderr)
             last = re.sub(r"(?<![\w.])/\S+/", "", lines[-1]) if lines and status > 0 else f"status {status}"
-            return {"error": last[:300], "versions": {}}
+            return {"error": last[:300]}
 
 
-def results_of(name, out, commit):
-    """With the cases that the study borrows, and those that it has added."""
-    study, rows = STUDIES[name], store.read(out / f"{name}.jsonl")
-    lent, cases = store.read(out / "classic.jsonl"), {job.case for job, _ in study.borrowed}
-    rows = store.of_one_commit(rows | {key: x for key, x in lent.items() if Job.of(x).case in cases}, commit)
-    planned, more = study.borrowed + study.cases, []
-    while added := study.more(results := Results(jobs(planned + more), rows, out)):
-        more += added
-    return results, more
+def planned(name, given):
+    """The study's cases on the chosen tasks, and ours again under each `--set`."""
+    return [
+        (replace(job, settings=job.settings | settings), given.seeds or seeds)
+        for job, seeds in STUDIES[name].cases
+        for settings in ([{}, *given.set] if job.agent == OURS else [{}])
+        if not given.tasks or job.task in given.tasks
+    ]
 
 
-def queue_of(given, commit):
+def queue_of(given):
     """Seed by seed, so that a partial run has every case equally often."""
-    queue = []
-    for name in given.studies:
-        own = jobs(STUDIES[name].cases + results_of(name, given.out, commit)[1], given.seeds)
-        first = min(job.seed for job in own)
-        for job in own:
-            named = job.task in (given.tasks or [job.task]) and job.agent in (given.agents or [job.agent])
-            if named and set(given.where) <= set(job.label.split()):
-                queue.append((job.seed - first, name, job))
+    queue = [
+        (turn, name, replace(job, seed=seed))
+        for name in given.studies
+        for job, seeds in planned(name, given)
+        for turn, seed in enumerate(seeds)
+        if {job.agent, "all"} & set(given.agents) and (given.tasks or job.task not in HELD_OUT)
+    ]
     return [(name, job) for _, name, job in sorted(queue, key=lambda x: x[0])]
 
 
-def report(name, out, commit):
-    """The study's tables by name, each with its stamp. Its figures go to out/figures."""
-    study, (results, _) = STUDIES[name], results_of(name, out, commit)
-    own = {job.case for job, _ in study.cases if job.agent == OURS}
-    if not any(any(case.rows.values()) for case in results.cases if case.job.case in own):
-        print(f"\n## {name}\n\nNot run.")
-        return {}, []
-    tables = {key: f"{text}\n\n{results.stamp()}" for key, text in study.report(results).items()}
-    for key, text in tables.items():
-        print(f"\n## {name}: {key}\n\n{text}")
-    return tables, results.figures
+def stored(name, folder, jobs=None, seeds=None, source=None):
+    rows = [x for x in store.read(folder / f"{name}.jsonl").values() if not seeds or x["seed"] in seeds]
+    return cases_of([job for job, _ in STUDIES[name].cases] if jobs is None else jobs, rows, source)
+
+
+def show(name, given):
+    jobs = [job for job, _ in planned(name, given)]
+    cases = stored(name, given.out, jobs, given.seeds)
+    for folder in given.against:
+        cases += stored(name, folder, jobs, given.seeds, folder.name)
+    if any(case.rows for case in cases):
+        print(f"\n## {name}", *filter(None, STUDIES[name].report(cases).values()), commits(cases), sep="\n\n")
+
+
+def commits(cases):
+    found = sorted({row["commit"] for case in cases if case.job.agent == OURS for row in case.rows})
+    return f"Our rows are from commit{'s' * (len(found) > 1)} {', '.join(found)}." * bool(found)
+
+
+def overview(folder):
+    """What each study has cost us, and where."""
+    lines, studies = [], {name: stored(name, folder) for name in STUDIES}
+    for name, cases in studies.items():
+        rows = [row for case in cases if case.job.agent == OURS for row in case.rows]
+        minutes = round(sum(row["wall_seconds"] for row in rows) / 60) or ""
+        used = sorted({re.sub(r"\(R\)| Processor @| \(family.*", "", row["processor"]) for row in rows})
+        lines.append([f"`{name}`", STUDIES[name].question, minutes, ", ".join(used)])
+    table = markdown(["study", "question", "core-minutes of our rows", "processors"], lines)
+    return f"{table}\n\n{commits([case for cases in studies.values() for case in cases])}"
 
 
 def filled(page, tables):
     """The page with each table between its marks, <!-- name --> and <!-- end -->."""
     marked = re.compile(r"(?s)<!-- (?!end )([\w-]+) -->.*?<!-- end -->")
     return marked.sub(
-        lambda x: f"<!-- {x[1]} -->\n{tables[x[1]]}\n<!-- end -->" if x[1] in tables else x[0], page
+        lambda x: f"<!-- {x[1]} -->\n{t}\n<!-- end -->" if (t := tables.get(x[1])) else x[0], page
     )
 
 
-def publish(tables, figures):
-    if any(store.DIRTY in text for text in tables.values()):
-        raise Refusal(
-            "These rows are of uncommitted code, so they stay out of the docs. Commit, and run again."
-        )
+def publish(names):
+    """From all the published rows of these studies, whichever of them this command has run."""
+    tables = {"studies": overview(PUBLISHED)}
+    for name in names:
+        tables |= STUDIES[name].report(stored(name, PUBLISHED))
+    if "suite" in names:
+        report.versus(stored("suite", PUBLISHED), PUBLISHED / "figures")
     for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
         page.write_text(filled(page.read_text(), tables))
-    for path in filter(Path.exists, figures):  # a clone has the rows of a script, and not its pictures
-        shutil.copy(path, ROOT / "docs" / "figures")
+    for picture in PUBLISHED.glob("figures/*.png"):
+        shutil.move(picture, ROOT / "docs" / "figures" / picture.name)
 
 
-def overview(names, out):
-    commit = store.learner_commit()
-    print(f"{'study':14}{'done':>10}{'core-min':>10}  at commit {commit}")
-    for name in names:
-        study, rows = STUDIES[name], store.read(out / f"{name}.jsonl")
-        planned = jobs(study.cases)
-        done = sum(store.is_current(rows.get(job.key), commit, study.timed) for job in planned)
-        print(f"{name:14}{f'{done}/{len(planned)}':>10}{study.minutes:>10}  {study.title}")
+def seed_range(text):
+    first, _, last = text.partition("-")
+    if not (seeds := range(int(first), int(last or first) + 1)):
+        raise ValueError
+    return seeds
+
+
+def setting(text):
+    key, value = text.split("=", 1)
+    try:
+        return key, yaml.safe_load(re.sub(r"^(-?\d+)e(-\d+)$", r"\1.0e\2", value))  # YAML needs the point
+    except yaml.YAMLError as error:
+        raise ValueError from error
 
 
 def options(arguments):
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("studies", nargs="*", metavar="STUDY", help="default: all")
-    parser.add_argument("--tasks", nargs="+", help="run only these")
-    parser.add_argument("--agents", nargs="+", help=f"run only these; ours is {OURS}")
-    parser.add_argument("--where", nargs="+", default=[], metavar="KEY=VALUE", help="run only these settings")
-    parser.add_argument("--seeds", nargs="+", type=int, help="in the place of the study's")
-    parser.add_argument("--jobs", type=int, default=1, metavar="N", help="processes at once")
-    parser.add_argument("--out", type=Path, default=HERE / "results", help="default: benchmarks/results")
-    parser.add_argument("--again", action="store_true", help="also run the jobs that are done")
-    parser.add_argument("--list", action="store_true", help="run nothing, and list the studies")
-    parser.add_argument("--report", action="store_true", help="run nothing, and print the tables")
-    parser.add_argument("--commit", help="--report: leave out our rows from any other")
-    parser.add_argument("--docs", action="store_true", help="write the tables and figures into the docs")
+    add, many = parser.add_argument, {"nargs": "+", "default": []}
+    add("studies", nargs="*", metavar="STUDY", help="default: suite")
+    add("--tasks", **many, help="only these; held-out tasks run only when they are named")
+    add("--seeds", **many, type=seed_range, help="such as 0-4 7, in the place of the study's")
+    add("--agents", nargs="+", default=[OURS], help=f"peers' names or `all`; default: {OURS}")
+    add("--jobs", type=int, default=1, metavar="N", help="runs at once, each on one thread")
+    add("--again", action="store_true", help="replace our rows that another commit made")
+    add("--set", **many, action="append", type=setting, metavar="KEY=VALUE", help="a variant to compare")
+    add("--out", type=Path, help="default: benchmarks/results, or runs/benchmarks for --set and score")
+    add("--against", **many, type=Path, metavar="FOLDER", help="show another --out's rows beside these")
+    add("--list", action="store_true", help="run nothing, and list the studies")
+    add("--report", action="store_true", help="run nothing, and print the tables")
+    add("--docs", action="store_true", help="write the published tables and figures into the docs")
     given = parser.parse_args(arguments)
-    if unknown := [name for name in given.studies if name not in STUDIES]:
-        parser.error(f"there is no study `{unknown[0]}`. Choose from: {', '.join(STUDIES)}")
-    if given.jobs < 1:
-        parser.error("--jobs must be at least 1")
-    given.studies = given.studies or list(STUDIES)
-    for flag, names in (("task", given.tasks), ("agent", given.agents)):
-        known = dict.fromkeys(getattr(job, flag) for x in given.studies for job in jobs(STUDIES[x].cases))
-        if unknown := [name for name in names or [] if name not in known]:
-            parser.error(f"these studies have no {flag} `{unknown[0]}`. Choose from: {'; '.join(known)}")
+    given.studies, given.set = given.studies or ["suite"], [dict(x) for x in given.set]
+    given.seeds = [seed for seeds in given.seeds for seed in seeds]
+    jobs = [job for name in given.studies if name in STUDIES for job, _ in STUDIES[name].cases]
+    for kind, names, known in (
+        ("study", given.studies, list(STUDIES)),
+        ("task", given.tasks, [job.task for job in jobs]),
+        ("agent", given.agents, [job.agent for job in jobs] + ["all"]),
+    ):
+        if unknown := [name for name in names if name not in known]:
+            parser.error(f"there is no {kind} `{unknown[0]}`. Choose from: {'; '.join(dict.fromkeys(known))}")
+    trial = given.set or not all(STUDIES[name].published for name in given.studies)
+    given.out = (given.out or (SCRATCH if trial else PUBLISHED)).resolve()
+    for wrong, message in (
+        (given.jobs < 1, "--jobs must be at least 1"),
+        (trial and given.out == PUBLISHED, "--set and score do not write the published rows. Change --out"),
+        (given.docs and given.out != PUBLISHED, "--docs takes only the published rows"),
+        (not all(map(Path.is_dir, given.against)), "--against needs the --out of an earlier command"),
+        (
+            given.set and not all(STUDIES[x].measure.startswith("protocol") for x in given.studies),
+            "this study has fixed settings, so it takes no --set",
+        ),
+    ):
+        if wrong:
+            parser.error(message)
     return given
 
 
 def main(arguments=None):
-    given, status = options(arguments), 0
+    given, failures = options(arguments), 0
     if given.list:
-        return overview(given.studies, given.out)
+        return print(overview(given.out))
     if not given.report:
-        runner = Runner(given.out, given.again)
-        if not (queue := queue_of(given, runner.commit)):
-            raise Refusal("No job has all of these --tasks, --agents and --where. Leave one out.")
-        taken = []
-        while queue:
-            runner.run(queue, given.jobs)
-            taken += queue
-            queue = [x for x in queue_of(given, runner.commit) if x not in taken]
-        given.commit, status = runner.commit, int(runner.failures > 0)
+        if not (queue := queue_of(given)):
+            raise Refusal("No job has both these --tasks and these --agents. Leave one out.")
+        with tempfile.TemporaryDirectory() as copy:
+            runner = Runner(given.out, given.again, copy)
+            if store.DIRTY in runner.commit and given.out == PUBLISHED:
+                raise Refusal("deep_hpmd/ or configs/ has uncommitted changes. Commit them, or give --out.")
+            print(f"The learner is at {runner.commit}. Only --again replaces older rows.", flush=True)
+            failures = runner.run(queue, given.jobs)
     for name in given.studies:
-        try:
-            tables, figures = report(name, given.out, given.commit)
-            if given.docs:
-                publish(tables, figures)
-        except Refusal as refusal:
-            print(f"error: {name}: {refusal}", file=sys.stderr)
-            status = 1
-    return status
+        show(name, given)
+    if failures:
+        raise Refusal(f"{failures} of the jobs failed. Where one had a row, the tables show that row.")
+    if given.docs:
+        publish(given.studies)
 
 
 if __name__ == "__main__":
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        sys.exit(main())
+        main()
     except Refusal as refusal:
         sys.exit(f"error: {refusal}")
     except KeyboardInterrupt:

@@ -1,4 +1,4 @@
-"""The results: a JSON-lines file for each study, with a row for each job and the stamp of what made it."""
+"""The results: a JSON-lines file for each study, with a row for each job and the commit that made it."""
 
 import hashlib
 import json
@@ -7,7 +7,6 @@ import platform
 import re
 import subprocess
 import tempfile
-from collections import Counter
 from dataclasses import asdict, dataclass, field, fields, replace
 from importlib import metadata
 from pathlib import Path
@@ -49,8 +48,9 @@ class Job:
         return replace(self, seed=0).key
 
     @property
-    def label(self):
-        return " ".join(f"{key}={value}" for key, value in self.settings.items())
+    def name(self):
+        settings = " ".join(f"{key}={value}" for key, value in self.settings.items())
+        return f"`{settings}`" if settings else self.agent
 
 
 def learner_commit(root=ROOT):
@@ -68,11 +68,6 @@ def learner_commit(root=ROOT):
     return commit + DIRTY + hashlib.sha256(changes).hexdigest()[:6] if changes else commit
 
 
-def check_publishable(commit, folder):
-    if DIRTY in commit and Path(folder).resolve().parts[-2:] == ("benchmarks", "results"):
-        raise Refusal("deep_hpmd/ or configs/ has uncommitted changes. Commit them, or give another --out.")
-
-
 def processor():
     """With its family and model, because a virtual machine gives several generations one name."""
     text = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
@@ -82,23 +77,9 @@ def processor():
     return "{} (family {}, model {})".format(*(match[1] for match in found))
 
 
-def versions(packages):
-    """Of those that are installed."""
-    found = {}
-    for name in packages:
-        if distribution := next(iter(metadata.distributions(name=name)), None):
-            found[name] = distribution.version
-    return found
-
-
-def is_current(row, commit, timed):
-    """Whether a job need not run again. Ours goes by the commit, and a peer by its minor versions."""
-    if row is None or "error" in row or (timed and row["processor"] != processor()):
-        return False
-    if row["agent"] == OURS:
-        return row["commit"] == commit
-    then = {name: version for name, version in row["versions"].items() if name != "python"}
-    return all(now.split(".")[:2] == then[name].split(".")[:2] for name, now in versions(then).items())
+def version(package):
+    """None if it is not installed."""
+    return next((found.version for found in metadata.distributions(name=package)), None)
 
 
 def lock(*names):
@@ -121,22 +102,3 @@ def write(path, row):
         lines = (json.dumps(rows[key], separators=(",", ":"), allow_nan=False) + "\n" for key in sorted(rows))
         path.with_suffix(".part").write_text("".join(lines))
         path.with_suffix(".part").replace(path)
-
-
-def of_one_commit(rows, commit=None):
-    """The peers' rows, and ours from `commit`. Without it, all of ours must have the same."""
-    if commit:
-        return {k: row for k, row in rows.items() if row["agent"] != OURS or _is_from(row, commit)}
-    counts = Counter(row["commit"] for row in rows.values() if row["agent"] == OURS)
-    if len(counts) > 1:
-        listed = ", ".join(f"{count} from {name}" for name, count in counts.items())
-        raise Refusal(
-            f"A table has one learner, but its rows are {listed}. Finish the study, or choose with --commit."
-        )
-    return rows
-
-
-def _is_from(row, commit):
-    if DIRTY in commit or DIRTY in row["commit"]:
-        return row["commit"] == commit
-    return row["commit"].startswith(commit[:10])

@@ -1,4 +1,4 @@
-"""A study's rows, grouped by case, and the cells of tables. A seed without a result is never passed over."""
+"""A study's rows, grouped by case, and the cells of tables. A seed that failed counts as the worst."""
 
 import math
 import statistics
@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from store import OURS, Job
 
 NOT_RUN, FAILED = "not run", "failed"
+ELSEWHERE = "†"
 
 
 def number(x):
@@ -16,92 +17,62 @@ def number(x):
 
 
 def markdown(header, rows):
-    names = list(header)
-    return "\n".join("| " + " | ".join(map(str, row)) + " |" for row in (names, ["---"] * len(names), *rows))
+    lines = list(header), ["---"] * len(list(header)), *rows
+    text = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+    return text + f"\n\n{ELSEWHERE} Some seeds were timed on another processor than ours." * (
+        ELSEWHERE in text
+    )
 
 
 @dataclass
 class Case:
-    """The seeds of one agent on one task. `measure` is always a function from a row to a number."""
+    """The seeds of one agent on one task. `measure` is a function from a row to a number."""
 
     job: Job
-    rows: dict  # by seed; None where it has not run
+    rows: list
+    name: str
 
     @property
     def done(self):
-        return [row for row in self.rows.values() if row and "error" not in row]
+        return [row for row in self.rows if "error" not in row]
 
     def values(self, measure, worst=-math.inf):
-        """A seed that failed counts as the worst."""
-        return [worst if "error" in row else measure(row) for row in self.rows.values() if row]
+        return [worst if "error" in row else measure(row) for row in self.rows]
 
     def median(self, measure, worst=-math.inf):
         return statistics.median(self.values(measure, worst))
 
-    def each(self, measure):
-        if not any(self.rows.values()):
-            return NOT_RUN
-        return "; ".join(
-            NOT_RUN if row is None else FAILED if "error" in row else number(measure(row))
-            for row in self.rows.values()
-        )
-
     def middle(self, measure, worst=-math.inf):
-        """The median, and of how many seeds if some have not run."""
+        return number(self.median(measure, worst)) if self.done else FAILED if self.rows else NOT_RUN
+
+    def both(self, measure, worst=-math.inf):
+        """The median and the worst seed, which is the one nearest to `worst`."""
         if not self.done:
-            return FAILED if any(self.rows.values()) else NOT_RUN
-        return number(self.median(measure, worst)) + self.shortfall()
+            return self.middle(measure)
+        last = (max if worst > 0 else min)(self.values(measure, worst))
+        return f"{self.middle(measure, worst)}; {FAILED if self.done != self.rows else number(last)}"
 
-    def shortfall(self):
-        ran = sum(row is not None for row in self.rows.values())
-        return f" ({ran} of {len(self.rows)} seeds)" * (ran < len(self.rows))
+    def each(self, measure):
+        return "; ".join(FAILED if "error" in row else number(measure(row)) for row in self.rows) or NOT_RUN
 
-    def peak(self):
-        return max((f"{row['megabytes']:,}" for row in self.done), key=lambda x: (len(x), x), default="")
+    def seconds(self, measure, beside):
+        """Marked if it is compared with a case that had another processor."""
+        mixed = self is not beside and len({row["processor"] for row in self.done + beside.done}) > 1
+        return self.middle(measure, math.inf) + ELSEWHERE * (mixed and bool(self.done))
 
 
-class Results:
-    """The planned jobs of a study, and any further seeds of them that were run."""
+def cases_of(jobs, rows, source=None):
+    """A case for each job, with all of its seeds among the rows."""
+    cases = {job.case: Case(job, [], job.name + f" in {source}" * bool(source)) for job in jobs}
+    for row in sorted(rows, key=lambda row: row["seed"]):
+        if case := cases.get(Job.of(row).case):
+            case.rows.append(row)
+    return list(cases.values())
 
-    def __init__(self, jobs, rows, out):
-        self.out, self.figures, cases = out, [], {}
-        for job in jobs:
-            cases.setdefault(job.case, Case(job, {})).rows[job.seed] = None
-        for row in rows.values():
-            if case := cases.get(Job.of(row).case):
-                case.rows = dict(sorted((case.rows | {row["seed"]: row}).items()))
-        self.cases = list(cases.values())
 
-    def by_task(self):
-        tasks = {}
-        for case in self.cases:
-            tasks.setdefault(case.job.task, []).append(case)
-        return tasks
-
-    def timed(self, case):
-        """The case with only the seeds whose seconds compare with ours, which are those of one processor."""
-        ours = {row["processor"] for x in self.cases if x.job.agent == OURS for row in x.done}
-        rows = {seed: row if row and ours == {row["processor"]} else None for seed, row in case.rows.items()}
-        return Case(case.job, rows)
-
-    def seconds(self, case, measure):
-        if case.job.agent == OURS or not case.done:
-            return case.middle(measure, math.inf)
-        timed = self.timed(case)
-        return timed.middle(measure, math.inf) if timed.done else "not timed here"
-
-    def figure(self, name):
-        """Where a figure of this study is, or is to be written."""
-        self.figures.append(self.out / "figures" / f"{name}.png")
-        return self.figures[-1]
-
-    def stamp(self):
-        """Our commit and processors. The days include those on which the peers were timed."""
-        rows = [row for case in self.cases for row in case.rows.values()]
-        ours = [row for row in rows if row and row["agent"] == OURS]
-        timed = [row for case in self.cases for row in self.timed(case).done]
-        commits, processors = (sorted({row[key] for row in ours}) for key in ("commit", "processor"))
-        days = sorted({row["date"][:10] for row in ours + timed})
-        when = " to ".join(dict.fromkeys(days[:1] + days[-1:]))
-        text = f"Commit {', '.join(commits)}, {when}, on {' and '.join(processors)}."
-        return text + f" Not run: {rows.count(None)} of the study's {len(rows)} jobs." * (None in rows)
+def by_task(cases):
+    """Those that have run, ours first."""
+    tasks = {case.job.task: [] for case in cases}
+    for case in sorted(cases, key=lambda case: case.job.agent != OURS):
+        tasks[case.job.task] += [case] * bool(case.rows)
+    return {task: ran for task, ran in tasks.items() if ran}

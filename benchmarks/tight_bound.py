@@ -1,11 +1,6 @@
-"""Measure the tight bound on the queue and the inventory, the verdict's advice, and contraction against h.
+"""Measure the tight bound on the queue and the inventory, the verdict's advice, and contraction against h."""
 
-Run `python benchmarks/tight_bound.py`. It continues where it was stopped.
-"""
-
-import argparse
 from collections import Counter
-from pathlib import Path
 
 import numpy as np
 from figures import FIGURES, Result, colours, column, panels, run, save, spread, table
@@ -44,7 +39,7 @@ def ends(runs: list[Result]) -> list[str]:
     return [spread(gaps), spread(tight), ", ".join(ratios), spread(paper) if applies else "none", named]
 
 
-def validation(seeds: range, out: Path) -> None:
+def validation(seeds: range) -> None:
     rows = [
         [
             task,
@@ -59,7 +54,7 @@ def validation(seeds: range, out: Path) -> None:
     table("Validation", ["task", "features", "targets", *ENDS], rows)
 
 
-def advice(seeds: range, out: Path) -> None:
+def advice(seeds: range) -> None:
     rows = [
         [name, *ends([run("queue", {}, method="linear", seed=seed, **settings) for seed in seeds])]
         for name, settings in ADVICE.items()
@@ -74,7 +69,7 @@ def rate(gaps: np.ndarray) -> float:
     return (gaps[k] / gaps[0]) ** (1 / k)
 
 
-def contraction(seeds: range, out: Path) -> None:
+def contraction(seeds: range) -> None:
     figure, (axes,) = panels(1, 3, sharey=True)
     rows = []
     for panel, task in zip(axes, (*TASKS, "gridworld"), strict=True):
@@ -96,10 +91,10 @@ def contraction(seeds: range, out: Path) -> None:
     axes[0].set(ylabel="gap after an iteration / before")
     axes[0].legend(frameon=False)
     table("Contraction", ["task", "critic", *(f"h = {h}: {GAMMA**h:.2f}" for h in DEPTHS)], rows)
-    save(figure, out, "contraction")
+    save(figure, FIGURES, "contraction")
 
 
-def deep(seeds: range, out: Path) -> None:
+def deep(seeds: range) -> None:
     rows = [
         [task, *ends([run(task, {}, gamma=GAMMA, steps=1000, seed=seed) for seed in seeds[:3]])]
         for task in TASKS
@@ -108,15 +103,5 @@ def deep(seeds: range, out: Path) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (validation, advice, contraction, deep)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=parts)
-    parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--out", type=Path, default=FIGURES)
-    args = parser.parse_args()
-    for name in [args.only] if args.only else parts:
-        parts[name](range(args.seeds), args.out)
-
-
-if __name__ == "__main__":
-    main()
+    for part in (validation, advice, contraction, deep):
+        part(range(5))

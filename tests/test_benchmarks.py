@@ -1,4 +1,4 @@
-"""The benchmarks' results files, their stamps, and the one command."""
+"""The benchmarks' measures, their stored rows, and the one command."""
 
 import importlib
 import json
@@ -18,104 +18,151 @@ SOLVED = [[100, 1.0, -900], [300, 2.0, -150], [800, 3.0, -150], [1300, 4.0, -150
 @pytest.fixture
 def run(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    return importlib.import_module("run")
+    module = importlib.import_module("run")
+    monkeypatch.setattr(module, "PUBLISHED", Path("published").resolve())
+    monkeypatch.setattr(module, "SCRATCH", Path("scratch").resolve())
+    return module
 
 
-def add(run, study, job, commit="aaaa", processor="one", **result):
-    stamp = {"commit": commit, "processor": processor, "date": "2026-01-01", "versions": {}, "megabytes": 1}
-    row = asdict(job) | stamp | (result or {"curve": SOLVED, "every": 100})
-    run.store.write(Path("out", f"{study}.jsonl"), row)
+@pytest.fixture
+def command(run, monkeypatch):
+    """Runs the command at a commit, with no training. Gives the jobs that it measured."""
+
+    def at(commit, line, result=None):
+        measured = []
+
+        def measure(runner, study, job):
+            measured.append(job)
+            return result or {"curve": SOLVED, "megabytes": 1, "versions": {"stable-baselines3": "1.0"}}
+
+        monkeypatch.setattr(run.store, "learner_commit", lambda: commit)
+        monkeypatch.setattr(run.Runner, "measure", measure)
+        run.main(line.split())
+        return measured
+
+    return at
+
+
+def add(run, study, task, processor="one", curve=SOLVED, error=None, **job):
+    row = asdict(run.store.Job(task, **job)) | {"commit": "aaaa", "processor": processor}
+    row |= {"error": error} if error else {"curve": curve, "megabytes": 1}
+    run.store.write(run.PUBLISHED / f"{study}.jsonl", row)
+
+
+def rows(run):
+    return list(run.store.read(run.PUBLISHED / "suite.jsonl").values())
+
+
+def tables(run, study):
+    return run.STUDIES[study].report(run.stored(study, run.PUBLISHED))
 
 
 def test_writers_at_once_lose_no_row_and_a_job_keeps_only_its_last(run):
     with ThreadPoolExecutor(4) as pool:
-        list(pool.map(lambda seed: add(run, "a", run.Job("Pendulum", seed=seed)), range(20)))
-    add(run, "a", run.Job("Pendulum", seed=3), "bbbb")
-    rows = map(json.loads, Path("out/a.jsonl").read_text().splitlines())
-    assert sorted((row["seed"], row["commit"]) for row in rows) == [
-        (seed, "bbbb" if seed == 3 else "aaaa") for seed in range(20)
+        list(pool.map(lambda seed: add(run, "a", "Pendulum", seed=seed), range(20)))
+    add(run, "a", "Pendulum", "two", seed=3)
+    found = map(json.loads, Path("published/a.jsonl").read_text().splitlines())
+    assert sorted((row["seed"], row["processor"]) for row in found) == [
+        (seed, "two" if seed == 3 else "one") for seed in range(20)
     ]
 
 
-def test_a_table_has_one_commit_and_shows_what_is_missing(run, capsys):
-    add(run, "changes", run.Job("Pendulum, ten of noise", seed=0))
-    add(run, "changes", run.Job("Pendulum, ten of noise", seed=1), "bbbb")
-    add(run, "changes", run.Job("Pendulum, ten of noise", seed=2), error="Boom")
-    assert run.main(["changes", "--report", "--out", "out"]) == 1
-    out, err = capsys.readouterr()
-    assert "2 from aaaa, 1 from bbbb" in err and "|" not in out
-    assert run.main(["changes", "--report", "--out", "out", "--commit", "aaaa"]) == 0
-    out = capsys.readouterr().out
-    assert (
-        "| 300; not run; failed; not run; not run | never (2 of 5 seeds) |" in out and "Commit aaaa," in out
-    )
+def test_a_row_outlives_its_commit_and_processor_until_it_is_asked_for_again(run, command, monkeypatch):
+    line = "--tasks Pendulum --seeds"
+    assert len(command("aaaa", f"{line} 0-2")) == 3
+    monkeypatch.setattr(run.store, "processor", lambda: "another")
+    assert not command("bbbb", f"{line} 0-2")
+    assert [job.seed for job in command("bbbb", f"{line} 0 --again")] == [0]
+    assert [job.seed for job in command("bbbb", f"{line} 0-1 --again")] == [1]
+    assert [row["commit"] for row in rows(run)] == ["bbbb", "bbbb", "aaaa"]
 
 
-@pytest.mark.parametrize(("processor", "days"), [("one", "2026-01-01 to 2026-02-02"), ("two", "2026-01-01")])
-def test_the_stamp_has_the_day_of_a_peer_whose_seconds_are_shown(run, processor, days):
-    add(run, "classic", run.Job("Pendulum"))
-    peer = run.Job("Pendulum", "SB3 PPO")
-    add(run, "classic", peer, "bbbb", processor, curve=SOLVED, every=100, date="2026-02-02T10:00")
-    assert run.results_of("classic", Path("out"), None)[0].stamp().startswith(f"Commit aaaa, {days}, on one.")
+def test_a_peer_runs_again_only_at_another_version_of_its_own(run, command, monkeypatch):
+    line, installed = "--tasks Breakout --seeds 0 --agents all --again", {"stable-baselines3": "1.0"}
+    monkeypatch.setattr(run.store, "version", installed.get)
+    assert len(command("aaaa", line)) == 3
+    assert [job.agent for job in command("bbbb", line)] == ["deep-hpmd"]
+    installed["stable-baselines3"] = "1.1"
+    assert [job.agent for job in command("bbbb", line)] == ["SB3 PPO", "SB3 DQN"]
 
 
-@pytest.mark.parametrize(("processor", "seconds"), [("one", "0.5 of SB3 PPO's"), ("two", "not run")])
-def test_a_peer_has_any_commit_and_its_seconds_need_our_processor(run, processor, seconds):
-    add(run, "classic", run.Job("Pendulum"))
-    slower = [[10 * steps, 2 * time, score] for steps, time, score in SOLVED]
-    add(run, "classic", run.Job("Pendulum", "SB3 PPO"), "bbbb", processor, curve=slower, every=100)
-    results, _ = run.results_of("classic", Path("out"), None)
-    cells = importlib.import_module("report").headline(results).splitlines()[4].split(" | ")
-    assert cells[2].startswith("0.1 of SB3 PPO's") and cells[5].startswith(seconds)
+def test_a_failure_is_tried_again_and_replaces_no_result(run, command):
+    command("aaaa", "--tasks Pendulum --seeds 0")
+    with pytest.raises(run.Refusal, match="2 of the jobs failed"):
+        command("bbbb", "--tasks Pendulum --seeds 0-1 --again", {"error": "Boom"})
+    assert [(row["commit"], "error" in row) for row in rows(run)] == [("aaaa", False), ("bbbb", True)]
+    assert [job.seed for job in command("bbbb", "--tasks Pendulum --seeds 0-1")] == [1]
 
 
-def test_a_seed_on_another_processor_counts_for_steps_and_not_for_seconds(run):
-    add(run, "classic", run.Job("Pendulum"))
-    for seed, (processor, factor) in enumerate([("one", 2), ("two", 10), ("two", 20)]):
-        curve = [[factor * steps, factor * time, score] for steps, time, score in SOLVED]
-        add(run, "classic", run.Job("Pendulum", "SB3 PPO", seed), "bbbb", processor, curve=curve, every=100)
-    results, _ = run.results_of("classic", Path("out"), None)
-    report = importlib.import_module("report")
-    assert "| 3,000 (3 of 5 seeds) | 4 (1 of 5 seeds) |" in report.solved(results, results.by_task())
-    cells = report.headline(results).splitlines()[4].split(" | ")
-    assert cells[5] == "0.5 of SB3 PPO's (1 of 5 seeds); 6 of 6 peers not fully timed"
+def test_held_out_tasks_run_only_by_name(command):
+    tasks = {job.task for job in command("aaaa", "--seeds 0")}
+    assert "Walker2d" in tasks and not tasks & {"quadruped-walk", "hopper-stand"}
+    assert len(command("aaaa", "--seeds 0 --tasks quadruped-walk hopper-stand")) == 2
 
 
-@pytest.mark.parametrize(("budget", "cell"), [(600, "under 0.5 of SB3 SAC's"), (6000, "0.1 of SB3 PPO's")])
-def test_a_peer_that_its_budget_cut_off_bounds_the_ratio(run, budget, cell):
-    add(run, "classic", run.Job("Pendulum"))
-    slower = [[10 * steps, time, score] for steps, time, score in SOLVED]
-    add(run, "classic", run.Job("Pendulum", "SB3 PPO"), curve=slower, every=100)
-    add(run, "classic", run.Job("Pendulum", "SB3 SAC"), curve=[[budget, 9.0, -900]], every=100)
-    results, _ = run.results_of("classic", Path("out"), None)
-    cells = importlib.import_module("report").headline(results).splitlines()[4].split(" | ")
-    assert cells[2].startswith(cell)
+def test_trials_and_uncommitted_code_stay_out_of_the_published_rows(run, command, capsys):
+    jobs = command("aaaa", "--tasks Pendulum --seeds 0 --set h=1 --set h=auto model.rate=1e-3")
+    assert [job.settings for job in jobs] == [{}, {"h": 1}, {"h": "auto", "model.rate": 0.001}]
+    assert "| `h=1` | 1 | 300; 300 |" in capsys.readouterr().out
+    command("aaaa", "score --tasks Pendulum")
+    command("aaaa+changes-1", "score --tasks Pendulum --out after --against scratch")
+    assert "| task | deep-hpmd | deep-hpmd in scratch |" in capsys.readouterr().out
+    with pytest.raises(run.Refusal, match="uncommitted"):
+        command("aaaa+changes-1", "--tasks Pendulum")
+    assert not run.PUBLISHED.exists()
 
 
-def test_a_ratio_or_a_point_shows_that_it_has_only_some_seeds(run, monkeypatch):
-    studies = [("ten_minutes", "HalfCheetah", 600, 3), ("classic", "Pendulum", None, 5)]
-    for study, task, seconds, seeds in studies:
-        for seed in range(seeds):
-            add(run, study, run.Job(task, seed=seed, seconds=seconds))
-            peer = run.Job(task, "SB3 SAC", seed, seconds=seconds)
-            add(run, study, peer, processor="two" if seed else "one")
-    report, drawn = importlib.import_module("report"), {}
-    monkeypatch.setattr(report.figures, "save", lambda figure, _, name: drawn.update({name: figure}))
-    text = report.ten_minutes(run.results_of("ten_minutes", Path("out"), None)[0])["ten-minutes"]
-    assert "the best peer, SB3 SAC (1 of 3 seeds)." in text
-    report.effort(run.results_of("effort", Path("out"), None)[0])
-    points = {x.get_label(): x.get_fillstyle() for panel in drawn["effort"].axes for x in panel.lines}
-    assert (points["deep-hpmd"], points["SB3 SAC"]) == ("full", "none")
+@pytest.mark.parametrize(
+    "line",
+    [
+        "--set h=1 --out published",
+        "score --docs",
+        "paper --set h=1",
+        "--set h",
+        "--seeds 4-0",
+        "--tasks Hoper",
+        "--jobs 0",
+        "--against nowhere",
+    ],
+)
+def test_a_wrong_command_is_refused(command, line):
+    with pytest.raises(SystemExit, match="2"):
+        command("aaaa", line)
+
+
+def test_a_table_has_the_worst_seed_and_marks_another_processor(run):
+    for seed, factor in enumerate((1, 2, 10)):
+        add(run, "suite", "Pendulum", seed=seed, curve=[[factor * x, t, y] for x, t, y in SOLVED])
+    add(run, "suite", "Pendulum", "two", agent="SB3 PPO")
+    text = tables(run, "suite")["classic"]
+    assert "| 3 | 600; 3,000 | 2 | -150; -150 | 3 of 3 |" in text and "| 1 | 300; 300 | 2† |" in text
+    add(run, "suite", "Pendulum", seed=0, error="Boom")
+    assert "| 3 | 3,000; failed | 2 | -150; failed | 2 of 3 |" in tables(run, "suite")["classic"]
 
 
 def test_closer_evaluations_must_pass_over_the_same_span(run):
     protocol = importlib.import_module("protocol")
-    assert protocol.to_solve(protocol.TASKS["Pendulum"], SOLVED) == (300, 2.0)
+    assert protocol.solved(protocol.TASKS["Pendulum"], SOLVED) == (300, 2.0)
     early = [[steps, 1.0, -150] for steps in range(300, 1300, 100)]
-    assert protocol.to_solve(protocol.TASKS["Pendulum"], early)[0] == float("inf")
+    assert protocol.solved(protocol.TASKS["Pendulum"], early)[0] == math.inf
 
 
-def test_the_commit_is_the_learners_and_changes_are_kept_from_the_results(run):
+@pytest.mark.parametrize(
+    ("returns", "steady"),
+    [
+        ([-200, -900, -900, -900, -200, -340], True),
+        ([-200, -900, -900, -900, -360, -200], False),
+        ([-900, -900, -900, -900, -200, -360], False),
+        ([-900, -900, -900, -900, -800, -200], True),
+    ],
+)
+def test_only_a_fall_in_the_last_third_is_unsteady(run, returns, steady):
+    protocol = importlib.import_module("protocol")
+    curve = [[100 * (i + 1), 0, x] for i, x in enumerate(returns)]
+    assert protocol.steady(protocol.TASKS["Pendulum"], curve) is steady
+
+
+def test_the_commit_is_the_learners_and_shows_uncommitted_changes(run):
     def commit(name):
         Path(name).parent.mkdir(exist_ok=True)
         Path(name).write_text("1")
@@ -125,52 +172,30 @@ def test_the_commit_is_the_learners_and_changes_are_kept_from_the_results(run):
 
     first = commit("configs/a")
     assert commit("docs/a") != first == run.store.learner_commit(Path.cwd())
-    run.store.check_publishable(first, "benchmarks/results")
     for name in ("configs/b", "configs/a"):
         before = run.store.learner_commit(Path.cwd())
         Path(name).write_text("2")
-        changed = run.store.learner_commit(Path.cwd())
-        assert changed != before
-        run.store.check_publishable(changed, "elsewhere")
-        with pytest.raises(run.Refusal, match="uncommitted"):
-            run.store.check_publishable(changed, "benchmarks/results")
+        assert before != run.store.learner_commit(Path.cwd()) != first
 
 
-def test_the_command_goes_on_where_it_was_and_runs_again_at_a_new_commit(run, monkeypatch):
-    study = run.STUDIES["history"]
-    Path("probe.py").write_text(f"def measure(job):\n    return dict(curve={SOLVED}, every=100 // job.seed)")
-    monkeypatch.setenv("PYTHONPATH", str(Path.cwd()))
-    monkeypatch.setattr(study, "measure", "probe:measure")
-    command = ["history", "--where", "history=1", "--out", "out", "--seeds"]
-
-    def rows(commit, *seeds, status=0):
-        monkeypatch.setattr(run.store, "learner_commit", lambda: commit)
-        assert run.main([*command, *seeds]) == status
-        return list(run.store.read(Path("out/history.jsonl")).values())
-
-    failed, first = rows("aaaa", "0", "1", status=1)
-    assert "ZeroDivisionError" in failed["error"] and first["versions"]["python"] and first["megabytes"] > 0
-    Path("probe.py").write_text(f"def measure(job):\n    return dict(curve={SOLVED}, every=7)")
-    assert [row["every"] for row in rows("aaaa", "0", "1")] == [7, 100]
-    assert [(row["commit"], row["every"]) for row in rows("bbbb", "1")] == [("aaaa", 7), ("bbbb", 7)]
+def test_a_job_trains_in_a_process_of_its_own(run):
+    arguments = ["score", "--tasks", "CartPole", "--seeds", "0", "--set", "steps=30", "h=1"]
+    given = run.options(arguments)
+    name, job = run.queue_of(given)[1]
+    assert run.Runner(given.out, False, str(Path("copy").resolve())).run([(name, job)], 1) == 0
+    (row,) = run.store.read(Path("scratch/score.jsonl")).values()
+    assert row["curve"][-1][0] == 30 and row["versions"]["torch"] and row["megabytes"] > 0
 
 
-def test_the_grid_of_step_sizes_grows_until_its_best_is_inside(run):
-    comparisons, protocol = (importlib.import_module(name) for name in ("comparisons", "protocol"))
-    peaks, path = {2: 0.3, 5: 10}, Path("out/lookahead.jsonl")
-    queued, rounds = comparisons.GRID, []
-    while queued:
-        for job in run.jobs(queued, [0]):
-            score = 0.9 - abs(math.log10(job.settings["step"] / peaks.get(job.settings["h"], 1))) / 4
-            task = protocol.TASKS[job.task]
-            low, high = protocol.RANDOM[job.task], task.goal or task.threshold
-            run.store.write(
-                path, asdict(job) | {"commit": "aaaa", "curve": [[1, 1, low + score * (high - low)]]}
-            )
-        more = run.results_of("lookahead", path.parent, None)[1]
-        queued = [case for case in more if run.jobs([case])[0].key not in run.store.read(path)]
-        rounds.append({job.label for job, _ in queued})
-    assert rounds == [{"h=2 step=0.1", "h=5 step=10"}, {"h=5 step=30"}, set()]
+def test_the_docs_show_the_stored_rows(run, monkeypatch):
+    monkeypatch.setattr(run, "PUBLISHED", ROOT / "benchmarks" / "results")
+    found = {"studies": run.overview(run.PUBLISHED)}
+    for name in run.STUDIES:
+        found |= tables(run, name)
+    for page in ("README.md", "docs/benchmarks.md"):
+        text = (ROOT / page).read_text()
+        assert set(re.findall(r"<!-- ([\w-]+) -->", text)) - {"end"} <= set(found)
+        assert run.filled(text, found) == text, "Run benchmarks/run.py STUDY --report --docs."
 
 
 def test_only_the_named_table_is_replaced(run):

@@ -8,11 +8,11 @@ as we do.
 import importlib
 from typing import NamedTuple
 
-from protocol import TASKS
+from tasks import TASKS
 
-# By a peer's first word: the module here that runs it, and the package that it needs.
+# By a peer's first word: the module here that runs it, and the package whose version is the peer's.
 LIBRARIES = {
-    "SB3": ("baselines", "sb3-contrib"),
+    "SB3": ("baselines", "stable-baselines3"),
     "SBX": ("baselines", "sbx-rl"),
     "MBRL-Lib": ("mbpo", "mbrl"),
     "d3rlpy": (None, "d3rlpy"),  # from_logs.py runs it
@@ -129,6 +129,10 @@ for _tasks, _peers in (
             name: Peer(TASKS[_task].steps, settings, normalised=_task == "Boiler")
             for name, settings in _peers.items()
         }
+
+
+def package(agent):
+    return LIBRARIES[agent.split()[0]][1]
 
 
 def train(job, curve):

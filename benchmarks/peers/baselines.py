@@ -10,7 +10,6 @@ import torch
 from filelock import Timeout
 from gymnasium.spaces import Box, Dict, flatten, flatten_space
 from gymnasium.wrappers import TransformAction, TransformObservation
-from sb3_contrib import RecurrentPPO
 from stable_baselines3 import DQN, PPO, SAC, HerReplayBuffer
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
@@ -60,8 +59,12 @@ def hold_one_core():
 
 
 def algorithm(library, name):
+    if name == "RecurrentPPO":
+        from sb3_contrib import RecurrentPPO
+
+        return partial(RecurrentPPO, device="cpu")
     if library == "SB3":
-        return partial({"PPO": PPO, "DQN": DQN, "SAC": SAC, "RecurrentPPO": RecurrentPPO}[name], device="cpu")
+        return partial({"PPO": PPO, "DQN": DQN, "SAC": SAC}[name], device="cpu")
     os.environ["JAX_PLATFORMS"] = "cpu"
     import sbx
 
