@@ -18,7 +18,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 from toys import TINY, Corridor, Fall, Tank, logged, tiny
 
 import deep_hpmd
-from deep_hpmd.store.folder import RunFolder
+from deep_hpmd.store.upgrade.folder import open_folder
 
 FIXTURES = Path(__file__).parent / "fixtures" / "format_2"
 ITERATIONS, STEPS = 3, 30

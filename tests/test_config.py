@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 
 from deep_hpmd.config import resolve as resolving
-from deep_hpmd.config.resolve import env_presets, from_yaml, resolve, resume_config, to_yaml
+from deep_hpmd.config.resolve import env_presets, resolve, resume_config
 from deep_hpmd.config.schema import Config
 from deep_hpmd.config.values import FIELDS
 from deep_hpmd.errors import MAX_CONFIG_DEPTH, UserError
+from deep_hpmd.store.settings import from_yaml, to_yaml
 
 PRESETS = {
     "method/deep": "{h: 2, seed: 2, threads: 2, gamma: 0.2, critic: {width: 2}, steps: 100}",

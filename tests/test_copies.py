@@ -61,7 +61,9 @@ def test_no_step_or_sequence_crosses_a_reset_or_two_copies(monkeypatch):
     assert len(steps) == replay.added == 100 and 15 < run.summary["train_return"] < 28
     assert len(before[:, 0].unique()) == 3 and os.getpid() not in before[:, 0]
     assert len(before[:, 1:3].unique(dim=0)) == len(before[:, 3].unique()) == 100
-    assert (after - before)[:, :3].unique(dim=0).tolist() == [[0, 0, 1]] and replay.steps.reward.equal(after[:, 2])
+    assert (after - before)[:, :3].unique(dim=0).tolist() == [[0, 0, 1]] and replay.steps.reward.equal(
+        after[:, 2]
+    )
     assert ended.equal((after[:, 2] == 5) & (after[:, 1] % 2 == 1))
     rows, valid = replay.sequences(torch.arange(100), 2)
     assert valid[1].sum() > 60 and after[rows[0]][valid[1]].equal(before[rows[1]][valid[1]])

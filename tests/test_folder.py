@@ -21,6 +21,7 @@ from deep_hpmd.errors import Interrupted, UserError
 from deep_hpmd.store.checkpoint import pack_tree, unpack_tree
 from deep_hpmd.store.folder import PARTIAL, RunFolder
 from deep_hpmd.store.reading import FORMAT_VERSION
+from deep_hpmd.store.upgrade.folder import open_folder
 from deep_hpmd.training import interrupt
 from deep_hpmd.training.interrupt import deferred_signals
 

@@ -11,7 +11,6 @@ import yaml
 from toys import Corridor, Fall, Glow, timeless
 
 import deep_hpmd
-from deep_hpmd.config.frozen import ADDED, FORMAT_1
 from deep_hpmd.config.values import FIELDS
 from deep_hpmd.errors import UserError
 from deep_hpmd.store.checkpoint import unpack_tree
@@ -71,7 +70,9 @@ def test_all_experience_is_read_and_carried_on(kind, monkeypatch):
 
     def watched(learner):
         replay = learner.replay
-        replays.append([column[replay.newest(99)] for column in (replay.steps.observation, replay.steps.action)])
+        replays.append(
+            [column[replay.newest(99)] for column in (replay.steps.observation, replay.steps.action)]
+        )
         return iterate(learner)
 
     monkeypatch.setattr(Training, "_iterated", watched)

@@ -23,12 +23,13 @@ from toys import Tank, logged
 
 from deep_hpmd import TabularMDP
 from deep_hpmd.config.overrides import sweep_jobs, to_override
-from deep_hpmd.config.resolve import from_yaml, resolve, to_yaml
+from deep_hpmd.config.resolve import resolve
 from deep_hpmd.config.values import FIELDS
 from deep_hpmd.data.journal import Journal
 from deep_hpmd.data.logs import read_logs
 from deep_hpmd.envs.finite import load_npz
 from deep_hpmd.errors import UserError
+from deep_hpmd.store.settings import from_yaml, to_yaml
 
 pytestmark = [
     pytest.mark.skipif(sys.platform != "linux", reason="the caps are Linux's"),

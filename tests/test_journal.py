@@ -13,9 +13,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from deep_hpmd.data import journal as journals
-from deep_hpmd.data.journal import IMPORTED, Journal, JournalWriter, Step, record_type
+from deep_hpmd.data.journal import Journal, JournalWriter, record_type
 from deep_hpmd.data.replay import Replay
 from deep_hpmd.data.spec import Spec
+from deep_hpmd.data.step import IMPORTED, Step
 from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.errors import UserError
 from deep_hpmd.training.experience import Experience

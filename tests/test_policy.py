@@ -19,7 +19,7 @@ from deep_hpmd.hpmd.critics.linear import least_squares, solve
 from deep_hpmd.hpmd.iteration import Learner
 from deep_hpmd.hpmd.pairs import Pairs, States
 from deep_hpmd.hpmd.policies.on_demand import OnDemandPolicy
-from deep_hpmd.store.folder import RunFolder
+from deep_hpmd.store.upgrade.folder import open_folder
 
 OBSERVATIONS = np.random.default_rng(0).normal(0, 0.1, (20, 4))
 

@@ -12,7 +12,7 @@ import torch
 
 import deep_hpmd
 from deep_hpmd.cli.job import default_folder
-from deep_hpmd.store.folder import RunFolder
+from deep_hpmd.store.upgrade.folder import open_folder
 
 TESTS = Path(__file__).parent
 pytestmark = pytest.mark.filterwarnings("ignore:These settings have no effect")

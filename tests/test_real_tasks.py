@@ -15,9 +15,9 @@ from toys import small, timeless, tiny
 
 import deep_hpmd
 from deep_hpmd.cli import main
-from deep_hpmd.data.journal import Step
 from deep_hpmd.data.replay import Replay
 from deep_hpmd.data.spec import OneHot
+from deep_hpmd.data.step import Step
 from deep_hpmd.deep.nn.networks import ObservationNetwork
 from deep_hpmd.deep.nn.scaling import Inputs, shrunk
 from deep_hpmd.envs.goals import Goals

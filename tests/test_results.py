@@ -16,9 +16,10 @@ from toys import QUIET, Corridor, tiny
 
 import deep_hpmd
 from deep_hpmd.cli import main
-from deep_hpmd.config.resolve import resolve, to_yaml
+from deep_hpmd.config.resolve import resolve
 from deep_hpmd.envs import video
 from deep_hpmd.plots.curves import draw, group, read_runs
+from deep_hpmd.store.settings import to_yaml
 
 ROOT = Path(__file__).parents[1]
 

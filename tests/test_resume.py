@@ -17,10 +17,10 @@ from torch.utils._pytree import tree_map_only
 from toys import Corridor, Fall, Glow, timeless, tiny
 
 import deep_hpmd
-from deep_hpmd.config.resolve import from_yaml
 from deep_hpmd.errors import Interrupted, UserError
 from deep_hpmd.hpmd.iteration import Learner
-from deep_hpmd.store.folder import RunFolder
+from deep_hpmd.store.settings import from_yaml
+from deep_hpmd.store.upgrade.folder import open_folder
 
 ROOT = Path(__file__).parents[1]
 

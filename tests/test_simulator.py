@@ -90,7 +90,10 @@ def assert_repeats_real_steps(env, codec, simulator):
         simulator.forget(replay.added - replay.size)
         rows = replay.newest(20)[:-1].flip(0)
         legal = replay.steps.legal[rows] if spec.masked else None
-        states, calls = simulator.pack(replay.places(rows), replay.steps.observation[rows], legal), simulator.calls
+        states, calls = (
+            simulator.pack(replay.places(rows), replay.steps.observation[rows], legal),
+            simulator.calls,
+        )
         for _ in range(2):
             states, rewards, discounts = simulator.step(states, replay.steps.action[rows], generator)
             assert torch.equal(simulator.observe(states), replay.steps.next_observation[rows])

@@ -20,9 +20,10 @@ from toys import TINY, Corridor, Cue, timeless, tiny
 import deep_hpmd
 from deep_hpmd import errors
 from deep_hpmd.assembly import compatibility, memory
-from deep_hpmd.config.resolve import from_yaml, resolve
+from deep_hpmd.config.resolve import resolve
 from deep_hpmd.data import replay
 from deep_hpmd.errors import UserError
+from deep_hpmd.store.settings import from_yaml
 from deep_hpmd.training import opening
 
 ROOT = Path(__file__).parents[1]

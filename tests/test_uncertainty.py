@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from toys import QUIET, Aim, Script, small, tiny
 
 import deep_hpmd
-from deep_hpmd.deep.model.leverage import RIDGE, Leverage
+from deep_hpmd.deep.model.leverage import Leverage
 from deep_hpmd.deep.search.acting import BestCandidate
 from deep_hpmd.hpmd.distributions import Categorical
 from deep_hpmd.hpmd.protocols import Estimate

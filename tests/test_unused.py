@@ -7,7 +7,6 @@ import pytest
 from toys import QUIET, Corridor, timeless, tiny
 
 import deep_hpmd
-from deep_hpmd.assembly.unused import unused
 from deep_hpmd.config.values import FIELDS
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

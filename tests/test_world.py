@@ -10,7 +10,7 @@ from deep_hpmd.data.spec import Spec
 from deep_hpmd.data.window import Window
 from deep_hpmd.deep.model.encoder import Encoder
 from deep_hpmd.deep.model.heads import CategoricalHead, RewardAndTerminationHead
-from deep_hpmd.deep.model.noise_filter import FAINTEST, NoiseFilter
+from deep_hpmd.deep.model.noise_filter import NoiseFilter
 from deep_hpmd.deep.nn.networks import MLP
 from deep_hpmd.deep.nn.trainer import Trainer
 

@@ -236,7 +236,16 @@ def gather(env, codec, replay, simulator, steps, now=None):
         if simulator:
             simulator.snapshot(env, now.next_observation, now.next_legal, slot=replay.added)
         new = advance(env, codec, codec.decode(action))
-        replay.add(now.next_observation, action, new.reward, new.next_observation, new.terminated, new.last, now.next_legal, new.next_legal)
+        replay.add(
+            now.next_observation,
+            action,
+            new.reward,
+            new.next_observation,
+            new.terminated,
+            new.last,
+            now.next_legal,
+            new.next_legal,
+        )
         now = None if new.last else new
     return now
 
