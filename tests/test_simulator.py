@@ -1,3 +1,4 @@
+import os
 import pickle
 import random
 
@@ -230,7 +231,8 @@ def test_a_pool_outlives_release_and_scratch_states_do_not():
 
 @pytest.mark.parametrize("task", ["reacher-easy", "cheetah-run"])  # the first moves its target in the model
 def test_the_control_suite_is_restored_from_a_few_numbers(task):
-    pytest.importorskip("shimmy")
+    before = os.environ.get("MUJOCO_GL")
     env, codec, simulator = build(f"dm_control/{task}-v0")
+    assert os.environ.get("MUJOCO_GL") == before
     assert_repeats_real_steps(env, codec, simulator)
     assert len(pickle.dumps(simulator._sandbox.capture(env))) < 10_000

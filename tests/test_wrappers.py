@@ -1,6 +1,8 @@
 """Wrappers that keep running statistics or write files."""
 
+import builtins
 import csv
+import io
 import shutil
 import warnings
 from pathlib import Path
@@ -10,109 +12,57 @@ import numpy as np
 import pytest
 from gymnasium import wrappers
 from stable_baselines3.common.monitor import Monitor, load_results
-from toys import Corridor, Script, Tank, timeless, tiny
+from toys import Corridor, Script, Tank, tiny
 
 import deep_hpmd
 from deep_hpmd.cli import main
-from deep_hpmd.envs.layers import layers
-from deep_hpmd.envs.make import env_factory
+from deep_hpmd.envs.make import env_factory, time_limit
+from deep_hpmd.errors import UserError
 
 EVALUATED = {"steps": 30, "evaluation.episodes": 2}
 
 
-class Whiten(gymnasium.ObservationWrapper):
-    """Welford's method, as a user writes it."""
-
-    def __init__(self, env, per_episode=False):
-        super().__init__(env)
-        self.per_episode, self.seen = per_episode, (0, 0.0, 1.0)
-
-    def reset(self, **arguments):
-        self.seen = (0, 0.0, 1.0) if self.per_episode else self.seen
-        return super().reset(**arguments)
-
-    def observation(self, x):
-        count, mean, squares = self.seen
-        moved = mean + (x - mean) / (count + 1)
-        self.seen = count + 1, moved, squares + (x - mean) * (x - moved)
-        return (x - moved) / np.sqrt(self.seen[2] / (count + 1))
+@pytest.mark.parametrize("kind", [wrappers.NormalizeObservation, wrappers.NormalizeReward])
+def test_running_statistics_are_refused_before_a_run_begins(kind, capsys):
+    with pytest.raises(UserError, match=f"{kind.__name__}.*\n.*update_running_mean = False"):
+        tiny(Monitor(kind(Tank())), steps=10, run_dir="run")
+    assert main(["train", "env.id=CartPole-v1", f"env.wrappers=[{kind.__name__}]", "steps=10"]) == 2
+    assert kind.__name__ in capsys.readouterr().err and not list(Path().iterdir())
 
 
-class ByLargest(gymnasium.Wrapper):
-    def __init__(self, env):
-        super().__init__(env)
-        self.scale = 1e-8
-
-    def step(self, action):
-        observation, reward, *rest = self.env.step(action)
-        self.scale = max(self.scale, abs(reward))
-        return observation, reward / self.scale, *rest
+def test_a_frozen_normaliser_and_the_wrapper_around_it_stay():
+    env = wrappers.NormalizeReward(gymnasium.make("CartPole-v1"))
+    env.update_running_mean, env.return_rms.var = False, 4.0
+    run = tiny(wrappers.TransformReward(env, lambda reward: -reward), steps=10)
+    assert run.transitions().rewards == pytest.approx(-0.5)
 
 
-class MeanKeeper(gymnasium.RewardWrapper):
-    mean = 0.0
+def test_a_users_wrapper_stays_and_sees_only_real_steps():
+    seen = []
 
-    def reward(self, reward):
-        self.mean += 0.1 * (reward - self.mean)
-        return reward
+    class RunningScale(gymnasium.RewardWrapper):
+        largest = 1e-8
 
+        def reward(self, reward):
+            seen.append(reward)
+            self.largest = max(self.largest, abs(reward))
+            return reward / self.largest
 
-def clipped(env):
-    env = wrappers.TransformObservation(wrappers.NormalizeObservation(env), lambda x: x.clip(-10, 10), None)
-    return wrappers.ClipReward(wrappers.NormalizeReward(env), -0.5, 0.5)
-
-
-def frozen(env):
-    env = wrappers.NormalizeObservation(env)
-    env.update_running_mean = False
-    return env
+    run = tiny(RunningScale(Script([2.0, 4.0, 1.0], terminates=True)), steps=3, **{"evaluation.episodes": 0})
+    assert seen == [2, 4, 1] and run.transitions().rewards.tolist() == [1, 1, 0.25]
 
 
-@pytest.fixture(scope="module")
-def bare(tmp_path_factory):
-    return tiny(Tank, run_dir=tmp_path_factory.mktemp("bare"), **EVALUATED)
+@pytest.mark.parametrize("kind", [wrappers.RepeatAction, wrappers.MaxAndSkipObservation])
+def test_the_time_limit_counts_repeated_steps_once(kind):
+    env = kind(gymnasium.make("Pendulum-v1"), 3)
+    env.reset(seed=0)
+    ends = [env.step(np.float32([0]))[3] for _ in range(67)]
+    assert time_limit(env) == ends.index(True) + 1
 
 
-@pytest.mark.parametrize("wrap", [clipped, Whiten, ByLargest, lambda env: Monitor(clipped(env))])
-def test_a_run_with_running_statistics_is_the_run_without_them(wrap, bare):
-    env = wrap(Tank())
-    before = layers(env)
-    with pytest.warns(UserWarning, match="Left out.*not normalised"):
-        run = tiny(env, **EVALUATED)
-    assert timeless(run.history) == timeless(bare.history) and layers(env) == before
-    assert deep_hpmd.load(run.dir).policy.q_values([999.0], [3.0]) == bare.policy.q_values([999.0], [3.0])
-
-
-@pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize(
-    "wrap",
-    [
-        frozen,
-        MeanKeeper,
-        lambda env: Whiten(env, per_episode=True),
-        lambda env: type("Scaled", (wrappers.TransformReward,), {})(env, np.sign),
-        lambda env: type("Rescaled", (wrappers.TransformObservation,), {})(env, lambda x: x / 1000, None),
-    ],
-)
-def test_a_wrapper_that_forgets_or_changes_nothing_stays(wrap):
-    env = wrap(Tank())
-    assert env_factory(env)() is env
-
-
-@pytest.mark.filterwarnings("ignore:Left out")
-def test_other_wrappers_around_a_normaliser_get_the_raw_numbers():
-    env = env_factory(
-        Tank, wrappers=["NormalizeObservation", {"name": "FrameStackObservation", "stack_size": 2}]
-    )()
-    assert env.reset(seed=3)[0].ravel() == pytest.approx([Tank().reset(seed=3)[0].item()] * 2)
-
-
-@pytest.mark.filterwarnings("ignore:Left out")
-def test_the_commands_leave_them_out_too(capsys):
-    named = {"env.wrappers": ["NormalizeObservation", "NormalizeReward"], "evaluation.episodes": 2}
-    run = deep_hpmd.train(resume=tiny("CartPole-v1", steps=10, **named).dir, steps=20)
-    assert set(run.transitions().rewards) == {1} and main(["evaluate", str(run.dir)]) == 0
-    assert f"Mean return: {run.summary['eval_return']:.6g}\n" in capsys.readouterr().out
+def test_repeated_rewards_may_be_arrays_of_one_number():
+    env = wrappers.TransformReward(Script([1.0, 2.0, 4.0], terminates=True), np.atleast_1d)
+    assert tiny(env, steps=2, **{"env.repeat": 2}).transitions().rewards.tolist() == [3, 4]
 
 
 def test_a_run_of_the_first_release_keeps_the_wrappers_that_its_steps_came_through():
@@ -124,9 +74,12 @@ def test_a_run_of_the_first_release_keeps_the_wrappers_that_its_steps_came_throu
         assert deep_hpmd.train(resume="run", steps=40).transitions().rewards[-1] != 1
 
 
-@pytest.mark.parametrize("settings", [{}, {"model": "simulator"}, {"env.copies": 2}], ids=str)
+@pytest.mark.parametrize("settings", [{}, {"model": "simulator"}, {"env.copies": 4}], ids=str)
 def test_a_monitors_file_holds_the_real_episodes_and_no_others(settings):
+    plain = open
+
     def make():
+        assert builtins.open is io.open is plain
         return Monitor(Script([1.0, 2.0, 4.0], terminates=True), "log/monitor.csv")
 
     summary = tiny(make, **EVALUATED | settings).summary

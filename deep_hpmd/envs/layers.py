@@ -1,6 +1,5 @@
 """An environment as its wrappers and what they wrap."""
 
-from collections.abc import Sequence
 from copy import copy
 
 from gymnasium import Env, Wrapper
@@ -11,12 +10,12 @@ def layers(env: Env) -> list[Env]:
     return [env, *layers(env.env)] if isinstance(env, Wrapper) else [env]
 
 
-def without(env: Env, unwanted: Sequence[Env]) -> Env:
-    """`env` less some wrappers. Those around them are copies, so the caller's `env` stays as it is."""
+def without(env: Env, unwanted: type[Wrapper]) -> Env:
+    """`env` less a kind of wrapper. Those around them are copies, so the caller's `env` stays as it is."""
     if not isinstance(env, Wrapper):
         return env
     inner = without(env.env, unwanted)
-    if any(env is layer for layer in unwanted):
+    if isinstance(env, unwanted):
         return inner
     if inner is not env.env:
         env = copy(env)

@@ -4,7 +4,7 @@ import copy
 import math
 import os
 import re
-import sys
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
@@ -19,10 +19,8 @@ from gymnasium.utils import EzPickle
 from deep_hpmd.envs.finite import FiniteEnv, load_npz
 from deep_hpmd.envs.imports import import_module, importable
 from deep_hpmd.envs.layers import layers, without
-from deep_hpmd.envs.normalisers import KNOWN, normalisers, warn_of
-from deep_hpmd.envs.records import recorded, sparing
-from deep_hpmd.envs.repeat import ActionRepeat
-from deep_hpmd.envs.reward import OwnReward
+from deep_hpmd.envs.records import recorded, set_aside
+from deep_hpmd.envs.reward import OwnReward, read_reward
 from deep_hpmd.envs.spaces.codec import ENCODING_OPTIONS, SHOWN, Codec
 from deep_hpmd.errors import UserError, one_line
 from deep_hpmd.hpmd.protocols import FiniteMDP
@@ -31,8 +29,9 @@ Env = gymnasium.Env  # for the layers above, which do not import Gymnasium
 
 OLD_GYM = "Port it to Gymnasium (https://gymnasium.farama.org/introduction/migration_guide/)."
 
+NORMALISERS = (gymnasium.wrappers.NormalizeObservation, gymnasium.wrappers.NormalizeReward)
 # Wrappers whose effect outlasts an episode: running statistics, and files.
-LASTING = (*KNOWN, gymnasium.wrappers.RecordVideo)
+LASTING = (*NORMALISERS, gymnasium.wrappers.RecordVideo)
 
 
 class CannotCopy(UserError):
@@ -52,12 +51,12 @@ def env_factory(
     wrappers: Sequence[Any] = (),
     repeat: int = 1,
     reward: Callable[..., Any] | None = None,
-    unnormalised: bool = True,
+    refuse_normalisers: bool = True,
 ) -> Callable[[], Env]:
     """A function that gives an independent environment at each call.
 
     `source` is an id, an .npz path, an environment, a function that makes one, or a tabular MDP. Only the
-    first environment writes files. `unnormalised` leaves out the wrappers that keep running statistics.
+    first environment writes files. A run whose stored steps are normalised turns `refuse_normalisers` off.
     """
     folder = os.getcwd()
     create = _creator(source, dict(kwargs or {}), folder)
@@ -66,22 +65,23 @@ def env_factory(
 
     def make() -> Env:
         nonlocal made
-        with sparing(files):
+        with set_aside(files):
             env = _require_env(create())
             if any(env.unwrapped is other for other in given):
                 env = _copy(env)
             given.append(env.unwrapped)
             for wrap in wraps:
                 env = wrap(env)
-        unwanted = normalisers(env) if unnormalised else []
+        if refuse_normalisers:
+            _require_fixed_scales(env)
         if made:
-            unwanted += [layer for layer in layers(env) if isinstance(layer, gymnasium.wrappers.RecordVideo)]
+            env = without(env, gymnasium.wrappers.RecordVideo)
         else:
             files.update(recorded(env))
-            if unwanted:
-                warn_of(unwanted)
-        made, env = True, without(env, unwanted)
-        env = ActionRepeat(env, repeat) if repeat > 1 else env
+        made = True
+        if repeat > 1:  # RepeatAction cannot add up rewards that are arrays of one number
+            env = gymnasium.wrappers.TransformReward(env, read_reward)
+            env = gymnasium.wrappers.RepeatAction(env, repeat)
         return OwnReward(env, reward) if reward else env
 
     return make
@@ -136,8 +136,10 @@ def time_limit(env: Env) -> int | None:
     for layer in reversed(layers(env)):
         if isinstance(layer, gymnasium.wrappers.TimeLimit):
             limit = min(limit, layer._max_episode_steps)
-        elif isinstance(layer, ActionRepeat):
-            limit /= layer.repeat
+        elif isinstance(layer, gymnasium.wrappers.RepeatAction):
+            limit /= layer.num_repeats
+        elif isinstance(layer, gymnasium.wrappers.MaxAndSkipObservation):
+            limit /= layer._skip
     return math.ceil(limit) if limit < math.inf else None
 
 
@@ -182,6 +184,17 @@ def _require_env(env: Any) -> Env:
     )
 
 
+def _require_fixed_scales(env: Env) -> None:
+    """Under statistics that drift, stored steps contradict each other, and a policy fits only the last."""
+    running = [x for x in layers(env) if isinstance(x, NORMALISERS) and x.update_running_mean]
+    if running:
+        raise UserError(
+            f"The running statistics of {' and '.join(type(x).__name__ for x in running)} would make stored "
+            "steps disagree.\nRemove the wrapper, as the learner does its own scaling, "
+            "or freeze it with `update_running_mean = False`."
+        )
+
+
 def _make(name: str, kwargs: dict[str, Any], folder: str) -> Env:
     home, _, env_id = name.rpartition(":")
     if env_id.startswith("dm_control/") and not home:
@@ -213,9 +226,9 @@ def _register_control_suite(folder: str) -> None:
         raise UserError(
             "DeepMind Control is missing. Install the extra: pip install 'deep-hpmd[dm_control]'."
         )
-    if sys.platform == "linux" and "DISPLAY" not in os.environ:  # it looks for a renderer as it is imported
-        os.environ.setdefault("MUJOCO_GL", "disable")
-    import_module("shimmy", folder)
+    with warnings.catch_warnings():  # it looks for a renderer as it is imported, and training needs none
+        warnings.filterwarnings("ignore", module="glfw")
+        import_module("shimmy", folder)
 
 
 def _call(name: str, function: Callable[..., Any], kwargs: dict[str, Any]) -> Any:

@@ -1,14 +1,16 @@
 """The files that wrappers such as Stable-Baselines3's `Monitor` write. Only the first instance may."""
 
-import builtins
 import gc
 import io
 import os
+import sys
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from filelock import FileLock
 from gymnasium import Env
 
 from deep_hpmd.envs.layers import layers
@@ -36,23 +38,17 @@ def recorded(env: Env) -> set[str]:
 
 
 @contextmanager
-def sparing(paths: Collection[str]) -> Iterator[None]:
-    """Inside, whatever opens one of `paths` to write gets the null device.
+def set_aside(paths: Collection[str]) -> Iterator[None]:
+    """Inside, `paths` are free. Afterwards the files are back, and what was opened there has no name.
 
     A wrapper empties its file as it is made, inside the user's function, so there is no other place to act.
+    Windows cannot rename an open file.
     """
-    plain = io.open
-
-    def redirected(file: Any, mode: str = "r", *arguments: Any, **options: Any) -> Any:
-        if isinstance(file, str | os.PathLike) and set(mode) & set("wax") and os.path.realpath(file) in paths:
-            file, mode = os.devnull, mode.replace("x", "w")
-        return plain(file, mode, *arguments, **options)
-
-    before = [(home, home.open) for home in (builtins, io) if paths]  # pathlib calls the second
-    try:
-        for home, _ in before:
-            vars(home)["open"] = redirected
+    with ExitStack() as stack:
+        for path in map(Path, sorted(paths) if sys.platform != "win32" else ()):
+            aside = path.with_name(f".{path.name}.aside")
+            with suppress(FileNotFoundError, PermissionError):
+                stack.enter_context(FileLock(path.with_name(f".{path.name}.lock")))  # copies start together
+                path.replace(aside)
+                stack.callback(aside.replace, path)
         yield
-    finally:
-        for home, function in before:
-            vars(home)["open"] = function

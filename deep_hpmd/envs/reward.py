@@ -1,5 +1,6 @@
 """`reward=`: the user's function in the place of the environment's rewards."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -63,3 +64,13 @@ class OwnReward(gymnasium.Wrapper):
         observation, _, *rest = self.env.step(action)
         before, self._row = self._row, self._read(observation)
         return observation, self._paid(before, action, self._row), *rest
+
+
+def read_reward(reward: Any) -> float:
+    try:
+        number = float(reward if isinstance(reward, float | int) else to_numpy(reward).item())
+    except (TypeError, ValueError):
+        number = math.nan
+    if not math.isfinite(number):
+        raise UserError(f"reward is {reward}. It must be one finite number.")
+    return number

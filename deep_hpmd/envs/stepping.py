@@ -1,6 +1,5 @@
 """Checked resets and steps, shared by collection, evaluation and simulation."""
 
-import math
 import random
 from typing import Any, NamedTuple
 
@@ -9,6 +8,7 @@ import torch
 from gymnasium import Env
 
 from deep_hpmd.envs.make import OLD_GYM, read_mask, reset
+from deep_hpmd.envs.reward import read_reward
 from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.envs.spaces.fields import to_numpy
 from deep_hpmd.errors import UserError
@@ -57,16 +57,6 @@ def advance(env: Env, codec: Codec, action: Any) -> StepResult:
         raise UserError(f"The environment's `step` returns 4 values, as in the old gym. {OLD_GYM}") from error
     legal = read_legal(env, codec, observation, info, bool(terminated or truncated))
     return StepResult(codec.row(observation), legal, read_reward(reward), bool(terminated), bool(truncated))
-
-
-def read_reward(reward: Any) -> float:
-    try:
-        number = float(reward if isinstance(reward, float | int) else to_numpy(reward).item())
-    except (TypeError, ValueError):
-        number = math.nan
-    if not math.isfinite(number):
-        raise UserError(f"reward is {reward}. It must be one finite number.")
-    return number
 
 
 def read_legal(

@@ -21,8 +21,9 @@ from deep_hpmd.assembly.unused import warn_of_unused
 from deep_hpmd.config.resolve import ONLINE_METHODS, resolve
 from deep_hpmd.config.schema import Config
 from deep_hpmd.data.journal import Step
+from deep_hpmd.envs.reward import read_reward
 from deep_hpmd.envs.spaces.codec import Codec
-from deep_hpmd.envs.stepping import checked_mask, read_flag, read_reward
+from deep_hpmd.envs.stepping import checked_mask, read_flag
 from deep_hpmd.errors import UserError
 from deep_hpmd.store.folder import RunFolder
 from deep_hpmd.trained.run import Run

@@ -8,9 +8,10 @@ import numpy as np
 from gymnasium import Env
 
 from deep_hpmd.envs.make import reset
+from deep_hpmd.envs.reward import read_reward
 from deep_hpmd.envs.simulators.snapshots import Sandbox
 from deep_hpmd.envs.spaces.codec import Codec
-from deep_hpmd.envs.stepping import read_legal, read_reward
+from deep_hpmd.envs.stepping import read_legal
 from deep_hpmd.errors import UserError
 
 
