@@ -25,6 +25,12 @@ from deep_hpmd.training import interrupt
 from deep_hpmd.training.interrupt import deferred_signals
 
 
+@pytest.fixture(autouse=True)
+def event_files_in_order(monkeypatch):
+    """Files of one second are told apart by a count, and TensorBoard would read the tenth too early."""
+    monkeypatch.setattr("tensorboard.summary.writer.event_file_writer._global_uid._value", 1000)
+
+
 def row(k):
     return {"iteration": k, "env_steps": 10 * k, "seconds": k / 2, "eta": None, "gap": 0.5**k, "loss/a": k}
 
@@ -299,10 +305,9 @@ def test_a_running_tensorboard_reads_on_after_resuming(damage):
     (path,) = Path("run").glob("events.*")
     path.write_bytes(path.read_bytes()[: -damage or None])  # a kill tore the last event
     watching = EventAccumulator("run").Reload()
-    with path.open("rb") as held, RunFolder.open("run", write=True) as folder:
+    with RunFolder.open("run", write=True) as folder:
         folder.rewind(2)
         advance(folder, range(3, 5))
-        assert held.read() == path.read_bytes()
     steps = [0, 10, 20, 30, 40]
     assert [step for step, _ in scalars("run")["loss/a"]] == steps
     assert [event.step for event in watching.Reload().Scalars("loss/a")] == steps

@@ -100,6 +100,7 @@ class RunFolder:
         return folder
 
     def close(self) -> None:
+        self._close_events()
         if self._lock is not None:
             self._lock.release()
 
@@ -249,7 +250,8 @@ class RunFolder:
         """Forget all that came after `iteration`, or everything if it is None, so that training can go on."""
         last = -1 if iteration is None else iteration
         stale = [self.path / SUMMARY, self.path / PARTIAL]
-        self._events, self._oldest, kept_bytes = None, None, 0
+        self._close_events()
+        self._oldest, kept_bytes = None, 0
         with writing(self.path):
             for path in stale + [self.path / CHECKPOINT] * (iteration is None):
                 _once_free(path.unlink, True)
@@ -292,6 +294,11 @@ class RunFolder:
         if self._events is None:
             self._events = EventFile(self.path, self._config or self.config(), self.history())
         return self._events
+
+    def _close_events(self) -> None:
+        if self._events is not None:
+            self._events.close()
+        self._events = None
 
     def _critic_path(self, k: int) -> Path:
         return self.path / CRITICS / f"{k:06d}.safetensors"

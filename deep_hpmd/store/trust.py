@@ -17,7 +17,6 @@ from pathlib import Path
 from deep_hpmd.config.schema import Config
 from deep_hpmd.config.values import FIELDS
 from deep_hpmd.errors import UserError
-from deep_hpmd.store.events import EVENT_FILES
 from deep_hpmd.store.folder import RunFolder
 from deep_hpmd.store.reading import CONFIG
 
@@ -85,7 +84,7 @@ def _was_written_here(folder: RunFolder) -> bool:
     No archive or copy can set when a file system last changed a file, so only the original files fit it.
     """
     with suppress(OSError, ValueError):
-        (events,), config = folder.path.glob(EVENT_FILES), (folder.path / CONFIG).stat()
+        (events,), config = folder.path.glob("events.out.tfevents.*.deep-hpmd"), (folder.path / CONFIG).stat()
         named = float(".".join(events.name.split(".")[3:-1]))
         mine = sys.platform == "win32" or config.st_uid == os.getuid()
         between = config.st_ctime <= named <= events.stat().st_ctime + 0.1  # files have a coarser clock
