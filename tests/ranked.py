@@ -31,7 +31,7 @@ class Drift(gymnasium.Env):
         if self.tally:
             with open(Path(self.tally, rank), "ab") as file:
                 file.write(b".")
-        if self.fault and rank == "1":
+        if self.fault and rank == "1" and os.environ.get("TORCHELASTIC_RESTART_COUNT", "0") == "0":
             {"dies": lambda: os._exit(9), "hangs": lambda: time.sleep(60), "raises": lambda: 1 / 0}[
                 self.fault
             ]()

@@ -11,7 +11,6 @@ import ranked
 import torch
 
 import deep_hpmd
-from deep_hpmd.cli.job import default_folder
 from deep_hpmd.store.folder import RunFolder
 
 TESTS = Path(__file__).parent
@@ -79,8 +78,31 @@ def test_a_lost_rank_is_named_and_the_run_keeps_its_steps(fault, message):
     assert (run.summary["env_steps"], run.summary["iterations"]) == (10, 2)
 
 
-def test_a_run_that_torchrun_restarts_finds_its_folder(monkeypatch):
-    monkeypatch.setenv("TORCHELASTIC_RESTART_COUNT", "0")
-    Path(first := default_folder("deep", {"seed": 1})).mkdir(parents=True)
-    monkeypatch.setenv("TORCHELASTIC_RESTART_COUNT", "1")
-    assert default_folder("deep", {"seed": 1}) == first != default_folder("deep", {"seed": 2})
+def test_ranks_that_torchrun_restarts_meet_again_and_resume_their_run(monkeypatch):
+    settings = [f"{key}={value}" for key, value in (ranked.MCTS | ranked.QUIET).items()]
+    settings += ["env.id=ranked:Drift-v0", "env.kwargs.fault=dies", "steps=10"]
+    for attempt, statuses in enumerate([[2, 9], [0, 0]]):
+        monkeypatch.setenv("TORCHELASTIC_RESTART_COUNT", str(attempt))
+        results = launch(2, "-m", "deep_hpmd", "train", *settings)
+        assert [status for status, _, _ in results] == statuses, results
+    (folder,) = Path("runs").iterdir()
+    assert "resumes" in results[0][1] and deep_hpmd.load(folder).summary["env_steps"] == 10
+
+
+JOINING = """
+import os, pathlib
+from deep_hpmd.parallel.ranks import join
+
+before = dict(os.environ)
+assert join().size == 2 and os.environ == before
+own = {os.path.realpath(file).rpartition("[")[2][:-1] for file in pathlib.Path("/proc/self/fd").iterdir()}
+rows = [line.split() for table in pathlib.Path("/proc/self/net").glob("tcp*") for line in table.open()]
+print(*{row[1].partition(":")[0] for row in rows if row[9] in own})
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads Linux's table of sockets")
+def test_ranks_of_one_machine_are_on_loopback_and_leave_the_variables_alone(monkeypatch):
+    monkeypatch.delenv("GLOO_SOCKET_IFNAME", raising=False)
+    (status, addresses, errors), _ = launch(2, "-c", JOINING)
+    assert (status, addresses) == (0, "0100007F\n"), errors  # 127.0.0.1

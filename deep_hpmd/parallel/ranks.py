@@ -20,8 +20,9 @@ import torch
 from torch import distributed
 
 from deep_hpmd.errors import UserError, one_line, sendable
+from deep_hpmd.system import variables_set
 
-RENDEZVOUS = "DEEP_HPMD_RENDEZVOUS"
+RENDEZVOUS, INTERFACE = "DEEP_HPMD_RENDEZVOUS", "GLOO_SOCKET_IFNAME"
 JOINING_SECONDS = 600.0
 LINGERING_SECONDS = 10.0  # that a rank stays after a signal, or after its time is up, for rank 0 to save
 _ATTEMPT = ("SLURM_JOB_ID", "SLURM_STEP_ID", "SLURM_RESTART_COUNT", "TORCHELASTIC_RESTART_COUNT")
@@ -99,20 +100,21 @@ class Ranks:
         return answers
 
     def _send(self, rank: int, message: bytes) -> None:
-        self._move(distributed.isend, torch.tensor([len(message)], device="cpu"), rank)
-        if message:
-            self._move(distributed.isend, torch.frombuffer(bytearray(message), dtype=torch.uint8), rank)
+        self._move(distributed.send_object_list, rank, message)
 
-    def _receive(self, rank: int) -> bytearray:
-        self._move(distributed.irecv, size := torch.zeros(1, dtype=torch.long, device="cpu"), rank)
-        if message := bytearray(int(size)):
-            self._move(distributed.irecv, torch.frombuffer(message, dtype=torch.uint8), rank)
-        return message
+    def _receive(self, rank: int) -> bytes:
+        return self._move(distributed.recv_object_list, rank)
 
-    def _move(self, operation: Callable[..., Any], tensor: torch.Tensor, rank: int) -> None:
-        started = time.monotonic()
+    def _move(self, operation: Callable[..., Any], rank: int, message: bytes = b"") -> bytes:
+        """With one rank at a time, as a collective call could not name the rank that is lost.
+
+        Messages are pickled beforehand, since torch's pickling takes no function that lacks a name.
+        """
+        started, messages = time.monotonic(), [message]
+        assert distributed.group.WORLD is not None
+        distributed.group.WORLD.set_timeout(timedelta(seconds=self.timeout))
         try:
-            operation(tensor, rank).wait(timedelta(seconds=self.timeout))
+            operation(messages, rank)
         except RuntimeError:
             if time.monotonic() - started < 0.99 * self.timeout:
                 raise UserError(f"Rank {rank} died, or left the run. Go on with resume=RUN.") from None
@@ -120,7 +122,8 @@ class Ranks:
                 f"Rank {rank} has not answered for {self.timeout:g} s. Go on with resume=RUN, and if it was "
                 "only slow, raise rank_timeout."
             ) from None
-        self.exchanged += tensor.nbytes
+        self.exchanged += len(messages[0])
+        return messages[0]
 
 
 @functools.cache
@@ -132,17 +135,15 @@ def join() -> Ranks:
     url = found.get(RENDEZVOUS) or ("env://" if "MASTER_ADDR" in found else "none")
     if size == 1 or url == "none" or distributed.is_initialized():  # the last is the user's own group
         return Ranks(0, 1)
-    os.environ[RENDEZVOUS] = "none"  # a process that this one starts is no rank
-    if sys.platform == "linux" and (
-        found.get("LOCAL_WORLD_SIZE") == str(size) or found.get("SLURM_NNODES") == "1"
-    ):
-        os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
+    one_node = found.get("LOCAL_WORLD_SIZE") == str(size) or found.get("SLURM_NNODES") == "1"
+    loopback = {INTERFACE: found.get(INTERFACE, "lo")} if one_node and sys.platform == "linux" else {}
     try:
         timeout = timedelta(seconds=JOINING_SECONDS)
         store = next(distributed.rendezvous(url, rank, size, timeout=timeout))[0]
         # The store may outlast an attempt, and still hold the addresses of its dead ranks.
         store = distributed.PrefixStore("/".join(found.get(name, "") for name in _ATTEMPT), store)
-        distributed.init_process_group("gloo", store=store, rank=rank, world_size=size, timeout=timeout)
+        with variables_set(loopback):
+            distributed.init_process_group("gloo", store=store, rank=rank, world_size=size, timeout=timeout)
     except (RuntimeError, ValueError) as error:
         raise UserError(
             f"Rank {rank} of {size} cannot join the others ({one_line(error)}).\n"
