@@ -3,8 +3,9 @@
 from typing import Any
 
 import numpy as np
+from torch.utils._pytree import tree_map
 
-from deep_hpmd.data.logs.nests import leaves, map_leaves
+from deep_hpmd.data.logs.nests import leaves
 from deep_hpmd.data.transitions import Transitions
 from deep_hpmd.errors import UserError, check_size, one_line
 
@@ -31,7 +32,7 @@ def read_dataset(dataset: Any) -> Transitions:
             if steps is None:
                 width = sum(np.size(values[0]) for _, values in leaves("", piece))
                 check_size(f"The steps of {dataset.id}", count * width, "Choose some with filter_episodes.")
-                steps = map_leaves(lambda x: np.empty((count, *x.shape[1:]), x.dtype), piece)
+                steps = tree_map(lambda x: np.empty((count, *x.shape[1:]), x.dtype), piece)
             start, end = end, end + len(episode)
             for (_, whole), (_, part) in zip(leaves("", steps), leaves("", piece), strict=True):
                 whole[start:end] = part
@@ -39,18 +40,21 @@ def read_dataset(dataset: Any) -> Transitions:
         raise _unreadable(dataset.id, error) from error
     if steps is None:
         raise UserError(f"There is no step in {dataset.id}. Give logs with at least one.")
-    return Transitions(**map_leaves(lambda x: x[:end], steps))
+    return Transitions(**tree_map(lambda x: x[:end], steps))
 
 
 def _steps(episode: Any) -> dict[str, Any]:
     """An episode has one more observation than it has actions."""
     truncated = np.array(episode.truncations, bool)
     truncated[-1] |= not episode.terminations[-1]
+    observations, actions = tree_map(
+        np.asarray, (episode.observations, episode.actions), is_leaf=lambda x: isinstance(x, list)
+    )
     return {
-        "observations": map_leaves(lambda x: np.asarray(x)[:-1], episode.observations),
-        "actions": map_leaves(np.asarray, episode.actions),
+        "observations": tree_map(lambda x: x[:-1], observations),
+        "actions": actions,
         "rewards": np.asarray(episode.rewards, float),  # the first episode's may all be integers
-        "next_observations": map_leaves(lambda x: np.asarray(x)[1:], episode.observations),
+        "next_observations": tree_map(lambda x: x[1:], observations),
         "terminated": np.asarray(episode.terminations, bool),
         "truncated": truncated,
     }

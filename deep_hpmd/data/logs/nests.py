@@ -1,21 +1,12 @@
 """Arrays nested in dicts and tuples, as spaces are."""
 
-from collections.abc import Callable, Iterator, Mapping
+from dataclasses import astuple
 from typing import Any
 
-
-def map_leaves(function: Callable[..., Any], *nests: Any) -> Any:
-    first = nests[0]
-    if isinstance(first, Mapping):
-        return {key: map_leaves(function, *(nest[key] for nest in nests)) for key in first}
-    if isinstance(first, tuple):
-        return tuple(map_leaves(function, *parts) for parts in zip(*nests, strict=True))
-    return function(*nests)
+from torch.utils._pytree import tree_flatten_with_path
 
 
-def leaves(name: str, nest: Any) -> Iterator[tuple[str, Any]]:
-    if isinstance(nest, Mapping | tuple):
-        for key, part in nest.items() if isinstance(nest, Mapping) else enumerate(nest):
-            yield from leaves(f"{name}.{key}", part)
-    else:
-        yield name, nest
+def leaves(name: str, nest: Any) -> list[tuple[str, Any]]:
+    """Each array with its dotted path, which begins with `name`."""
+    found: list[tuple[Any, Any]] = tree_flatten_with_path(nest)[0]  # a path's steps hold a key or an index
+    return [(".".join([name, *(str(*astuple(step)) for step in path)]), leaf) for path, leaf in found]

@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from torch.utils._pytree import tree_map
 
 from deep_hpmd.data.logs import arrays, minari, spaces
 from deep_hpmd.data.logs.columns import Columns
-from deep_hpmd.data.logs.nests import leaves, map_leaves
+from deep_hpmd.data.logs.nests import leaves
 from deep_hpmd.data.logs.report import Report, describe, describe_choices
 from deep_hpmd.data.transitions import Transitions
 from deep_hpmd.errors import UserError, one_line
@@ -90,9 +91,9 @@ def _from_arrays(source: str, steps: Transitions, columns: Columns) -> Logs:
     if columns.discrete:
         if any((values % 1).any() for _, values in leaves("", steps.actions)):
             raise UserError(f"The actions of {source} are not whole numbers. Leave out data.discrete.")
-        steps = replace(steps, actions=map_leaves(lambda x: x.astype(np.int64), steps.actions))
-    observation_space = map_leaves(spaces.observation_space, steps.observations)
-    action_space = map_leaves(lambda x: spaces.action_space(x, columns), steps.actions)
+        steps = replace(steps, actions=tree_map(lambda x: x.astype(np.int64), steps.actions))
+    observation_space = tree_map(spaces.observation_space, steps.observations)
+    action_space = tree_map(lambda x: spaces.action_space(x, columns), steps.actions)
     return Logs(steps, observation_space, action_space, columns, describe(source, steps, columns, {}, notes))
 
 
