@@ -1,12 +1,16 @@
 """Exported policies act as `predict` does, in a process that cannot import this package."""
 
+import json
+import os
 import pickle
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
 import gymnasium
 import numpy as np
+import onnx
 import pytest
 import torch
 from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete, Tuple
@@ -14,6 +18,7 @@ from gymnasium.vector.utils import concatenate, create_empty_array
 from torch.utils._pytree import tree_map
 from toys import Aim, Corridor, Cue, tiny
 
+import deep_hpmd
 from deep_hpmd.cli import main
 from deep_hpmd.data.logs.nests import leaves
 from deep_hpmd.errors import UserError
@@ -132,3 +137,27 @@ def test_a_feature_function_is_refused(tmp_path, capsys):
         run.policy.export("policy.pt2")
     assert main(["export", str(run.dir), "--out", "policy.pt2"]) == 2
     assert "features from Python" in capsys.readouterr().err and not (tmp_path / "policy.pt2").exists()
+
+
+@pytest.mark.parametrize("logged", [True, False])
+def test_an_export_holds_the_quantities_names_and_no_path_of_the_machine(logged):
+    if logged:
+        rows = [f"{20 + i},{i % 3},0.{i % 9},-{i % 5}" for i in range(40)]
+        Path("log.csv").write_text("\n".join(["temp,flow,valve,score", *rows]))
+        names = {"observations": ["temp", "flow"], "actions": ["valve"]}
+        run = tiny(None, data=names | {"path": "log.csv", "reward": "score"}, iterations=1)
+    else:
+        names = {
+            "observations": ["at.0", "at.1.0", "at.1.1", "image"],
+            "actions": ["gear", "keys.0", "keys.1"],
+        }
+        run = tiny(nested, steps=10)
+    run.policy.export("policy.onnx")
+    run.policy.export("policy.pt2")
+    with zipfile.ZipFile("policy.pt2") as archive:
+        data = Path("policy.onnx").read_bytes() + b"".join(map(archive.read, archive.namelist()))
+    for folder in (Path(deep_hpmd.__file__).parent, Path(torch.__file__).parent, Path.cwd()):
+        assert data.count(os.fsencode(folder)) == 0
+    torch.export.load("policy.pt2", extra_files=(extra := dict.fromkeys(names, "")))
+    for texts in (extra, {entry.key: entry.value for entry in onnx.load("policy.onnx").metadata_props}):
+        assert {key: json.loads(texts[key]) for key in names} == names

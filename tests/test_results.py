@@ -23,11 +23,6 @@ from deep_hpmd.plots.curves import draw, group, read_runs
 ROOT = Path(__file__).parents[1]
 
 
-@pytest.fixture(autouse=True)
-def own_variables(monkeypatch):
-    monkeypatch.setattr(os, "environ", {k: v for k, v in os.environ.items() if k != "MUJOCO_GL"})
-
-
 def printed(capsys):
     return dict(line.split(": ") for line in capsys.readouterr().out.splitlines())
 
@@ -50,12 +45,13 @@ def test_evaluate_agrees_with_a_plain_loop(capsys):
     assert means[0] != means[1]
 
 
-@pytest.mark.parametrize("name", ["a: b.mp4", "new/sea.gif"])
-def test_a_video_shows_the_best_path_down_the_diagonal(name):
+@pytest.mark.parametrize(("name", "frames"), [("a: b.mp4", 5), ("new/sea.gif", 4)])  # a GIF merges repeats
+def test_a_video_shows_the_best_path_down_the_diagonal(name, frames):
     tiny("deep_sea", method="exact", h=4, iterations=1, run_dir="run", **{"env.kwargs.size": 4})
-    assert main(["evaluate", "run", "--video", name]) == 0
+    before = dict(os.environ)
+    assert main(["evaluate", "run", "--video", name]) == 0 and os.environ == before
     centres = np.array(imageio.mimread(Path(name).absolute()))[:, 50::100, 50::100]
-    assert np.argwhere(centres[..., 0] < 50).tolist() == [[t, min(t, 3), min(t, 3)] for t in range(5)]
+    assert np.argwhere(centres[..., 0] < 50).tolist() == [[t, min(t, 3), min(t, 3)] for t in range(frames)]
 
 
 def test_catch_draws_its_ball_and_paddle():
@@ -91,12 +87,33 @@ def test_evaluate_refuses_briefly(env, line, words, capsys, monkeypatch):
 def test_mujoco_gets_a_backend_that_works_or_a_remedy(monkeypatch):
     env = gymnasium.make("InvertedPendulum-v5")
     monkeypatch.setattr(video, "TRY_OPENGL", "import os; assert os.environ['MUJOCO_GL'] == 'osmesa'")
-    video.prepare_rendering(env, "it")
-    assert os.environ["MUJOCO_GL"] == "osmesa"
-    os.environ["MUJOCO_GL"] = "egl"
+    monkeypatch.delenv("MUJOCO_GL", raising=False)
+    assert video.choose_drivers(env, "it")["MUJOCO_GL"] == "osmesa" and "MUJOCO_GL" not in os.environ
+    monkeypatch.setenv("MUJOCO_GL", "egl")
     with pytest.raises(deep_hpmd.errors.UserError, match="libosmesa6"):
-        video.prepare_rendering(env, "it")
-    video.prepare_rendering(gymnasium.make("CartPole-v1"), "it")
+        video.choose_drivers(env, "it")
+    assert "MUJOCO_GL" not in video.choose_drivers(gymnasium.make("CartPole-v1"), "it")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="a limit on a file's size stands in for the full disk")
+@pytest.mark.parametrize("kind", ["pt2", "onnx", "npz", "png", "pdf", "svg", "mp4", "gif"])
+def test_a_full_disk_keeps_the_old_file(kind, capsys):
+    import resource
+
+    tiny("CartPole-v1", steps=20, run_dir="run", **{"evaluation.episodes": 1})
+    line = "export run --out" if kind in ("pt2", "onnx", "npz") else "plot run --y policy/entropy --out"
+    line = "evaluate run --video" if kind in ("mp4", "gif") else line
+    command = [*line.split(), str(path := Path(f"file.{kind}"))]
+    assert main(command) == 0 and capsys.readouterr().out
+    old, limits = path.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (len(old) // 2, limits[1]))
+    try:
+        status = main(command)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert path.read_bytes() == old and sorted(os.listdir()) == [path.name, "run"]
+    (error,) = capsys.readouterr().err.splitlines()
+    assert status == 2 and f"Cannot write {path}" in error and "Free some space" in error
 
 
 def logged(name, values, key="eval_return", every=10, finished=True, **settings):
@@ -226,11 +243,9 @@ def test_a_reader_that_leaves_causes_no_traceback():
     assert (result.returncode, result.stderr) == (141, b"")
 
 
-def test_hparams_follow_a_resumed_run_and_make_no_sub_run():
+def test_hparams_are_those_that_a_run_began_with_and_make_no_sub_run():
     tiny("gridworld", method="exact", iterations=1, run_dir="run", **{"env.kwargs.size": 3})
-    deep_hpmd.train(resume="run", iterations=2)
-    (file,) = Path("run").rglob("*tfevents*")
-    content = EventAccumulator(str(file)).Reload().PluginTagToContent("hparams")[SESSION_START_INFO_TAG]
+    content = EventAccumulator("run").Reload().PluginTagToContent("hparams")[SESSION_START_INFO_TAG]
     shown = parse_session_start_info_plugin_data(content).hparams
-    assert [shown[key].number_value for key in ("h", "iterations", "env.kwargs.size")] == [2, 2, 3]
-    assert file.parent.name == "run" and shown["mirror"].string_value == "kl"
+    assert [shown[key].number_value for key in ("h", "iterations", "env.kwargs.size")] == [2, 1, 3]
+    assert not list(Path("run").glob("*/*tfevents*")) and shown["mirror"].string_value == "kl"

@@ -1,3 +1,6 @@
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -52,3 +55,11 @@ def test_a_file_that_holds_no_steps_is_named(columns):
         np.savez("steps.npz", **columns)
     with pytest.raises(UserError, match=r"steps\.npz cannot be read"):
         Transitions.load("steps.npz")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it has no such links and modes")
+def test_saving_over_a_file_keeps_its_links_and_permissions():
+    (file := Path("steps.npz")).touch(0o600)
+    (link := Path("latest.npz")).symlink_to(file)
+    Transitions(**COLUMNS).save(link)
+    assert link.is_symlink() and len(Transitions.load(file)) == 3 and file.stat().st_mode & 0o777 == 0o600

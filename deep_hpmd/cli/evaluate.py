@@ -22,7 +22,7 @@ def evaluate(arguments: list[str]) -> None:
 
     from deep_hpmd.assembly.own import find_function
     from deep_hpmd.envs.make import env_factory, probe
-    from deep_hpmd.envs.video import Recorder, prepare_rendering
+    from deep_hpmd.envs.video import choose_drivers, filmed
     from deep_hpmd.training.evaluation import Evaluator, evaluation_envs
 
     policy = stored_policy(options, "env.id", "env.wrappers", "reward")
@@ -41,13 +41,12 @@ def evaluate(arguments: list[str]) -> None:
     with make_env() as env, ExitStack() as stack:
         if probe(env, stored["spaces"]).to_json() != codec.to_json():
             raise UserError(f"The spaces of {task.id} have changed since the run. Restore that version.")
-        if video:
-            prepare_rendering(env, task.id)
+        drivers = choose_drivers(env, task.id) if video else {}
         envs = evaluation_envs(config, env, make_env, episodes, stack)
         returns = Evaluator(envs, codec, episodes, max_steps)(policy.greedy)
     if video:
         shown = env_factory(task.id, task.kwargs | {"render_mode": "rgb_array"}, *wrapping)
-        with Recorder(shown(), video) as recorder:
+        with filmed(shown, video, drivers) as recorder:
             (first,) = Evaluator([recorder], codec, 1, max_steps)(policy.greedy)
         print(f"Video: {video}, an episode with return {first:.6g}")
     print(f"Policy: pi_{policy.iteration} on {task.id}\nEpisodes: {episodes}")

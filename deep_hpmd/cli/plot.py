@@ -5,6 +5,7 @@ With --what-if, draw a real episode beside the prediction of one run's model.
 """
 
 import argparse
+import io
 import math
 from importlib.util import find_spec
 from typing import Any
@@ -13,6 +14,7 @@ from deep_hpmd.cli.arguments import Parser, add_trust, output_file, stored_run
 from deep_hpmd.errors import UserError
 from deep_hpmd.plots.curves import AXES, BANDS, draw, group, read_runs
 from deep_hpmd.plots.scores import Scales, score
+from deep_hpmd.system import replacing
 
 
 def plot(arguments: list[str]) -> None:
@@ -54,7 +56,11 @@ def plot(arguments: list[str]) -> None:
     from matplotlib import rc_context
 
     with rc_context({"font.size": 9, "pdf.fonttype": 42}):  # publishers refuse the default Type 3 fonts
-        (_what_if if options.what_if else _curves)(options).savefig(path, dpi=300, bbox_inches="tight")
+        figure = (_what_if if options.what_if else _curves)(options)
+        # Through memory, because the PDF writer hides a full disk behind an error of its own.
+        figure.savefig(drawn := io.BytesIO(), format=path.suffix[1:], dpi=300, bbox_inches="tight")
+    with replacing(path) as draft:
+        draft.write_bytes(drawn.getvalue())
     print(f"Wrote {path}")
 
 

@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from deep_hpmd.errors import UserError, one_line
+from deep_hpmd.system import replacing
 
 _STRUCTURE = "structure"  # in a file: the JSON of how its arrays nest
 
@@ -64,11 +65,8 @@ class Transitions:
         """Write `file` as an .npz without pickle. A nested array is named like `observations/position`."""
         arrays, structure = self._flat()
         named: dict[str, Any] = arrays | {_STRUCTURE: np.array(json.dumps(structure))}
-        try:
-            with Path(file).expanduser().open("wb") as opened:
-                np.savez_compressed(opened, **named)
-        except OSError as error:
-            raise UserError(f"Cannot write {file} ({error.strerror}). Give another path.") from None
+        with replacing(Path(file).expanduser()) as draft, draft.open("wb") as opened:
+            np.savez_compressed(opened, **named)
 
     @classmethod
     def load(cls, file: str | os.PathLike[str]) -> Self:
@@ -86,7 +84,7 @@ class Transitions:
         return cls(*columns)
 
     def _flat(self) -> tuple[dict[str, np.ndarray], list[Any]]:
-        """The arrays by name, and for each field a tree of those names."""
+        """The arrays by name, and for each field a tree of those names, in the form that files store."""
         arrays: dict[str, np.ndarray] = {}
 
         def named(part: Any, name: str) -> Any:
@@ -111,6 +109,7 @@ def _nested(structure: Any, arrays: Mapping[str, np.ndarray]) -> Any:
 
 
 def _as_arrays(given: Any, name: str) -> Any:
+    """Any mapping becomes a dict. `tree_map` would take one that it does not know for a leaf."""
     if isinstance(given, Mapping):
         return {key: _as_arrays(value, f"{name}[{key!r}]") for key, value in given.items()}
     if isinstance(given, tuple):

@@ -1,8 +1,12 @@
 """Videos of episodes, on a machine that may have no screen."""
 
+import errno
+import math
 import os
 import subprocess
 import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -11,23 +15,23 @@ import gymnasium
 import numpy as np
 
 from deep_hpmd.errors import UserError
+from deep_hpmd.system import replacing, variables_set
 
 INSTALL = "Install the extra: pip install 'deep-hpmd[video]'."
-# A palette for each frame, so that none is held in memory. Viewers slow down GIFs of over 50 frames/s.
-GIF = "fps=min(source_fps\\,50),split[a][b];[a]palettegen=stats_mode=single[p];[b][p]paletteuse=new=1"
+GIF_RATE = 50  # frames a second, above which viewers slow a GIF down
 TRY_OPENGL = "import mujoco; mujoco.Renderer(mujoco.MjModel.from_xml_string('<mujoco/>'), 8, 8).close()"
 
 
-def prepare_rendering(env: gymnasium.Env, name: str) -> None:
-    """Refuse what cannot be filmed, and choose drivers that need no screen."""
+def choose_drivers(env: gymnasium.Env, name: str) -> dict[str, str]:
+    """Refuse what cannot be filmed, and give the environment variables for drivers that need no screen."""
     if "rgb_array" not in env.metadata.get("render_modes", ()):
         raise UserError(f"{name} cannot render: its render_modes lack `rgb_array`. Leave out --video.")
-    if not find_spec("imageio_ffmpeg"):
-        raise UserError(f"A video needs imageio-ffmpeg. {INSTALL}")
-    for variable in ("SDL_VIDEODRIVER", "SDL_AUDIODRIVER"):
-        os.environ.setdefault(variable, "dummy")
+    if not all(map(find_spec, ("imageio", "imageio_ffmpeg"))):
+        raise UserError(f"A video needs imageio and imageio-ffmpeg. {INSTALL}")
+    drivers = {key: os.environ.get(key, "dummy") for key in ("SDL_VIDEODRIVER", "SDL_AUDIODRIVER")}
     if type(getattr(env.unwrapped, "data", None)).__name__ == "MjData" and sys.platform == "linux":
-        os.environ["MUJOCO_GL"] = _opengl()
+        drivers["MUJOCO_GL"] = _opengl()
+    return drivers
 
 
 def _opengl() -> str:
@@ -46,13 +50,33 @@ def _opengl() -> str:
     )
 
 
-class Recorder(gymnasium.Wrapper):
-    """Streams a frame to ffmpeg after each reset and step. The file is whole after `close`."""
+@contextmanager
+def filmed(make_env: Callable[[], gymnasium.Env], path: Path, drivers: dict[str, str]) -> Iterator[Any]:
+    """An environment whose resets and steps are the frames of `path`, an .mp4 or .gif file."""
+    import imageio.v2
+    import imageio.v3
 
-    def __init__(self, env: gymnasium.Env, path: Path) -> None:
+    with variables_set(drivers), make_env() as env, replacing(path) as draft:
+        rate = env.metadata.get("render_fps") or 30
+        if path.suffix.lower() == ".gif":
+            frames: list[np.ndarray] = []
+            yield _Recorder(env, frames.append)
+            every = math.ceil(rate / GIF_RATE)
+            timing: dict[str, Any] = {"duration": 1000 * every / rate, "loop": 0}
+            draft.write_bytes(imageio.v3.imwrite("<bytes>", frames[::every], extension=".gif", **timing))
+            return
+        with imageio.v2.get_writer(draft, fps=rate, macro_block_size=2, ffmpeg_log_level="quiet") as writer:
+            yield _Recorder(env, writer.append_data)
+        try:  # ffmpeg's faults are not passed on, but a file that was cut short lacks its index
+            imageio.v2.get_reader(draft).close()
+        except OSError:
+            raise OSError(errno.ENOSPC, "ffmpeg did not finish") from None
+
+
+class _Recorder(gymnasium.Wrapper):
+    def __init__(self, env: gymnasium.Env, keep: Callable[[np.ndarray], None]) -> None:
         super().__init__(env)
-        self.path = path.absolute()  # or ffmpeg reads a colon in the name as a protocol
-        self.writer: Any = None
+        self.keep = keep
 
     def reset(self, **arguments: Any) -> Any:
         return self._filmed(self.env.reset(**arguments))
@@ -60,32 +84,12 @@ class Recorder(gymnasium.Wrapper):
     def step(self, action: Any) -> Any:
         return self._filmed(self.env.step(action))
 
-    def close(self) -> None:
-        if self.writer:
-            self.writer.close()
-        super().close()
-
     def _filmed(self, result: Any) -> Any:
-        from imageio_ffmpeg import write_frames
-
         try:
-            frame = np.asarray(self.env.render())
+            frame = np.array(self.env.render())  # a copy, since a GIF's frames are kept until its end
         except gymnasium.error.DependencyNotInstalled as error:
             raise UserError(f"Rendering needs a package: {error}\n{INSTALL}") from None
         if frame.shape[2:] != (3,) or frame.dtype != np.uint8:
             raise UserError(f"`render` gave {frame.dtype} {frame.shape}. Return uint8 [height, width, 3].")
-        if self.writer is None:
-            gif = {
-                "codec": "gif",
-                "pix_fmt_out": "pal8",
-                "macro_block_size": 1,
-                "output_params": ["-vf", GIF],
-            }
-            kind = gif if self.path.suffix.lower() == ".gif" else {"macro_block_size": 2}
-            fps = self.metadata.get("render_fps") or 30
-            self.writer = write_frames(
-                self.path, frame.shape[1::-1], fps=fps, ffmpeg_log_level="error", **kind
-            )
-            self.writer.send(None)
-        self.writer.send(frame.tobytes())
+        self.keep(frame)
         return result

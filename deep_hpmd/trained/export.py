@@ -1,5 +1,7 @@
 """A policy as a `torch.export` program or an ONNX file, traced from the code that `predict` runs."""
 
+import io
+import json
 import logging
 import warnings
 from collections.abc import Callable, Iterator
@@ -13,31 +15,54 @@ from torch import Tensor
 from torch.utils._pytree import tree_map
 
 from deep_hpmd.assembly.task import TaskInfo
+from deep_hpmd.config.schema import Config
 from deep_hpmd.data.logs.nests import leaves
 from deep_hpmd.errors import UserError
 from deep_hpmd.hpmd import keys
+from deep_hpmd.system import replacing
 
 Greedy = Callable[[Tensor, Tensor | None], Tensor]
 
 
-def save(greedy: Greedy, task: TaskInfo, path: Path) -> None:
+def save(greedy: Greedy, task: TaskInfo, config: Config, path: Path) -> None:
     onnx = path.suffix.lower() == ".onnx"
     if onnx and not all(map(find_spec, ("onnx", "onnxscript"))):
         raise UserError("ONNX export needs onnxscript. Install the extra: pip install 'deep-hpmd[onnx]'.")
+    names = {
+        "observations": list(config.data.observations) or _names(task.codec.blank_observations(1)),
+        "actions": list(config.data.actions) or _names(task.codec.blank_actions(1)),
+    }
+    metadata = {key: json.dumps(value, ensure_ascii=False) for key, value in names.items()}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "No complete tensor|Dynamo detected a call to a `functools")
         program = trace(greedy, task)
-        data = _as_onnx(program, task) if onnx else None
-        try:
-            opened = path.open("wb")
-        except OSError as error:
-            raise UserError(f"Cannot write {path} ({error.strerror}). Give another path.") from None
-        with opened:
-            opened.write(data) if data else torch.export.save(program, opened)
+        data = _as_onnx(program, task, metadata) if onnx else _as_pt2(program, metadata)
+    with replacing(path) as draft:
+        draft.write_bytes(data)
 
 
-def _as_onnx(program: torch.export.ExportedProgram, task: TaskInfo) -> bytes:
+def _names(batch: Any) -> list[str]:
+    """Each part's dotted path, with the index of each number of a vector. A larger array has one name."""
+    return [
+        f"{path}.{i}".strip(".") or "0"
+        for path, part in leaves("", batch)
+        for i in (range(part.shape[1]) if part.ndim == 2 else [""])
+    ]
+
+
+def _as_pt2(program: torch.export.ExportedProgram, metadata: dict[str, str]) -> bytes:
+    """Through memory, because torch's writer aborts the process on a full disk."""
+    for module in program.graph_module.modules():
+        for node in module.graph.nodes if isinstance(module, torch.fx.GraphModule) else ():
+            node.meta.pop("stack_trace", None)  # it has this machine's paths
+    torch.export.save(program, buffer := io.BytesIO(), extra_files=metadata)
+    return buffer.getvalue()
+
+
+def _as_onnx(program: torch.export.ExportedProgram, task: TaskInfo, metadata: dict[str, str]) -> bytes:
     """Its inputs and outputs are flat, and named like `observations.position`."""
+    from onnx_ir.passes.common import ClearMetadataAndDocStringPass
+
     codec = task.codec
     inputs = [name for name, _ in leaves("observations", codec.blank_observations(1))]
     inputs += ["state"] * (remembers := codec.window.length > 1)
@@ -51,6 +76,8 @@ def _as_onnx(program: torch.export.ExportedProgram, task: TaskInfo) -> bytes:
             "This policy computes something that ONNX cannot express. Export it as .pt2."
         ) from error
     assert converted is not None
+    ClearMetadataAndDocStringPass()(converted.model)  # its stack traces have this machine's paths
+    converted.model.metadata_props.update(metadata)
     return converted.model_proto.SerializeToString()
 
 

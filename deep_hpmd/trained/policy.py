@@ -146,7 +146,7 @@ class TrainedPolicy:
         Args:
             file: A name that ends in .onnx gives ONNX, and any other a file for `torch.export.load`.
         """
-        save(self.greedy, self.task, Path(file).expanduser())
+        save(self.greedy, self.task, self.config, Path(file).expanduser())
 
     def greedy(self, rows: torch.Tensor, legal: torch.Tensor | None) -> torch.Tensor:
         """The most likely actions, in the learner's terms. Not public."""
