@@ -81,10 +81,24 @@ def test_a_relabelled_run_resumes_as_if_it_had_gone_on():
     )
 
 
-def test_rewards_that_the_rule_does_not_give_are_not_relabelled():
-    with pytest.warns(UserWarning, match="not relabelled"):
-        run = tiny(lambda: TransformReward(Walk(), lambda reward: reward - 1), steps=20)
-    assert not run.summary["notes"]
+UNSEEN = pytest.mark.xfail(strict=True, reason="the rule is checked on real rewards alone, which are all 0")
+
+
+@pytest.mark.parametrize(
+    "change", [lambda reward: reward - 1, pytest.param(lambda reward: 100 * reward, marks=UNSEEN)]
+)
+def test_replay_gets_no_reward_that_the_environment_would_not_pay(change, monkeypatch, recwarn):
+    paid, relabelled = set(), Goals.relabelled
+
+    def watched(*arguments, **named):
+        steps = relabelled(*arguments, **named)
+        paid.update(step.reward for step in steps)
+        return steps
+
+    monkeypatch.setattr(Goals, "relabelled", watched)
+    tiny(lambda: TransformReward(Walk(), change), steps=20)
+    assert paid <= {change(0), change(1)}
+    assert paid or any("not relabelled" in str(warning.message) for warning in recwarn)
 
 
 class Told(Walk):
