@@ -156,8 +156,8 @@ def _environment(
     """The environment, unless the run has only logs, and what makes more of it."""
     named, reward = config.env, find_function(config, "reward", objects)
     source = named.id if source is None else source
-    unnormalised = not (stored and stored["keeps_normalisers"])
-    make_env = env_factory(source, named.kwargs, named.wrappers, named.repeat, reward, unnormalised)
+    refuse_normalisers = not (stored and stored["keeps_normalisers"])
+    make_env = env_factory(source, named.kwargs, named.wrappers, named.repeat, reward, refuse_normalisers)
     if source is None:
         return None, make_env
     environment = make_env()

@@ -24,8 +24,9 @@ from deep_hpmd.config.usage import Usage
 from deep_hpmd.config.values import changed
 from deep_hpmd.data.step import Step
 from deep_hpmd.envs.goals import has_goals
+from deep_hpmd.envs.reward import read_reward
 from deep_hpmd.envs.spaces.codec import Codec
-from deep_hpmd.envs.stepping import checked_mask, read_flag, read_reward
+from deep_hpmd.envs.stepping import checked_mask, read_flag
 from deep_hpmd.errors import UserError
 from deep_hpmd.hpmd.precision import full_precision
 from deep_hpmd.store.folder import RunFolder

@@ -1,6 +1,5 @@
 """An older run's settings and task.json as today's. Nothing here imports torch."""
 
-import re
 from typing import Any
 
 Tree = dict[str, Any]
@@ -40,10 +39,13 @@ def upgraded_task(task: Tree) -> Tree:
     new["keeps_normalisers"] = "unnormalised" not in task  # the runs of format 1 learned through them
     new["spaces"] = {"factored": False, "embedded": False, "keypoints": False, "history": 1} | task["spaces"]
     if layers := new["environment"]:
-        new["environment"] = [
-            re.sub(r"^ActionRepeat\(repeat=", "RepeatAction(num_repeats=", x) for x in layers
-        ]
+        new["environment"] = [name for layer in layers for name in _layers_now(layer)]
     return new
+
+
+def _layers_now(layer: str) -> list[str]:
+    count = layer.removeprefix("ActionRepeat(repeat=")
+    return [layer] if count == layer else ["TransformReward()", f"RepeatAction(num_repeats={count}"]
 
 
 def _class_name(wrapper: Any) -> str:
