@@ -1,6 +1,6 @@
 """Kill runs at random moments, fill their disk, and compare what they resume to with a run left alone.
 
-python benchmarks/faults.py [--kills 50] [--methods deep mcts ...] [--disk FOLDER]
+python tests/faults.py [--kills 50] [--methods deep mcts ...] [--disk FOLDER]
 
 `--disk` is an empty folder on a file system of 10 to 100 megabytes, which the script fills. As root on Linux,
 `mount -t tmpfs -o size=16m tmpfs FOLDER` makes one. Without it, a limit on file sizes stands in.

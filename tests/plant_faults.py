@@ -1,6 +1,6 @@
 """Kill a run on a plant at random moments, fill its disk, and count the steps on the plant's side.
 
-python benchmarks/plant_faults.py [--kills 50]
+python tests/plant_faults.py [--kills 50]
 
 The plant is CartPole behind a wrapper of the user's own, at a millisecond a step, so the defaults take it for
 real. A limit on file sizes stands in for the full disk.

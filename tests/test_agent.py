@@ -320,7 +320,7 @@ def test_acting_uses_the_agents_threads_and_leaves_the_callers():
 
 def test_act_does_not_search_a_model_that_an_iteration_is_changing(monkeypatch):
     begun, free, iterate, searches = threading.Event(), threading.Event(), Learner.iterate, []
-    with agent_of(**{"replay.candidates": 2, "replay.explore": 0, "model.curiosity": 0}) as agent:
+    with agent_of(**{"replay.candidates": 2, "model.curiosity": 0}) as agent:
         observe(agent, 10)
         agent.learn()
         behaviour = agent._training.behaviour

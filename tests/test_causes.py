@@ -11,9 +11,10 @@ from hypothesis import strategies as st
 from test_reductions import depths, gammas, mirrors, policies, q_h, random_mdp, rules, seeds, train, values
 from toys import TINY
 
-from deep_hpmd import TabularMDP, theory
+from deep_hpmd import TabularMDP
 from deep_hpmd.diagnostics import causes
 from deep_hpmd.diagnostics.tabulated import Tabulated
+from deep_hpmd.hpmd import bounds
 
 SMALL = {key: value for key, value in TINY.items() if not key.startswith(("evaluation", "progress"))}
 ROUGH = {"lookahead": {"samples": 2}, "leaf": {"rollouts": 1, "horizon": 5}}
@@ -30,7 +31,7 @@ def test_the_recursion_holds_between_any_two_policies(seed, h, gamma, concentrat
     q, best = q_h(P, R, before, gamma, h), q_star(P, R, gamma).max(1)
     after = greed * np.eye(R.shape[1])[q.argmax(1)] + (1 - greed) * other
     first, second = ((best - values(P, R, pi, gamma)).max() for pi in (before, after))
-    assert second <= theory.next_tight_bound(first, gamma, h, (q.max(1) - (q * after).sum(1)).max()) + 1e-8
+    assert second <= bounds.next_tight_bound(first, gamma, h, (q.max(1) - (q * after).sum(1)).max()) + 1e-8
 
 
 def assert_tight(run, P, R, gamma):
@@ -73,7 +74,7 @@ def test_it_holds_where_the_theorems_do_not_apply(method, seed):
     P, R = random_mdp(seed)
     run = train(TabularMDP(P, R), gamma=0.8, steps=30, **SMALL | method)
     assert_tight(run, P, R, 0.8)
-    assert run.summary["bound"] is None and "The tight bound ends at" in run.summary["verdict"]
+    assert run.summary["bound"] is None and "The tight bound ends at" in run.summary["notes"][0]
 
 
 def test_it_starts_from_a_fitted_first_policy():
@@ -101,7 +102,7 @@ SOUND = {"method": "exact", "gamma": 0.9, "h": 4, "iterations": 2, "stepsize": "
 LINEAR = SOUND | {"method": "linear", "lookahead": "exact", "leaf": "solve"}
 ONLINE = {"gamma": 0.5, "h": 1, "steps": 200, "stepsize": "greedy", "critic": "table", "policy": "table"}
 LEARNED = ONLINE | {"replay.gather": 25, "model.curiosity": 0, "model.caution": 0, "model.width": 16}
-BONUS_SCALE, ONE_SEARCH = (
+RICH, ONE_SEARCH = (
     LINEAR | {"features.order": 8},
     SOUND | {"h": 10, "iterations": 1, "lookahead": "mcts"},
 )
@@ -113,7 +114,7 @@ PLANTED = [
     ("features", "queue", LINEAR, "features.order", 1, 8),
     ("features", "queue", SOUND | {"critic": "neural"}, "critic.updates", 1, 100),
     ("sampling", "queue", SOUND | {"lookahead": "monte_carlo"}, "lookahead.samples", 2, 512),
-    ("sampling", "queue", BONUS_SCALE | {"lookahead": "monte_carlo"}, "lookahead.samples", 1, 512),
+    ("sampling", "queue", RICH | {"lookahead": "monte_carlo"}, "lookahead.samples", 1, 512),
     ("sampling", "queue", SOUND | {"h": 1, "leaf": "rollouts"}, "leaf.rollouts", 1, 256),
     ("model", SHORT_QUEUE, LEARNED, "model.updates", 1, 60),
     ("search", "deep_sea", ONE_SEARCH, "lookahead.simulations", 1, 64),
@@ -136,7 +137,7 @@ def test_features_of_your_own_are_blamed_through_the_noise():
     P, R = random_mdp(1)
     blind = np.random.default_rng(0).normal(size=(*R.shape, 2))
     run = train(TabularMDP(P, R), method="linear", gamma=0.9, iterations=5, features=blind)
-    assert run.summary["cause"] == "features" and "one_hot" in run.summary["verdict"]
+    assert run.summary["cause"] == "features" and "one_hot" in run.summary["notes"][-1]
 
 
 def test_a_network_answers_for_the_states_outside_its_design():
@@ -147,7 +148,7 @@ def test_a_network_answers_for_the_states_outside_its_design():
 
 def test_a_model_of_your_own_answers_for_its_targets():
     run = train(MINE, **ONLINE | {"method": "mcts", "model": Backwards, "leaf.horizon": 3})
-    assert run.summary["cause"] == "model" and "your own model" in run.summary["verdict"]
+    assert run.summary["cause"] == "model" and "your own model" in run.summary["notes"][-1]
 
 
 def test_a_run_without_errors_is_told_to_go_on():

@@ -12,7 +12,7 @@ import pytest
 import deep_hpmd
 from deep_hpmd.cli import main
 from deep_hpmd.config.resolve import env_presets
-from deep_hpmd.config.values import FIELDS
+from deep_hpmd.config.values import FIELDS, PUBLIC
 from deep_hpmd.errors import Interrupted, UserError
 
 ROOT = Path(__file__).parents[1]
@@ -50,13 +50,14 @@ def raising(error):
     ("line", "settings"),
     [
         ("", {}),
-        ("method=exact +h=5 iterations=1e2", {"method": "exact", "h": 5, "iterations": 100}),
+        ("method=exact h=5 iterations=1e2", {"method": "exact", "h": 5, "iterations": 100}),
         ("stepsize=constant stepsize.eta=1", {"stepsize": {"name": "constant", "eta": 1}}),
         ("stepsize.eta=1 stepsize={name:constant}", {"stepsize": {"name": "constant", "eta": 1}}),
         ("env=deep_sea env.kwargs.size=64", {"env": {"name": "deep_sea", "kwargs": {"size": 64}}}),
         ("env.id=mine:My-v0 env.kwargs.map=é=1", {"env": {"id": "mine:My-v0", "kwargs": {"map": "é=1"}}}),
         ("env.wrappers=[A,{name:B,n:2}]", {"env": {"wrappers": ["A", {"name": "B", "n": 2}]}}),
         ("seed=3 run_dir=seed${seed}", {"seed": 3, "run_dir": "seed3"}),
+        ("run_dir=${hydra:job.name}${now:%%}", {"run_dir": "deep_hpmd%"}),
         ("resume=RUN iterations=9", {"resume": "RUN", "iterations": 9}),
     ],
 )
@@ -95,7 +96,7 @@ def test_a_failed_job_loses_no_other(api, capsys):
     ("line", "words"),
     [
         ("gama=0.9", "`gamma`"),
-        ("+gama=0.9", "`gamma`"),
+        ("+h=2", "h=2"),
         ("resume=RUN gama=0.9", "`gamma`"),
         ("gamma=1", "below 1"),
         ("h=1,2", "-m"),
@@ -104,6 +105,14 @@ def test_a_failed_job_loses_no_other(api, capsys):
         ("--steps=5", "key=value"),
         ("h=${absent}", "absent"),
         ("config=absent.yaml", "absent.yaml"),
+        ("hydra.run.dir=run", "run_dir="),
+        ("run_dir=${oc.env:HOME}", "environment variable"),
+        ("env.kwargs={password:${oc.env:HOME}}", "environment variable"),
+        ("env.kwargs.a=env env.kwargs.b=${oc.${env.kwargs.a}:HOME}", "environment variable"),
+        ("env.kwargs.a=${oc.decode:${env.kwargs.b}}", "environment variable"),
+        ("hydra.job.name=${oc.env:HOME} run_dir=${hydra:job.name}", "environment variable"),
+        ("-m hydra.sweep.subdir=${oc.env:HOME}", "environment variable"),
+        ("-m hydra.job.env_copy=[HOME]", "environment variable"),
         ("-m h=1,0 seed=0,1", "`h` cannot be 0"),
         ("-m method=deep,exact steps=5", "iterations=N"),
         ("-m hydra/launcher=absent", "absent"),
@@ -157,7 +166,7 @@ def test_an_interruption_prints_a_command_that_resumes(api, capsys, number, stat
 def test_help_lists_the_schema_and_presets(capsys):
     assert train("--help") == 0
     text = capsys.readouterr().out
-    assert all(word in text for word in [*FIELDS, *env_presets(), *FIELDS["method"].metadata["choices"]])
+    assert all(word in text for word in [*PUBLIC, *env_presets(), *FIELDS["method"].metadata["choices"]])
 
 
 @pytest.mark.parametrize(("argument", "status"), [("--help", 0), ("gamma=2", 2)])

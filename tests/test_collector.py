@@ -188,10 +188,10 @@ def test_an_episode_that_does_not_repeat_is_restarted_at_no_cost(model):
     assert run.policy.iteration == 2 and (model == "simulator" or run.summary["retraced_steps"] == 0)
 
 
-def test_episodes_are_cut_ever_later_and_resume_so():
-    folder = tiny("Pendulum-v1", steps=7, **{"replay.cut": 2, "replay.lengthen": 0.5}).dir
+def test_episodes_are_cut_and_resume_so():
+    folder = tiny("Pendulum-v1", steps=7, **{"replay.cut": 3}).dir
     steps = deep_hpmd.train(resume=folder, steps=16).transitions()
-    assert (steps.truncated.nonzero()[0] + 1).tolist() == np.cumsum([2, 3, 3, 4, 4]).tolist()
+    assert (steps.truncated.nonzero()[0] + 1).tolist() == [3, 6, 9, 12, 15]
     assert not steps.terminated.any()
 
 

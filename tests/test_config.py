@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 from deep_hpmd.config import resolve as resolving
-from deep_hpmd.config.resolve import env_presets, resolve, resume_config
+from deep_hpmd.config.resolve import env_presets, resume_config
 from deep_hpmd.config.schema import Config
 from deep_hpmd.config.values import FIELDS
 from deep_hpmd.errors import MAX_CONFIG_DEPTH, UserError
-from deep_hpmd.store.settings import from_yaml, to_yaml
+from deep_hpmd.store.settings import from_yaml, to_yaml, user_layer
 
 PRESETS = {
     "method/deep": "{h: 2, seed: 2, threads: 2, gamma: 0.2, critic: {width: 2}, steps: 100}",
@@ -38,6 +38,10 @@ def presets(tmp_path, monkeypatch):
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(text)
     monkeypatch.setattr(resolving, "configs_dir", lambda: tmp_path / "configs")
+
+
+def resolve(settings):
+    return resolving.resolve(user_layer(settings))
 
 
 def saved(content):
@@ -99,7 +103,7 @@ class TestLayers:
         "settings",
         [
             {"stepsize": "Geometric", "stepsize.eta": 7},
-            {"+stepsize.eta": "7", "stepsize": "geometric"},
+            {"stepsize.eta": "7", "stepsize": "geometric"},
             {"stepsize": {"name": "geometric", "eta": np.float32(7)}},
         ],
     )
@@ -119,7 +123,11 @@ class TestLayers:
         ("settings", "words"),
         [
             ({"gama": 0.9}, "Did you mean `gamma`"),
-            ({"+gama": 0.9}, "Did you mean `gamma`"),
+            ({"+gamma": 0.9}, "Did you mean `gamma`"),
+            ({"replay.explore": 0.5}, "no setting `replay.explore`"),
+            ({"model.encoder": "mlp"}, "one of auto, conv, identity"),
+            ({"target_return": "none"}, "number"),
+            ({"h": "???"}, "whole number"),
             ({"stepsize": {"etaa": 1}}, "Did you mean `stepsize.eta`"),
             ({"eta": 1}, "Did you mean `stepsize.eta`"),
             ({"h": 1, "H": 2}, "given twice"),
@@ -150,7 +158,8 @@ class TestLayers:
         assert words in refusal(resolve, settings)
 
     def test_every_declared_limit_is_enforced(self):
-        beyond = {"least": -1, "above": 0, "most": 1, "below": 0}
+        beyond = {"ge": -1, "gt": 0, "le": 1, "lt": 0}
+        assert sum(bool(beyond.keys() & field.metadata.keys()) for field in FIELDS.values()) > 50
         for key, field in FIELDS.items():
             for name in beyond.keys() & field.metadata.keys():
                 assert f"`{key}` cannot be" in refusal(resolve, {key: field.metadata[name] + beyond[name]})
@@ -225,7 +234,7 @@ class TestFiles:
             assert "truncated" in refusal(from_yaml, saved(text[:length]))
 
     @pytest.mark.parametrize("env", ["sea", "Other-v0"])
-    def test_a_runs_config_repeats_it_in_a_new_folder(self, env):
+    def test_a_runs_config_gives_its_settings_but_not_its_folder(self, env):
         config = resolve({"env": env, "method": "exact", "h": 5, "run_dir": "first"})
         assert asdict(resolve({"config": saved(to_yaml(config))})) == {**asdict(config), "run_dir": None}
         assert resolve({"config": saved("run_dir: chosen")}).run_dir == "chosen"
@@ -235,7 +244,7 @@ class TestFiles:
 class TestResume:
     def test_free_settings_change(self):
         before = resolve({"env": "sea"})
-        after = resume_config(before, {"steps": "1e3", "threads": 1, "checkpoint.keep": 2, "resume": "RUN"})
+        after = resume_config(before, {"steps": "1e3", "threads": 1, "checkpoint.keep": 2})
         assert after == resolve({"env": "sea", "steps": 1000, "threads": 1, "checkpoint.keep": 2})
         assert before.steps == 300
 

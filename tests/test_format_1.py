@@ -7,14 +7,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import yaml
 from toys import Corridor, Fall, Glow, timeless
 
 import deep_hpmd
-from deep_hpmd.config.values import FIELDS
 from deep_hpmd.errors import UserError
 from deep_hpmd.store.checkpoint import unpack_tree
-from deep_hpmd.training.run import Training
 
 FIXTURES = Path(__file__).parent / "fixtures" / "format_1"
 EXPECTED = json.loads((FIXTURES / "expected.json").read_text())
@@ -61,32 +58,23 @@ def stored_rewards_and_rows(kind):
 
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("kind", [kind for kind in EXPECTED if "steps" in EXPECTED[kind]["larger_budget"]])
-def test_all_experience_is_read_and_carried_on(kind, monkeypatch):
+def test_all_experience_is_read_and_carried_on(kind):
     rewards, rows, actions = stored_rewards_and_rows(kind)
     before, kept = files(shutil.copytree(FIXTURES / kind, "run")), len(rewards)
     old = deep_hpmd.load("run").transitions()
     assert old.rewards.tolist() == rewards.tolist() and files("run") == before
-    replays, iterate = [], Training._iterated
-
-    def watched(learner):
-        replay = learner.replay
-        replays.append(
-            [column[replay.newest(99)] for column in (replay.steps.observation, replay.steps.action)]
-        )
-        return iterate(learner)
-
-    monkeypatch.setattr(Training, "_iterated", watched)
+    if kind not in ("board", "image", "masked"):  # whose rows are not laid out as their observations
+        assert old.observations.reshape(rows.shape) == pytest.approx(rows)
+    if kind != "masked":
+        assert old.actions == pytest.approx(actions * (2 if kind == "continuous" else 1), abs=1e-6)
     # Only an episode that the ring held whole can be retraced.
     settings = {"env.retrace": False} if kind == "wrapped" else {}
     run = deep_hpmd.train(OBJECTS.get(kind), resume="run", steps=40, **settings)
     assert run.summary["env_steps"] == 40 and len(run.transitions()) == kept + 10
     assert run.transitions().rewards[:kept].tolist() == rewards.tolist()
-    if kind == "copies":  # whose episodes are dealt out anew
-        assert {*map(tuple, replays[0][0].tolist())} >= {*map(tuple, rows.tolist())}
-        return
-    first = 10 if kind == "wrapped" else 0
-    assert replays[0][0][:-10].tolist() == rows[first:].tolist()
-    assert replays[0][1][:-10].numpy() == pytest.approx(actions[first:], abs=1e-6)
+    new = run.transitions()
+    assert np.array_equal(new.observations[:kept], old.observations)
+    assert np.array_equal(new.actions[:kept], old.actions)
 
 
 @pytest.mark.parametrize("writes", [0, 1, 2])
@@ -121,13 +109,20 @@ def test_a_lost_checkpoint_is_refused_and_nothing_is_deleted():
     assert files("run") == before
 
 
-def test_no_stored_run_reads_the_schemas_defaults():
-    def keys(tree, prefix=""):
-        for name, value in tree.items():
-            yield prefix + name
-            if isinstance(value, dict):
-                yield from keys(value, f"{prefix}{name}.")
+@pytest.mark.parametrize("kind", ["deep", "continuous", "board"])
+def test_the_model_and_the_planner_answer_from_the_stored_steps(kind):
+    before, run = files(shutil.copytree(FIXTURES / kind, "run")), deep_hpmd.load("run")
+    steps = run.transitions()
+    predicted = run.model.predict(steps.observations, steps.actions)
+    if kind != "board":
+        change = np.square(steps.next_observations - steps.observations).mean()
+        assert np.square(predicted.next_observation - steps.next_observations).mean() < change
+    assert run.planner(2).predict(steps.observations, deterministic=True)[0].shape == steps.actions.shape
+    assert np.isfinite(predicted.reward).all() and files("run") == before
 
-    released = yaml.safe_load((FIXTURES / "copies" / "config.yaml").read_text())
-    assert set(keys(FORMAT_1)) == set(keys(released))
-    assert set(keys(FORMAT_1)) | set(ADDED) == set(FIELDS), "a new setting needs its value for old runs"
+
+@pytest.mark.parametrize("kind", ["deep", "exact", "linear"])
+def test_its_config_starts_a_new_run(kind):
+    run, old = deep_hpmd.train(config=FIXTURES / kind / "config.yaml"), deep_hpmd.load(FIXTURES / kind)
+    assert kind != "exact" or run.summary["gap"] == pytest.approx(old.summary["gap"])
+    assert (run.summary["iterations"], run.summary["env_steps"]) == (3, old.summary["env_steps"])

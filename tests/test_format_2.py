@@ -2,14 +2,15 @@
 
 import json
 import shutil
+import zlib
 from pathlib import Path
 
 import pytest
-from make_format_2 import FIXTURES, ITERATIONS, KINDS, OFFLINE, STEPS, answers, checksum
+import yaml
+from stored_kinds import FIXTURES, ITERATIONS, KINDS, OFFLINE, STEPS, answers, checksum
+from toys import timeless
 
 import deep_hpmd
-from deep_hpmd.hpmd.iteration import Learner
-from deep_hpmd.training.run import Training
 
 
 def assert_as_written(run, more=0):
@@ -32,7 +33,7 @@ def resumed(kind):
 
 @pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_folder_opens_as_it_was_written_and_resumes_with_all_its_steps(kind, monkeypatch):
+def test_a_folder_opens_as_it_was_written_and_resumes_with_all_its_steps(kind):
     shutil.copytree(FIXTURES / kind, "run")
     rows = [json.loads(line) for line in Path("run/metrics.jsonl").read_text().splitlines()]
     old = deep_hpmd.load("run")
@@ -40,18 +41,54 @@ def test_a_folder_opens_as_it_was_written_and_resumes_with_all_its_steps(kind, m
     assert bool(old.summary) == (kind != "agent")
     assert_as_written(old)
 
-    replays, iterate = [], Training._iterated
-    monkeypatch.setattr(
-        Learner,
-        "iterate",
-        lambda x: replays.append(x.replay) or iterate(x),
-    )
     run = resumed(kind)
     assert run.history[:-1] == rows and run.policy.iteration == ITERATIONS + 1
     assert_as_written(run, more=0 if kind == "agent" else run.summary["env_steps"] - rows[-1]["env_steps"])
-    if rewards := run.transitions().rewards.tolist():
-        replay = replays[-1]
-        held = replay.steps.reward[replay.newest(replay.size)]
-        if kind == "goals":  # each iteration's ten steps are followed by their relabelled twins
-            held = held.view(-1, 2, 10)[:, 0].flatten()
-        assert held.tolist() == rewards
+    assert json.loads(Path("run/task.json").read_text())["format_version"] == 3
+
+
+@pytest.mark.parametrize("kind", ["discrete", "continuous", "mcts", "linear", "history"])
+def test_its_config_repeats_it_and_resuming_goes_on_as_that_run_does(kind):
+    """The new row rests on the old folder's steps, weights and optimisers alike."""
+    env = None if isinstance(KINDS[kind][0], str) else KINDS[kind][0]
+    budget = {"iterations": ITERATIONS + 1} if kind == "linear" else {"steps": STEPS + 10}
+    repeat = deep_hpmd.train(env, config=FIXTURES / kind / "config.yaml", **budget)
+    shutil.copytree(FIXTURES / kind, "run")
+    run = resumed(kind)
+    for found, expected in zip(timeless(run.history), timeless(repeat.history), strict=True):
+        assert found == pytest.approx(expected, rel=0.02, abs=1e-3)  # another processor wrote the folder
+
+
+def edited(kind, change):
+    """A copy of a folder, as the release would have written it with other settings."""
+    path = Path(shutil.copytree(FIXTURES / kind, "run")) / "config.yaml"
+    settings, header = yaml.safe_load(path.read_text()), path.read_text().splitlines()[0]
+    change(settings)
+    path.write_text(f"{header}\n{yaml.dump(settings, explicit_end=True)}")
+    return path
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_normaliser_that_the_release_left_out_stays_out():
+    edited("continuous", lambda x: x["env"].update(wrappers=["NormalizeObservation", "NormalizeReward"]))
+    assert_as_written(resumed("continuous"), more=10)
+    assert deep_hpmd.train(resume="run", steps=STEPS + 20).summary["env_steps"] == STEPS + 20
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_run_that_repeated_its_actions_resumes_without_a_warning():
+    edited("continuous", lambda x: x["env"].update(repeat=2, retrace=False))
+    task = json.loads(Path("run/task.json").read_text())
+    del task["crc32"]
+    task["environment"].append("ActionRepeat(repeat=2)")
+    Path("run/task.json").write_text(json.dumps(task | {"crc32": zlib.crc32(json.dumps(task).encode())}))
+    assert_as_written(deep_hpmd.train(resume="run", steps=STEPS + 10), more=10)
+
+
+def test_retired_settings_are_dropped():
+    def retired(settings):
+        settings["replay"].update(explore=0.5, lengthen=2.0)
+        settings["model"].update(encoder="mlp")
+
+    assert deep_hpmd.train(config=edited("discrete", retired), steps=10).summary["iterations"] == 1
+    assert_as_written(resumed("discrete"), more=10)

@@ -12,12 +12,13 @@ from gymnasium.spaces import Box, Dict, Discrete
 from hypothesis import given
 from hypothesis import strategies as st
 from stable_baselines3.common.evaluation import evaluate_policy
-from toys import TINY, small, timeless, tiny
+from toys import TINY, empty_replay, small, timeless, tiny
 
 import deep_hpmd
-from deep_hpmd.data.replay import Replay
+from deep_hpmd.data.step import Step
 from deep_hpmd.data.window import Window
 from deep_hpmd.deep.model.history import needed_length
+from deep_hpmd.deep.model.settings import MemorySettings
 from deep_hpmd.deep.nn.scaling import InputGains
 from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.errors import UserError
@@ -112,18 +113,16 @@ def test_a_cut_window_is_the_shorter_window(first, second, steps):
 def test_the_chosen_window_just_covers_the_delay(delay):
     env = Late(delay)
     codec, draws = Codec(env.observation_space, env.action_space), np.random.default_rng(0)
-    replay = Replay(codec.spec, 300, "cpu")
+    replay = empty_replay(codec.spec, 300)
     for episode in range(15):
         now = env.reset(seed=episode)[0]
         for action in draws.uniform(-1, 1, (20, 1)):
             following, _, _, last, _ = env.step(action)
-            replay.add(now, action, 0.0, following, False, last)
+            replay.add(Step(observation=now, action=action, next_observation=following, truncated=last))
             now = following
     plain = InputGains(torch.ones(0), 1)
-    assert (
-        needed_length(codec.window, replay, plain, [1, 2, 3, 4, 6], torch.Generator().manual_seed(0))
-        == delay + 1
-    )
+    lengths, generator = [1, 2, 3, 4, 6], torch.Generator().manual_seed(0)
+    assert needed_length(codec.window, replay, plain, MemorySettings(), lengths, generator) == delay + 1
 
 
 def test_a_cue_is_remembered_by_training_predict_and_the_planner(cued):
@@ -173,7 +172,7 @@ def test_both_exports_carry_the_state(cued):
 
 
 def test_the_model_follows_a_delay_from_logs():
-    logs = tiny(lambda: Late(2), steps=400, **{"replay.explore": 1.0, "replay.gather": 400}).transitions()
+    logs = tiny(lambda: Late(2), steps=400, **{"replay.warmup": 400}).transitions()
     run = small(None, data=logs, history=3, steps=0, iterations=15)
     plan = np.float32([[1], [-1], [0.5], [0], [0]])
     imagined = run.model.rollout([0.2], plan).next_observation.ravel()

@@ -4,6 +4,7 @@ import errno
 import itertools
 import os
 from contextlib import closing
+from dataclasses import astuple
 from pathlib import Path
 
 import numpy as np
@@ -11,10 +12,10 @@ import pytest
 from gymnasium.spaces import Box, Discrete
 from hypothesis import given
 from hypothesis import strategies as st
+from toys import empty_replay
 
 from deep_hpmd.data import journal as journals
 from deep_hpmd.data.journal import Journal, JournalWriter, record_type
-from deep_hpmd.data.replay import Replay
 from deep_hpmd.data.spec import Spec
 from deep_hpmd.data.step import IMPORTED, Step
 from deep_hpmd.envs.spaces.codec import Codec
@@ -44,13 +45,24 @@ def steps_of(spec, plot):
     for copy, end in plot:
         episode, before = playing.pop(copy, None) or (next(episodes), place())
         action, after = random.normal(size=2) if spec.continuous else int(random.integers(2)), place()
-        yield Step(*before, action, random.normal(), *after, end == "T", end == "C", episode, copy)
+        yield Step(
+            observation=before[0],
+            legal=before[1],
+            action=action,
+            reward=random.normal(),
+            next_observation=after[0],
+            next_legal=after[1],
+            terminated=end == "T",
+            truncated=end == "C",
+            episode=episode,
+            copy=copy,
+        )
         if end == ".":
             playing[copy] = episode, after
 
 
 def plain(steps):
-    return [[np.asarray(field).tolist() for field in step] for step in steps]
+    return [[np.asarray(field).tolist() for field in astuple(step)] for step in steps]
 
 
 def written(spec, steps):
@@ -95,7 +107,7 @@ def test_records_that_are_swapped_or_missing_are_refused():
         list(Journal(PATH, spec))
     PATH.write_bytes(whole[:-1])
     with pytest.raises(UserError, match="truncated"):
-        Journal(PATH, spec, at_least=3)
+        Journal(PATH, spec, synced=3)
 
 
 def test_a_step_that_a_full_disk_cuts_short_leaves_nothing():
@@ -128,12 +140,12 @@ def test_a_step_that_a_full_disk_cuts_short_leaves_nothing():
 @given(PLOTS, st.lists(st.integers(0, 12), max_size=3), st.integers(1, 12))
 def test_replay_is_the_latest_steps_and_no_sequence_leaves_its_episode(plot, pauses, capacity):
     codec = Codec(Box(-9, 9, (2,), np.float64), Discrete(2))
-    steps, replay = list(steps_of(codec.spec, plot)), Replay(codec.spec, capacity, "cpu")
+    steps, replay = list(steps_of(codec.spec, plot)), empty_replay(codec.spec, capacity)
     written(codec.spec, steps)
     own = [step for step in steps if step.copy != IMPORTED]
     with closing(JournalWriter(PATH, codec.spec)) as journal, pytest.MonkeyPatch.context() as patch:
         patch.setattr(journals, "_CHUNK", 100)
-        experience = Experience(journal, replay, codec, copies=2, forgotten=0)
+        experience = Experience(journal, replay, codec, copies=2, seed=0, forgotten=0)
         returns = [x for pause in [*sorted(pauses), len(own)] for x in experience.feed(pause)]
     assert experience.steps == len(own) and replay.added == len(steps)
     ended = [sum(s.reward for s in own if s.episode == step.episode) for step in own if step.last]

@@ -88,9 +88,9 @@ def test_termination_does_not_bootstrap_and_earlier_steps_do():
     assert q == pytest.approx(np.array([[0.81] * 2, [0.9] * 2, [1] * 2]), abs=0.05)
 
 
-@pytest.mark.parametrize(("shown", "unknown_value", "choice"), [(False, 0.5, 0), (True, 1.0, 1)])
+@pytest.mark.parametrize(("shown", "worth", "choice"), [(False, 0.5, 0), (True, 1.0, 1)])
 def test_chance_is_learned_and_averaged_before_the_maximum(shown, worth, choice):
-    settings = {"replay.explore": 1.0, "replay.gather": 300, "model.batch": 256, "model.updates": 30}
+    settings = {"replay.warmup": 2000, "replay.gather": 150, "model.batch": 256, "model.updates": 30}
     run = small(Gamble(shown), steps=4500, **settings)
     q = np.mean([run.policy.at(k).q_values(0) for k in range(8, 16)], 0)  # each has its minibatches' noise
     assert q == pytest.approx([0.9 * 0.6, 0.9 * worth], abs=0.07)
@@ -98,7 +98,7 @@ def test_chance_is_learned_and_averaged_before_the_maximum(shown, worth, choice)
 
 
 @pytest.mark.parametrize(
-    ("draw", "unknown_value"),
+    ("draw", "worth"),
     [(lambda rng: rng.choice([-1, 1]), 1), (lambda rng: rng.normal(), np.sqrt(2 / np.pi))],
     ids=["a flag is on or off", "a quantity has noise"],
 )
@@ -154,7 +154,7 @@ def test_a_step_size_for_each_state_evens_out_the_steps_and_keeps_q(per_state):
         def step(self, action):
             return 0, action * [2, 10][self.t], True, False, {}
 
-    policy = small(Stakes([0], True), **{"stepsize.per_state": per_state, "replay.explore": 1.0}).policy
+    policy = small(Stakes([0], True), **{"stepsize.per_state": per_state, "replay.warmup": 300}).policy
     assert policy.q_values(np.arange(2)) == pytest.approx(np.array([[0, 2], [0, 10]]), abs=0.7)
     low, high = np.diff(np.log(policy.probabilities(np.arange(2))))[:, 0]
     # The advantages are 1 and 5, and each is divided by itself plus half of their root mean square.

@@ -127,7 +127,7 @@ def test_nothing_is_added_after_termination(name):
 
 
 @pytest.mark.parametrize("name", SEARCHES)
-@pytest.mark.parametrize(("shown", "unknown_value"), [(False, 0.5), (True, 1.0)])
+@pytest.mark.parametrize(("shown", "worth"), [(False, 0.5), (True, 1.0)])
 def test_a_gamble_is_averaged_before_the_maximum(name, shown, worth):
     search = {
         "lookahead": name,

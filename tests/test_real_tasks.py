@@ -11,11 +11,10 @@ from gymnasium.spaces import Box, Dict, Discrete, Text
 from gymnasium.wrappers import TransformReward
 from hypothesis import given
 from hypothesis import strategies as st
-from toys import small, timeless, tiny
+from toys import empty_replay, small, timeless, tiny
 
 import deep_hpmd
 from deep_hpmd.cli import main
-from deep_hpmd.data.replay import Replay
 from deep_hpmd.data.spec import OneHot
 from deep_hpmd.data.step import Step
 from deep_hpmd.deep.nn.networks import ObservationNetwork
@@ -204,9 +203,9 @@ def test_replay_keeps_each_frame_once_and_in_bytes():
     rows = np.array(
         [codec.row({"depth": depths[t], "stack": frames[t : t + 4], "x": [t, 0.5]}) for t in range(31)]
     )
-    replay = Replay(codec.spec, 20, "cpu")
+    replay = empty_replay(codec.spec, 20)
     for t in range(30):
-        replay.add(rows[t], 0, 0.0, rows[t + 1], False, False)
+        replay.add(Step(observation=rows[t], next_observation=rows[t + 1]))
     columns = replay.steps.observation, replay.steps.next_observation
     for column, wanted in zip(columns, (rows[10:30], rows[11:]), strict=True):
         assert np.array_equal(column[replay.newest(20)], wanted)

@@ -3,20 +3,23 @@ import pytest
 import torch
 from hypothesis import example, given
 from hypothesis import strategies as st
+from toys import empty_replay
 
-from deep_hpmd.data.replay import Replay
 from deep_hpmd.data.spec import Spec
+from deep_hpmd.data.step import Step
 from deep_hpmd.errors import UserError
 
 SPEC = Spec(categories=(0,), low=(0,), high=(99,), actions=2)
 IMAGES = Spec((), (), (), actions=2, image=(4, 84, 84), fits_bytes=True, byte_channels=(True,) * 4)
 
 
-def filled(capacity, ends):
+def filled(capacity, ends, recency=1.0):
     """Step t has observation t."""
-    replay = Replay(SPEC, capacity, "cpu")
+    replay = empty_replay(SPEC, capacity, recency=recency)
     for t, last in enumerate(ends):
-        replay.add([t], t % 2, t / 10, [t + 1], False, last)
+        replay.add(
+            Step(observation=[t], action=t % 2, reward=t / 10, next_observation=[t + 1], truncated=last)
+        )
     return replay
 
 
@@ -37,8 +40,8 @@ def test_sequences_run_to_the_end_of_their_episode_and_no_further(capacity, ends
 
 @pytest.mark.parametrize("recency", [1, 3])
 def test_rare_steps_are_drawn_more_often_and_weigh_as_before(recency):
-    replay, generator = filled(100, [False] * 130), torch.Generator().manual_seed(0)
-    replay.recency, kinds = recency, torch.zeros(100).long()
+    replay, generator = filled(100, [False] * 130, recency), torch.Generator().manual_seed(0)
+    kinds = torch.zeros(100).long()
     kinds[[25, 50]] = 1
     rows, weights = (x.flatten() for x in replay.sample_with_rare(kinds, 10_000, 64, generator))
     usual = replay.sample(len(rows), generator, recency**0.5).bincount()
@@ -53,8 +56,7 @@ def test_starts_are_drawn_from_the_openings_of_episodes():
 
 
 def test_at_a_recency_of_3_the_newest_eighth_gives_half_of_the_draws():
-    replay = filled(80, [False] * 100)
-    replay.recency = 3
+    replay = filled(80, [False] * 100, recency=3)
     steps = replay.steps.observation[replay.sample(20_000, torch.Generator().manual_seed(0)), 0]
     assert steps.unique().tolist() == list(range(20, 100))
     assert (steps >= 90).double().mean().item() == pytest.approx(0.5, abs=0.02)
@@ -72,8 +74,8 @@ def test_rows_know_their_place_in_the_journal():
 
 
 def test_images_are_bytes_and_a_huge_replay_is_refused():
-    replay, row = Replay(IMAGES, 2, "cpu"), np.full(IMAGES.width, 255, np.float32)
-    replay.add(row, 0, 0.0, row, True, True)
+    replay, row = empty_replay(IMAGES, 2), np.full(IMAGES.width, 255, np.float32)
+    replay.add(Step(observation=row, next_observation=row, terminated=True))
     assert (kept := replay.steps.observation[torch.tensor([0])]).dtype == torch.uint8 and (kept == 255).all()
     with pytest.raises(UserError, match=r"26\.3 GiB.*replay\.capacity"):
-        Replay(IMAGES, 10**6, "cpu")
+        empty_replay(IMAGES, 10**6)

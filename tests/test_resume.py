@@ -22,8 +22,6 @@ from deep_hpmd.hpmd.iteration import Learner
 from deep_hpmd.store.settings import from_yaml
 from deep_hpmd.store.upgrade.folder import open_folder
 
-ROOT = Path(__file__).parents[1]
-
 
 def critics(run):
     return {path.name: path.read_bytes() for path in (run.dir / "critics").iterdir()}
@@ -55,7 +53,7 @@ def stop_in(iteration, monkeypatch, how):
         ("CartPole-v1", {"steps": 60, "critic": "linear", "features": "rbf", "lookahead": "mcts"}),
         ("CartPole-v1", {"iterations": 6, "method": "linear", "leaf": "fitted"}),
         ("Pendulum-v1", {"steps": 60, "model.curiosity": 0.1}),
-        ("Blackjack-v1", {"steps": 60, "replay.explore": 0.5}),
+        ("Blackjack-v1", {"steps": 60, "model.outcomes": 1}),
         (Fall, {"steps": 60, "model.encoder": "identity", "env.retrace": True}),
         ("Blackjack-v1", {"steps": 60, "method": "mcts"}),
         ("Taxi-v4", {"steps": 60, "method": "mcts"}),
@@ -86,12 +84,12 @@ def test_a_restored_learner_imagines_what_the_live_one_does(env, monkeypatch):
     learners, iterate = [], Learner.iterate
     monkeypatch.setattr(Learner, "iterate", lambda self: learners.append(self) or iterate(self))
     parts = tiny(env, steps=40, **{"model.outcomes": 1 + (env == "FrozenLake-v1")})._restored(1)
-    live, seen = learners[0], learners[0].replay
-    states = parts.bundle.encode(seen.observations[:40], None)
+    live, seen = learners[0], learners[0].before["model"].replay.steps
+    states = parts.bundle.encode(seen.observation[:40], None)
 
     def imagined(learner):
         generator = torch.Generator().manual_seed(0)
-        outcomes = learner.model.outcomes(states, seen.actions[:40], 2, generator)
+        outcomes = learner.model.outcomes(states, seen.action[:40], 2, generator)
         return [x.tolist() for x in (*outcomes, learner.leaf(states, generator))], learner.model.deterministic
 
     assert imagined(parts.learner) == imagined(live)
@@ -262,7 +260,7 @@ def test_a_truncated_critic_is_refused_by_name():
 @pytest.mark.parametrize("trial", ["faults.py --methods deep", "plant_faults.py"])
 def test_kills_and_a_full_disk_lose_nothing(trial):
     script, *arguments = trial.split()
-    command = [sys.executable, ROOT / "benchmarks" / script, "--kills", "2", *arguments]
+    command = [sys.executable, Path(__file__).with_name(script), "--kills", "2", *arguments]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     assert "2 kills" in done.stdout

@@ -8,9 +8,8 @@ import pytest
 import torch
 from gymnasium.envs.classic_control import CartPoleEnv
 from gymnasium.spaces import Box, Discrete
-from toys import gather
+from toys import empty_replay, gather
 
-from deep_hpmd.data.replay import Replay
 from deep_hpmd.envs.make import env_factory, probe
 from deep_hpmd.envs.simulators.simulator import GymSimulator
 from deep_hpmd.errors import UserError
@@ -85,7 +84,7 @@ def at_start(source, copies, **kwargs):
 def assert_repeats_real_steps(env, codec, simulator):
     """Two chained steps from each state in replay, planned in the middle of a real episode."""
     spec, generator = codec.spec, seeded()
-    replay, now = Replay(spec, 20, "cpu"), None
+    replay, now = empty_replay(spec, 20), None
     for _ in range(3):
         now = gather(env, codec, replay, simulator, 15, now)
         simulator.forget(replay.added - replay.size)

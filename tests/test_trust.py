@@ -3,7 +3,6 @@
 import os
 import shutil
 import sys
-import time
 from pathlib import Path
 
 import pytest
@@ -116,11 +115,10 @@ def test_a_known_plug_in_needs_no_trust(become_another_user, monkeypatch):
     assert main(["evaluate", "run"]) == 0 and sys.modules.pop("minigrid")
 
 
-def test_a_run_of_the_first_release_is_trusted_only_where_it_was_written():
+def test_a_run_of_format_1_that_names_a_module_needs_trusting_once():
     shutil.copytree(Path(__file__).parent / "fixtures" / "format_1" / "deep", "run")
     path = Path("run/config.yaml")
     path.write_text(path.read_text().replace("wrappers: []", "wrappers: [theirs:Wrapper]"))
     assert main(["evaluate", "run"]) == 2 and not imported()
-    (events,) = Path("run").glob("events.*")
-    events.rename(f"run/events.out.tfevents.{time.time():.6f}.deep-hpmd")  # as training here would have
-    assert main(["evaluate", shutil.move("run", "moved"), "--episodes", "1"]) == 0 and imported()
+    assert main(["train", "resume=run", "trust=true"]) == 0 and sys.modules.pop("theirs")
+    assert main(["evaluate", "run", "--episodes", "1"]) == 0 and imported()

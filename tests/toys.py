@@ -1,6 +1,7 @@
 """Tiny environments whose right answers are known, and settings that make a run quick."""
 
 import warnings
+from dataclasses import replace
 
 import gymnasium
 import numpy as np
@@ -8,6 +9,8 @@ from gymnasium.spaces import Box, Discrete
 from torch.utils._pytree import tree_map
 
 import deep_hpmd
+from deep_hpmd.data.replay import Replay
+from deep_hpmd.data.settings import ReplaySettings
 from deep_hpmd.envs.stepping import advance, start
 
 QUIET = {"progress": False, "evaluation.episodes": 0}
@@ -220,6 +223,10 @@ class Glow(gymnasium.Env):
         return picture
 
 
+def empty_replay(spec, capacity, **settings):
+    return Replay(spec, ReplaySettings(capacity, **settings), "cpu")
+
+
 def gather(env, codec, replay, simulator, steps, now=None):
     """Random steps into replay, from `now` or a reset, and their states into a simulator."""
     random, spec = np.random.default_rng(replay.added), codec.spec
@@ -236,16 +243,8 @@ def gather(env, codec, replay, simulator, steps, now=None):
         if simulator:
             simulator.snapshot(env, now.next_observation, now.next_legal, slot=replay.added)
         new = advance(env, codec, codec.decode(action))
-        replay.add(
-            now.next_observation,
-            action,
-            new.reward,
-            new.next_observation,
-            new.terminated,
-            new.last,
-            now.next_legal,
-            new.next_legal,
-        )
+        before = {"observation": now.next_observation, "legal": now.next_legal}
+        replay.add(replace(new, action=action, **before))
         now = None if new.last else new
     return now
 

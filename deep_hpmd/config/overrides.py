@@ -17,6 +17,7 @@ from deep_hpmd.errors import UserError
 SWEEP_DIR = "hydra.sweep.dir"
 # These are never numbers, lists or functions.
 _TEXT = ("run_dir", "resume", "start", "config", "env.name", "env.id", "data.path", SWEEP_DIR)
+_HARMLESS = re.compile(r"\$\{(?:[^${}:]*|\s*(?:now|hydra)\s*:[^${}]*)\}")  # a setting, the time or the job
 
 
 def to_override(argument: str, sweep: bool) -> Override:
@@ -24,18 +25,20 @@ def to_override(argument: str, sweep: bool) -> Override:
     key, equals, value = argument.partition("=")
     if not equals or key.startswith("-"):
         raise UserError(f"`{argument}` is not a setting. Write key=value, such as h=3, or ask for --help.")
+    if key.startswith("+") and "hydra" not in key:
+        raise UserError(f"A setting needs no `+`. Write {argument.lstrip('+')[:200]}.")
     if key == "hydra.run.dir":
         raise UserError("A run writes its own folder, and not Hydra's. Give it as run_dir=FOLDER.")
     key = SWEEP_DIR if sweep and key == "run_dir" else key
     if key in ("hydra/launcher", "hydra/sweeper") and not sweep:
         raise UserError(f"`{argument}` applies only to a sweep. Add -m, even for a single job.")
+    if ("hydra" in key and "env_copy" in argument) or (key != "resume" and _calls_resolver(value)):
+        raise UserError(
+            f"`{key}` could copy an environment variable into the run's files: `${{...}}` may name only a "
+            "setting.\nRead a secret from os.environ in your own code, and let the shell fill in anything else."
+        )
     prefix = ""
     if not re.match(r"[+~]*hydra[./]", key):
-        if re.search(r"\$\{\s*oc\.env\b", value):
-            raise UserError(
-                f"`{key}` would copy an environment variable into the run's files.\n"
-                "Read a secret from os.environ in your own code, and let the shell fill in anything else."
-            )
         head, dot, rest = key.partition(".")
         prefix, key = "++", head.lower() + dot + rest
         if (main := main_field(key)) and not value.startswith("{"):
@@ -57,6 +60,13 @@ def sweep_jobs(overrides: list[Override]) -> Iterator[dict[str, Any]]:
     if not any("${" in str(o.input_line) for o in own):
         for values in itertools.product(*map(_choices, own)):
             yield {o.key_or_group: _unquoted(value) for o, value in zip(own, values, strict=True)}
+
+
+def _calls_resolver(value: str) -> bool:
+    """Any but `now` and `hydra`, as `oc.decode` or a name that is itself interpolated leads to `oc.env`."""
+    while (inner := _HARMLESS.sub("_", value)) != value:
+        value = inner
+    return bool(re.search(r"\$\{[^}]*:", value))
 
 
 def _choices(override: Override) -> Iterable[Any]:

@@ -2,21 +2,26 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import takewhile
 from operator import itemgetter
 from typing import Any
 
 import numpy as np
-from gymnasium import Env
+from gymnasium import Env, RewardWrapper
 from gymnasium.spaces import Dict
+from gymnasium.wrappers import MaxAndSkipObservation, NormalizeReward, RepeatAction
 from torch.utils._pytree import tree_leaves, tree_map
 
 from deep_hpmd.data.step import RELABELLED, Step
+from deep_hpmd.envs.layers import layers
 from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.envs.spaces.fields import to_numpy
 from deep_hpmd.errors import UserError
 
 ACHIEVED, DESIRED = "achieved_goal", "desired_goal"
+CHANGE_REWARDS = (RewardWrapper, NormalizeReward, RepeatAction, MaxAndSkipObservation)
 
 Rule = Callable[[Any, Any, dict[str, Any]], Any]  # of an achieved goal, a desired one and an info
 
@@ -42,7 +47,18 @@ class Goals:
             env.get_wrapper_attr(name) if env.has_wrapper_attr(name) else None
             for name in ("compute_reward", "compute_terminated")
         )
-        return cls(codec, reward, ends) if reward and space[ACHIEVED].shape == space[DESIRED].shape else None
+        if not reward or space[ACHIEVED].shape != space[DESIRED].shape:
+            return None
+        # Real rewards cannot show what these do to a prize that no step has won yet.
+        for layer in takewhile(lambda x: not hasattr(x, "compute_reward"), layers(env)):
+            if isinstance(layer, CHANGE_REWARDS):
+                name = "env.repeat" if isinstance(layer, RepeatAction) else type(layer).__name__
+                _refused(
+                    f"compute_reward does not know how {name} changes rewards",
+                    "Leave that out, or use a wrapper that has a compute_reward of its own.",
+                )
+                return None
+        return cls(codec, reward, ends)
 
     def relabelled(self, steps: Sequence[Step], seed: int) -> list[Step]:
         """Each of an episode's `steps` once more, with a goal that it or a later one achieved.
@@ -59,19 +75,19 @@ class Goals:
             # Where a goal moves once it is reached, the reward is for the one that was aimed at.
             real = self._outcomes(after[ACHIEVED], before[DESIRED])
             rewards, ends = self._outcomes(after[ACHIEVED], goals)
-        except Exception as error:  # the user's rules may need an info, which is not stored
-            return _refused(f"raised {error!r} when given an empty info")
+        except _RuleFailed as error:
+            return _refused(str(error))
         if not np.allclose(real[0], [step.reward for step in steps], rtol=1e-4, atol=1e-6):
-            return _refused("does not give the rewards that the steps had")
+            return _refused("compute_reward does not give the rewards that the steps had")
         if not np.isfinite(rewards).all():
-            return _refused("gave NaN or infinity")
+            return _refused("compute_reward gave NaN or infinity")
         # An end that the rules do not explain is the state's own, such as a fall, unless the goal was met.
         unexplained = np.array([step.terminated for step in steps]) & ~real[1]
         ends |= unexplained & (real[0] < self._outcomes(after[ACHIEVED], after[ACHIEVED])[0])
         try:
             rows, next_rows = (self.codec.encode(x | {DESIRED: goals})[0].numpy() for x in (before, after))
         except UserError:
-            return _refused(f"takes achieved goals that do not fit {DESIRED}")
+            return _refused(f"compute_reward takes achieved goals that do not fit {DESIRED}")
         return [
             replace(
                 step,
@@ -87,16 +103,25 @@ class Goals:
 
     def _outcomes(self, achieved: Any, desired: Any) -> tuple[np.ndarray, np.ndarray]:
         """Rewards and ends [B]. One pair at a time, as `step` asks, since not every rule takes a batch."""
-        count, ends = len(tree_leaves(achieved)[0]), self.compute_terminated
+        count, name = len(tree_leaves(achieved)[0]), "compute_reward"
         pairs: list[tuple[Any, Any]] = [tree_map(itemgetter(i), (achieved, desired)) for i in range(count)]
-        rewards = np.array([to_numpy(self.compute_reward(*pair, {})).item() for pair in pairs], float)
-        return rewards, np.array([bool(ends and ends(*pair, {})) for pair in pairs])
+        try:
+            rewards = np.array([to_numpy(self.compute_reward(*pair, {})).item() for pair in pairs], float)
+            name, ends = "compute_terminated", np.zeros(count, bool)
+            with suppress(NotImplementedError):  # GoalEnv's own, which a subclass may leave
+                if self.compute_terminated:
+                    ends = np.array([bool(self.compute_terminated(*pair, {})) for pair in pairs])
+        except Exception as error:  # the user's rules may need an info, which is not stored
+            raise _RuleFailed(f"{name} raised {error!r} when given an empty info") from error
+        return rewards, ends
 
 
-def _refused(fault: str) -> list[Step]:
+class _RuleFailed(Exception):
+    pass
+
+
+def _refused(fault: str, remedy: str = "Make it a function of the two goals alone.") -> list[Step]:
     warnings.warn(
-        f"The environment's compute_reward {fault}, so steps are not relabelled with other goals. "
-        "Make it a function of the two goals alone.",
-        stacklevel=2,
+        f"The environment's {fault}, so steps are not relabelled with other goals. {remedy}", stacklevel=2
     )
     return []

@@ -68,8 +68,10 @@ class Agent:
         if settings.get("resume") is not None:
             raise UserError("An agent takes no `resume`. Use Agent.open(folder).")
         objects = opening.take_objects(settings)
+        given = {"env.id": None} | user_layer(settings)
+        _check_learns_online(Config(method=given.get("method") or Config.method))
         # Any budget will do until the run has none, also where `config` is an agent's own.
-        config = resolve({"env.id": None} | user_layer(settings) | {"steps": sys.maxsize})
+        config = resolve(given | {"steps": sys.maxsize})
         if config.env.copies > 1:
             raise UserError("An agent follows one loop. Leave out env.copies.")
         config = changed(config, {"env.id": None})

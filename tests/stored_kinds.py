@@ -1,12 +1,8 @@
-"""Writes tests/fixtures/format_2: `python tests/make_format_2.py`.
+"""The kinds of run in tests/fixtures/format_2: their environments, and what `expected.json` asks of each.
 
-A released folder is never written again, as it stands for those that users have. So only the kinds that have
-no folder are made. Before a release, delete the folders that it changes.
+Version 0.2.0 wrote those folders. They are never written again, as they stand for those that users have.
 """
 
-import json
-import shutil
-import tempfile
 import zlib
 from functools import partial
 from pathlib import Path
@@ -15,10 +11,7 @@ import gymnasium
 import numpy as np
 from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete
 from torch.utils._pytree import tree_leaves, tree_map
-from toys import TINY, Corridor, Fall, Tank, logged, tiny
-
-import deep_hpmd
-from deep_hpmd.store.upgrade.folder import open_folder
+from toys import Corridor, Fall, Tank
 
 FIXTURES = Path(__file__).parent / "fixtures" / "format_2"
 ITERATIONS, STEPS = 3, 30
@@ -109,45 +102,3 @@ def checksum(steps, count):
     """Of the first `count` steps. The last of them may be marked as truncated once others follow."""
     columns = tree_leaves({name: x for name, x in vars(steps).items() if name != "truncated"})
     return zlib.crc32(b"".join(np.asarray(x[:count], "<f8").tobytes() for x in columns))
-
-
-def killed_agent(folder, env, settings):
-    """As a kill leaves it: inside an episode, with steps and iterations after the checkpoint."""
-    steps, settings = logged(env, STEPS + 5), TINY | settings
-    with (
-        tempfile.TemporaryDirectory() as live,
-        deep_hpmd.Agent(env.observation_space, env.action_space, run_dir=live, **settings) as agent,
-    ):
-        for t, step in enumerate(zip(*vars(steps).values(), strict=True)):
-            agent.observe(*step)
-            agent.learn()
-            if t == 10:
-                agent.run.model  # noqa: B018 (reading it saves a checkpoint)
-        shutil.copytree(live, folder)
-
-
-def make(kind, folder):
-    env, settings = KINDS[kind]
-    if kind == "agent":
-        killed_agent(folder, env(), settings)
-    elif kind == "logs":
-        tiny(None, data=logged(Tank(), STEPS), run_dir=folder, **settings)
-    else:
-        tiny(env, run_dir=folder, **({} if "iterations" in settings else {"steps": STEPS}) | settings)
-    with open_folder(folder, write=True) as opened:  # it would name the place where it was made
-        config = opened.config()
-        config.run_dir = kind
-        opened.write_config(config)
-    (folder / ".lock").unlink(missing_ok=True)
-    if kind == "embedded":  # it also stands for a run that has lost its checkpoint, as this one's is large
-        (folder / "checkpoint.safetensors").unlink()
-    run = deep_hpmd.load(folder)
-    steps = run.transitions()
-    expected = answers(run) | {"steps": len(steps), "checksum": checksum(steps, len(steps))}
-    (folder / "expected.json").write_text(json.dumps(expected) + "\n")
-
-
-if __name__ == "__main__":
-    for kind in KINDS:
-        if not (FIXTURES / kind).exists():
-            make(kind, FIXTURES / kind)
