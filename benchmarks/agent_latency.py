@@ -4,6 +4,7 @@ It needs two idle cores. The policy's window is full before the clock starts. In
 is given more iterations than it can finish, so that every call meets it at work.
 """
 
+import gc
 import tempfile
 import time
 
@@ -24,6 +25,7 @@ def measure(learning, steps, folder):
         for step in range(-200, steps):
             if step == 0:
                 agent.learn(iterations=32)
+                gc.freeze()  # as docs/agent.md advises
                 if learning:
                     agent.learn(wait=False, **learning)
                 first = time.perf_counter()

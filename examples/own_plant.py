@@ -5,6 +5,7 @@ python examples/own_plant.py [FOLDER] [STEPS]
 Stop it in any way and start it again: it goes on from its last step. To use it, replace `Tank`.
 """
 
+import gc
 import sys
 import time
 from pathlib import Path
@@ -38,6 +39,7 @@ def main(folder="runs/tank", steps=2000):
     else:  # it sees the level and the setpoint, and sets the pump's power
         agent = deep_hpmd.Agent(Box(-0.1, 1.1, (2,)), Box(0, 1, (1,)), run_dir=folder, gamma=0.9)
     tank = Tank()
+    gc.freeze()  # or a full garbage collection, through all of torch's objects, would stall the loop
     with agent:
         for done in range(len(agent.run.transitions()), int(steps), BATCH):
             setpoint, errors = np.random.uniform(0.2, 0.8), []

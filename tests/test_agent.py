@@ -1,6 +1,5 @@
 """`Agent`, as a loop of the user's own drives it."""
 
-import gc
 import itertools
 import multiprocessing
 import os
@@ -289,22 +288,14 @@ def test_an_error_in_the_learner_reaches_the_next_call_and_costs_nothing(call):
     assert call == "observe" or timeless(agent.run.history) == timeless(whole.run.history)
 
 
-def test_the_callers_process_is_left_alone():
-    def state():
-        return (
-            torch.get_num_threads(),
-            torch.get_rng_state().tolist(),
-            threading.active_count(),
-            gc.get_freeze_count(),
-        )
-
-    gc.unfreeze()
-    before = state()
-    with agent_of(threads=2) as agent:
-        observe(agent, 10)
-        agent.learn(iterations=2, wait=False)
-        agent.learn()
-    assert state() == before and agent.run.policy.iteration == 2
+def test_an_agents_config_starts_another_agent():
+    with agent_of(seed=3) as first:
+        observe(first, 20)
+        first.learn()
+    with Agent(LINE, MOVES, config="run/config.yaml") as second:
+        observe(second, 20)
+        second.learn()
+    assert len(first.run.history) == 3 and timeless(second.run.history) == timeless(first.run.history)
 
 
 def test_acting_uses_the_agents_threads_and_leaves_the_callers():

@@ -98,7 +98,7 @@ def test_a_failed_job_loses_no_other(api, capsys):
         ("gama=0.9", "`gamma`"),
         ("+h=2", "h=2"),
         ("resume=RUN gama=0.9", "`gamma`"),
-        ("gamma=1", "below 1"),
+        ("gamma=1", "less than 1"),
         ("h=1,2", "-m"),
         ("h=[1", "Cannot read"),
         ("h", "key=value"),

@@ -3,6 +3,7 @@
 import itertools
 import json
 import signal
+import threading
 import time
 from pathlib import Path
 
@@ -222,6 +223,47 @@ def test_a_fault_in_evaluation_costs_no_iteration_and_its_steps_count():
     run = deep_hpmd.train(hardware, resume="run")
     assert [run.summary[kind] for kind in KINDS] == [20, 45, 0, 0] and hardware.calls == 65
     assert run.history[2]["eval_return"] == run.summary["eval_return"] is not None
+
+
+@pytest.mark.parametrize(
+    ("length", "limit", "spent", "episodes"),
+    [(None, None, 10, [10]), (4, None, 8, [4, 4]), (None, 4, 8, [4, 4]), (None, 15, 15, [15])],
+    ids=["endless", "ends by itself", "time limit", "one long episode"],
+)
+def test_a_plant_is_evaluated_at_the_end_in_whole_episodes_within_a_quarter(length, limit, spent, episodes):
+    hardware = Hardware(length)
+    make = (lambda: gymnasium.wrappers.TimeLimit(hardware(), limit)) if limit else hardware
+    run = tiny(make, steps=40, **{"evaluation.episodes": None})
+    assert hardware.calls == 40 + spent and run.summary["evaluation_steps"] == spent
+    assert [steps for seed, steps in hardware.episodes if 10_000 <= seed < 10**6] == episodes
+    assert [row["env_steps"] for row in run.history if "eval_return" in row] == [40]
+    assert ("first 10 steps" in "".join(run.summary["notes"])) == (spent == 10)
+
+
+@pytest.mark.parametrize(
+    ("settings", "spent"),
+    [({"evaluation.episodes": 5}, 20), ({"evaluation.every": 20}, 3 * 8), ({"target_return": 9}, 2 * 40)],
+    ids=str,
+)
+def test_a_setting_asks_for_more_evaluation_of_a_plant(settings, spent):
+    run = tiny(Hardware(4), steps=40, **{"evaluation.episodes": None} | settings)
+    assert run.summary["evaluation_steps"] == spent
+
+
+def test_a_simulator_is_evaluated_freely_and_that_may_change_on_resuming():
+    env = gymnasium.make("Acrobot-v1", max_episode_steps=4)
+    run = tiny(lambda: gymnasium.wrappers.ClipReward(env, 0), steps=10, **{"evaluation.episodes": None})
+    assert run.summary["evaluation_steps"] == 2 * 10 * 4
+    more = {"evaluation.episodes": 1, "evaluation.every": 10}
+    run = deep_hpmd.train(lambda: gymnasium.wrappers.ClipReward(env, 0), resume=run.dir, steps=30, **more)
+    assert run.summary["evaluation_steps"] == 2 * 10 * 4 + 2 * 4
+
+
+def test_copies_of_what_cannot_be_copied_are_refused():
+    (env := Hardware()()).port = threading.Lock()
+    with pytest.raises(UserError, match=r"cannot be copied for evaluation\.copies"):
+        tiny(env, steps=10, run_dir="run", **EVALUATED, **{"evaluation.copies": 2})
+    assert not Path("run").exists()
 
 
 def test_evaluation_opens_copies_if_it_is_told_to():

@@ -135,7 +135,7 @@ class TestLayers:
             ({"h": 2.5}, "whole number"),
             ({"h": None}, "whole number"),
             ({"h.x": 1}, "whole number"),
-            ({"steps": math.inf}, "whole number"),
+            ({"steps": math.inf}, "finite number"),
             ({"gamma": True}, "finite number"),
             ({"gamma": math.nan}, "finite number"),
             ({"stepsize.eta": "inf"}, "finite number"),
@@ -197,7 +197,7 @@ class TestFiles:
         ("content", "words"),
         [
             ("h: 1\nrun_dir: été".encode("latin-1"), "Line 2 is in an unknown encoding"),
-            ("h: 1\nseed: 2\nh: 3", "Line 3 repeats the key `h`"),
+            ("h: 1\nseed: 2\nh: 3", "Line 3 is not valid YAML: found duplicate key h"),
             ("h:\xa02\nseed: 1\n".encode(), "Line 1 has a no-break space"),
             ("critic:\n\twidth: 1", "Line 2 is not valid YAML"),
             ("h=3", "key: value"),

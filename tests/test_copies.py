@@ -90,9 +90,13 @@ def test_there_may_be_more_copies_than_steps():
 
 
 def test_episodes_that_do_not_repeat_are_restarted():
-    folder = tiny(Clock, steps=4, **{"env.copies": 2}).dir
+    class Noisy(Clock):
+        def _shown(self):
+            return np.random.default_rng().random(4)
+
+    folder = tiny(Noisy, steps=4, **{"env.copies": 2}).dir
     with pytest.warns(UserWarning, match="new episode starts"):
-        assert deep_hpmd.train(Clock, resume=folder, steps=20).summary["env_steps"] == 20
+        assert deep_hpmd.train(Noisy, resume=folder, steps=20).summary["env_steps"] == 20
 
 
 def test_an_old_action_that_is_rejected_restarts_the_episode():

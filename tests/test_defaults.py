@@ -1,5 +1,8 @@
 """One setting for every task: what `auto` and `effort` decide, and that the defaults learn."""
 
+import shutil
+from pathlib import Path
+
 import gymnasium
 import numpy as np
 import pytest
@@ -8,7 +11,10 @@ from gymnasium.wrappers import TimeLimit
 from toys import QUIET, Script, timeless, tiny
 
 import deep_hpmd
+from deep_hpmd.config import resolve
 from deep_hpmd.config.resolve import configs_dir
+from deep_hpmd.config.schema import Config
+from deep_hpmd.config.values import SECTIONS
 from deep_hpmd.errors import UserError
 
 
@@ -45,9 +51,8 @@ def test_an_environment_that_cuts_its_own_episodes_gets_their_discount():
         return Script([1] * 125, terminates=False, clock=False)
 
     run = tiny(endless, steps=200, run_dir="whole")
-    assert [run.history[k]["policy/gamma"] for k in (12, 13)] == [0.99, 0.96] and recorded(run)[
-        "gamma"
-    ] == 0.96
+    assert [run.history[k]["policy/gamma"] for k in (12, 13)] == [0.99, 0.96]
+    assert recorded(run)["gamma"] == "auto"
     tiny(endless, steps=150, run_dir="parts")
     assert timeless(deep_hpmd.train(endless, resume="parts", steps=200).history) == timeless(run.history)
     q = deep_hpmd.train(lambda: Script([1] * 5, False, clock=False), steps=300, **QUIET).policy.q_values(0)
@@ -84,10 +89,41 @@ def test_a_long_episode_is_cut_unless_the_run_explores():
     assert cuts(lambda r: r) == [199, 399] and cuts(lambda r: 0.0) == []
 
 
-@pytest.mark.parametrize(
-    "retired",
-    [{"model.curiosity": 0.3}, {"model.caution": 0.1}, {"model.outcomes": 8}, {"model.unroll": 3}],
-    ids=str,
-)
-def test_settings_of_the_first_release_are_still_accepted(retired):
-    assert deep_hpmd.train("CartPole-v1", steps=50, **QUIET | retired).summary["iterations"] == 1
+def test_a_runs_config_repeats_it_also_where_episodes_decide_the_discount():
+    def endless():
+        return Script([1, 0, 2] * 8, terminates=False)
+
+    run = tiny(endless, steps=40)
+    assert [row["policy/gamma"] for row in run.history[1:]] == [0.99, 0.99, 0.95, 0.95]
+    assert timeless(deep_hpmd.train(endless, config=run.dir / "config.yaml").history) == timeless(run.history)
+
+
+def flat():
+    """Its rewards give no direction, so the explorer takes the steps."""
+    return gymnasium.wrappers.TransformReward(gymnasium.make("Pendulum-v1"), lambda _: 0.0)
+
+
+def test_a_stored_run_reads_no_default_and_no_preset(monkeypatch):
+    whole, part = (tiny(flat, steps=steps, **{"env.retrace": True}) for steps in (40, 20))
+    assert whole.history[-1]["policy/exploring"] == 1
+    shutil.copytree(configs_dir(), "configs")
+    Path("configs/method/deep.yaml").write_text("stepsize: {eta: 20.0, per_state: false}")
+    monkeypatch.setattr(resolve, "configs_dir", lambda: Path("configs"))
+    for kind in (Config, *(section.type for section in SECTIONS.values())):
+        usual = kind.__init__.__defaults__
+        retuned = [x / 2 if type(x) is float else x + 1 if type(x) is int and x else x for x in usual]
+        monkeypatch.setattr(kind.__init__, "__defaults__", tuple(retuned))
+    assert Config().exploration.eta == 1
+    resumed = deep_hpmd.train(flat, resume=part.dir, steps=40)
+    assert timeless(resumed.history) == timeless(whole.history)
+    assert resumed.transitions().actions.tolist() == whole.transitions().actions.tolist()
+
+
+def test_the_explorer_has_its_stored_settings_and_none_of_the_runs_parts():
+    def taken(**settings):
+        return tiny(flat, steps=30, **settings).transitions().actions.tolist()
+
+    usual = taken(run_dir="run")
+    assert taken(lookahead="mcts", policy={"beta": 0.3}, stepsize={"eta": 50}) == usual
+    settings = yaml.safe_load(Path("run/config.yaml").read_text())
+    assert taken(exploration=settings["exploration"] | {"eta": 20.0}) != usual

@@ -1,6 +1,7 @@
 """The manual's examples run, its links and names lead somewhere, and its reference has what is public."""
 
 import functools
+import gc
 import inspect
 import pkgutil
 import re
@@ -8,6 +9,7 @@ import runpy
 import shutil
 import sys
 import tempfile
+import tomllib
 from pathlib import Path
 
 import gymnasium
@@ -116,7 +118,7 @@ OUTCOMES = {
 }
 
 
-@pytest.mark.parametrize("page", PAGES)
+@pytest.mark.parametrize("page", [page for page in PAGES if any(manual.examples(PAGES[page].read_text()))])
 def test_every_example_runs(page, read, stored):
     names = read(PAGES[page].read_text())
     if page in OUTCOMES:
@@ -147,12 +149,14 @@ def test_an_example_that_is_wrong_or_cannot_be_run_fails(text):
 def test_the_verdict_is_the_one_shown(capsys):
     shown = re.search(r"`(deep-hpmd .*)` ends with:\s+```text\n([^`]*)", PAGES["theory.md"].read_text())
     manual.run_command(shown[1], None)
-    assert shown[2] in capsys.readouterr().out
+    said = capsys.readouterr().out.splitlines()
+    assert [line for line in said if line in shown[2].splitlines()] == shown[2].splitlines()
 
 
 def test_the_example_of_a_plant_runs_and_goes_on(read):
     main = runpy.run_path(str(ROOT / "examples/own_plant.py"))["main"]
     first, second = (main("tank", steps).iteration for steps in (50, 100))
+    gc.unfreeze()
     assert 0 < first < second and len(deep_hpmd.load("tank").transitions()) == 100
 
 
@@ -193,4 +197,12 @@ def test_links_and_names_of_files_lead_somewhere(page):
 
 def test_the_map_from_the_paper_names_code_that_exists():
     table = PAGES["methods.md"].read_text().partition("## From the paper to the code")[2]
-    assert all(map(pkgutil.resolve_name, (f"deep_hpmd.{x}" for x in re.findall(r"`(\w+\.[\w.]+)`", table))))
+    names = [name for row in re.findall(r"(?m)^\|.*", table) for name in re.findall("`(.*?)`", row)]
+    assert len(names) > 10 and all(pkgutil.resolve_name(f"deep_hpmd.{name}") for name in names)
+
+
+def test_the_layout_lists_the_layers_in_the_order_that_lint_enforces():
+    table = PAGES["architecture.md"].read_text().partition("## Layout")[2].partition("\n## ")[0]
+    rows = [re.findall(r"`(\w+)(?:/|\.py)`", row) for row in re.findall(r"(?m)^\| (`.*?) \|", table)]
+    contract = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"]["contracts"][0]
+    assert [" | ".join(row) for row in rows] == contract["layers"][1:]

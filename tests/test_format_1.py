@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from torch.utils._pytree import tree_leaves
 from toys import Corridor, Fall, Glow, timeless
 
 import deep_hpmd
@@ -64,9 +65,9 @@ def test_all_experience_is_read_and_carried_on(kind):
     old = deep_hpmd.load("run").transitions()
     assert old.rewards.tolist() == rewards.tolist() and files("run") == before
     if kind not in ("board", "image", "masked"):  # whose rows are not laid out as their observations
-        assert old.observations.reshape(rows.shape) == pytest.approx(rows)
+        assert np.column_stack(tree_leaves(old.observations)) == pytest.approx(rows)
     if kind != "masked":
-        assert old.actions == pytest.approx(actions * (2 if kind == "continuous" else 1), abs=1e-6)
+        assert old.actions == pytest.approx(actions * (2 if actions.ndim == 2 else 1), abs=1e-6)
     # Only an episode that the ring held whole can be retraced.
     settings = {"env.retrace": False} if kind == "wrapped" else {}
     run = deep_hpmd.train(OBJECTS.get(kind), resume="run", steps=40, **settings)

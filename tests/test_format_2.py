@@ -56,7 +56,10 @@ def test_its_config_repeats_it_and_resuming_goes_on_as_that_run_does(kind):
     shutil.copytree(FIXTURES / kind, "run")
     run = resumed(kind)
     for found, expected in zip(timeless(run.history), timeless(repeat.history), strict=True):
-        assert found == pytest.approx(expected, rel=0.02, abs=1e-3)  # another processor wrote the folder
+        numbers = [{key: x for key, x in row.items() if x is not None} for row in (found, expected)]
+        assert numbers[0] == pytest.approx(
+            numbers[1], rel=0.02, abs=1e-3
+        )  # another processor wrote the folder
 
 
 def edited(kind, change):

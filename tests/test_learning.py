@@ -35,7 +35,37 @@ def moves(policy):
     ids=str,
 )
 def test_discrete_actions_are_learned(parts):
-    assert moves(small(corridor(), **parts).policy) == [1, 1, 1, 1]
+    """That each of these settings takes effect is for test_unused.py and test_grid.py to show."""
+    assert moves(small(corridor(), **{"steps": 360} | parts).policy) == [1, 1, 1, 1]
+
+
+class Lock(gymnasium.Env):
+    """Five right turns in a row pay 1. A wrong one ends the episode, and pays 0.25 at once."""
+
+    observation_space, action_space = Discrete(6), Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.place = int(self.np_random.integers(5))
+        return self.place, {}
+
+    def step(self, action):
+        if action != self.place % 2:
+            return self.place, 0.25, True, False, {}
+        self.place += 1
+        return self.place, float(self.place == 5), self.place == 5, False, {}
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_depth_opens_a_lock_that_plain_pmd_gives_up_on(seed):
+    """With the same steps and iterations. Under pi_0, the first right turn is worth less than giving up."""
+
+    def opened(h):
+        settings = {"replay.warmup": 400, "model.updates": 60, "model.curiosity": 0, "stepsize.warmup": 1}
+        policy = small(Lock, steps=430, h=h, seed=seed, **settings).policy
+        return policy.predict(np.arange(5), deterministic=True)[0].tolist() == [0, 1, 0, 1, 0]
+
+    assert opened(5) and not opened(1)
 
 
 @pytest.mark.parametrize("prize", [1e-4, 1e5])

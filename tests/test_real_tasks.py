@@ -15,8 +15,9 @@ from toys import empty_replay, small, timeless, tiny
 
 import deep_hpmd
 from deep_hpmd.cli import main
+from deep_hpmd.data.replay import Replay
 from deep_hpmd.data.spec import OneHot
-from deep_hpmd.data.step import Step
+from deep_hpmd.data.step import RELABELLED, Step
 from deep_hpmd.deep.nn.networks import ObservationNetwork
 from deep_hpmd.deep.nn.scaling import Inputs, shrunk
 from deep_hpmd.envs.goals import Goals
@@ -48,11 +49,10 @@ class Walk(gymnasium.Env):
         return self.shown(), self.compute_reward(*self.shown().values(), {}), False, self.t == 6, {}
 
 
-def test_a_relabelled_step_is_paid_for_a_goal_that_its_own_episode_reached_later():
-    env, places = Walk(), [[0, 1, 2, 3], [-5, -6, -7]]
+def test_a_relabelled_step_is_paid_for_a_goal_that_its_episode_reached_later():
+    env, path = Walk(), [0, 1, 2, 3]
     steps = [
-        Step(np.array([x, 10.0]), None, 0, 0.0, np.array([y, 10.0]), None, False, False, episode)
-        for episode, path in enumerate(places)
+        Step(observation=np.array([x, 10.0]), next_observation=np.array([y, 10.0]))
         for x, y in itertools.pairwise(path)
     ]
     goals, seen = Goals.of(env, Codec(env.observation_space, env.action_space)), set()
@@ -62,7 +62,59 @@ def test_a_relabelled_step_is_paid_for_a_goal_that_its_own_episode_reached_later
             assert (place, reached, kept) == (old.observation[0], old.next_observation[0], goal)
             assert new.reward == (reached == goal)
             seen.add((reached, goal))
-    assert seen == {(x, y) for path in places for i, x in enumerate(path[1:], 1) for y in path[i:]}
+    assert seen == {(x, y) for i, x in enumerate(path[1:], 1) for y in path[i:]}
+
+
+class March(Walk):
+    """Episode e goes from 10 e to 10 e + 6, whatever the seed and the actions."""
+
+    start = -30
+
+    def reset(self, *, seed=None, options=None):
+        self.start += 10 * (seed != 0)
+        self.place, self.goal, self.t = self.start, 29, 0
+        return self.shown(), {}
+
+    def step(self, action):
+        self.place, self.t = self.place + 1, self.t + 1
+        return self.shown(), 0.0, False, self.t == 6, {}
+
+
+@pytest.fixture
+def replays(monkeypatch):
+    """Those of the runs in a test, in order."""
+    made, make = [], Replay.__init__
+    monkeypatch.setattr(Replay, "__init__", lambda self, *given: made.append(self) or make(self, *given))
+    return made
+
+
+def test_hindsight_looks_to_the_end_of_the_episode_and_follows_the_runs_seed(replays):
+    found = []
+    for seed, gather in [(0, 2), (0, 9), (1, 9)]:
+        tiny(March, steps=18, seed=seed, **{"replay.gather": gather})
+        steps = replays[-1].steps
+        reached, goal = steps.next_observation[steps.copy == RELABELLED].T
+        assert len(goal) == 18 and (reached <= goal).all() and (reached // 10 == goal // 10).all()
+        found.append(goal.tolist())
+    assert found[0] == found[1] != found[2]
+
+
+def test_relabelled_steps_do_not_count_as_real(replays):
+    tiny(March, steps=18, **{"replay.gather": 18})
+    (replay,) = replays
+    assert (replay.real, replay.added) == (18, 36)
+    starts = replay.sample_starts(200, torch.Generator().manual_seed(0))
+    assert (replay.steps.observation[starts, 1] == 29).all()
+
+
+def test_an_agent_goes_on_with_a_run_that_was_relabelled():
+    steps = (run := tiny(Walk, steps=30)).transitions()
+    with pytest.warns(UserWarning, match="no longer relabelled"), deep_hpmd.Agent.open(run.dir) as agent:
+        seen = {key: x[0] for key, x in steps.observations.items()}
+        for _ in range(10):
+            agent.observe(seen, 0, 0.0, seen, False, False)
+        agent.learn()
+    assert agent.run.history[-1]["env_steps"] == 40
 
 
 def test_goals_that_were_never_asked_for_are_reached():
@@ -80,24 +132,47 @@ def test_a_relabelled_run_resumes_as_if_it_had_gone_on():
     )
 
 
-UNSEEN = pytest.mark.xfail(strict=True, reason="the rule is checked on real rewards alone, which are all 0")
+class Charged(gymnasium.Wrapper):
+    def step(self, action):
+        observation, reward, *rest = self.env.step(action)
+        return observation, reward - 1, *rest
+
+
+class Needy(Walk):
+    def compute_terminated(self, achieved, desired, info):
+        return info["fell"]
 
 
 @pytest.mark.parametrize(
-    "change", [lambda reward: reward - 1, pytest.param(lambda reward: 100 * reward, marks=UNSEEN)]
+    ("env", "settings", "words"),
+    [
+        (lambda: TransformReward(Walk(), lambda reward: 100 * reward), {}, "how TransformReward changes"),
+        (Walk, {"env.repeat": 2}, "how env.repeat changes"),
+        (lambda: Charged(Walk()), {}, "does not give the rewards"),
+        (Needy, {}, "compute_terminated raised KeyError"),
+    ],
 )
-def test_replay_gets_no_reward_that_the_environment_would_not_pay(change, monkeypatch, recwarn):
-    paid, relabelled = set(), Goals.relabelled
+def test_replay_gets_no_reward_that_the_environment_would_not_pay(env, settings, words, replays):
+    with pytest.warns(UserWarning, match=f"{words}.*not relabelled"):
+        tiny(env, steps=10, **settings)
+    assert replays[0].added == 10
 
-    def watched(*arguments, **named):
-        steps = relabelled(*arguments, **named)
-        paid.update(step.reward for step in steps)
-        return steps
 
-    monkeypatch.setattr(Goals, "relabelled", watched)
-    tiny(lambda: TransformReward(Walk(), change), steps=20)
-    assert paid <= {change(0), change(1)}
-    assert paid or any("not relabelled" in str(warning.message) for warning in recwarn)
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_wrapper_may_give_its_own_rule_and_an_end_may_have_none(replays):
+    class Endless(Walk):
+        def compute_terminated(self, achieved, desired, info):
+            raise NotImplementedError
+
+    class Hundredfold(gymnasium.RewardWrapper):
+        def reward(self, reward):
+            return 100 * reward
+
+        def compute_reward(self, *goals):
+            return self.reward(self.env.compute_reward(*goals))
+
+    tiny(lambda: Hundredfold(Endless()), steps=12)
+    assert replays[0].steps.reward.unique().tolist() == [0, 100]
 
 
 class Told(Walk):

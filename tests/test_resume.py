@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
-from toys import Corridor, Fall, Glow, timeless, tiny
+from toys import Corridor, Fall, Glow, Tank, timeless, tiny
 
 import deep_hpmd
 from deep_hpmd.errors import Interrupted, UserError
@@ -130,6 +130,67 @@ def test_what_a_power_cut_kept_from_the_disk_is_made_again(lost, monkeypatch):
     assert critics(resumed) == critics(whole)
 
 
+@pytest.fixture(scope="module")
+def cut(tmp_path_factory):
+    """A run as a kill leaves it, with a checkpoint at 20 steps of its 50, and that run had it gone on."""
+    folder = tmp_path_factory.mktemp("cut")
+    tiny("CartPole-v1", steps=20, run_dir=folder / "run", **{"checkpoint.seconds": 1e6})
+    with pytest.raises(ZeroDivisionError):
+        deep_hpmd.train(resume=folder / "run", steps=60, callback=lambda row: not 1 / (row["iteration"] - 5))
+    return folder / "run", tiny("CartPole-v1", steps=60, run_dir=folder / "whole")
+
+
+def with_zeros(folder, name, share):
+    """A copy in which a stretch of a file never reached the disk, though what follows it did."""
+    path = Path(shutil.copytree(folder, "run"), name)
+    data = path.read_bytes()
+    first = int(share * len(data))
+    path.write_bytes(data[:first] + bytes(128) + data[first + 128 :])
+
+
+@pytest.mark.filterwarnings("ignore:.*(has a hole|is lost)")
+@pytest.mark.parametrize("name", ["journal.bin", "metrics.jsonl", "critics/000003.safetensors"])
+@pytest.mark.parametrize("reopen", ["resume", "agent", "start"])
+def test_zeros_after_the_checkpoint_cost_only_what_follows_them(cut, name, reopen):
+    folder, whole = cut
+    with_zeros(folder, name, 0.7)
+    run = deep_hpmd.load("run")
+    kept = run.transitions().observations
+    assert (30 < len(kept) < 40) if name == "journal.bin" else len(kept) == 50
+    assert kept.tolist() == whole.transitions().observations[: len(kept)].tolist()
+    assert run.policy.iteration == (5 if name == "journal.bin" else 3)
+    assert run.policy.q_values(kept).tolist() == whole.policy.at(run.policy.iteration).q_values(kept).tolist()
+    if reopen == "resume":
+        resumed = deep_hpmd.train(resume="run")
+        assert len(resumed.transitions()) == 60
+        assert critics(resumed) == critics(whole) or name == "metrics.jsonl"  # its iterations come later
+    elif reopen == "agent":
+        with deep_hpmd.Agent.open("run") as agent:
+            agent.learn(iterations=1)
+        assert agent.run.history[-1]["env_steps"] == len(kept)
+    else:
+        assert len(tiny("CartPole-v1", start="run", steps=10, iterations=0).transitions()) == len(kept) + 10
+
+
+def test_lost_steps_are_counted_in_a_warning(cut):
+    with_zeros(cut[0], "journal.bin", 0.7)
+    with pytest.warns(UserWarning, match=r"About 1\d steps from there on are lost"):
+        deep_hpmd.load("run").transitions()
+
+
+@pytest.mark.parametrize("name", ["journal.bin", "metrics.jsonl", "critics/000001.safetensors"])
+def test_zeros_before_the_checkpoint_are_refused(cut, name):
+    with_zeros(cut[0], name, 0.1)
+    for reopen in (
+        lambda folder: deep_hpmd.load(folder).transitions(),
+        lambda folder: deep_hpmd.train(resume=folder),
+        lambda folder: tiny("CartPole-v1", start=folder, steps=10),
+        deep_hpmd.Agent.open,
+    ):
+        with pytest.raises(UserError, match=Path(name).name):
+            reopen("run")
+
+
 def test_a_checkpoint_does_not_grow_with_replay_and_loading_reads_no_step():
     short, long = (tiny(Glow, steps=steps, **{"replay.gather": steps // 2}) for steps in (20, 400))
     sizes = [(run.dir / "checkpoint.safetensors").stat().st_size for run in (short, long)]
@@ -191,27 +252,85 @@ def test_a_larger_budget_extends_a_finished_run(method, budget, step):
     assert timeless(deep_hpmd.train(resume=short.dir, **{budget: 5 * step}).history) == timeless(long.history)
 
 
-@pytest.mark.parametrize(
-    ("other", "words"),
-    [
-        (lambda: Corridor(prize=-1.0), r"prize=-1.0\) where the run had Corridor\(masked=False, prize=1.0"),
-        (lambda: gymnasium.wrappers.TransformReward(Corridor(), abs), "TransformReward.*had no wrapper"),
-    ],
-)
-def test_another_environment_is_noticed_without_a_step(other, words):
+def test_a_plant_that_was_built_with_another_number_is_refused_without_a_step():
+    run = tiny(Corridor, steps=10, **{"env.retrace": False})
+    with pytest.raises(UserError, match=r"prize=-1.0\) where the run had .*prize=1.0.*\n.*start=RUN"):
+        deep_hpmd.train(lambda: Corridor(prize=-1.0), resume=run.dir, steps=20)
+    assert deep_hpmd.load(run.dir).summary == run.summary
+    assert len(tiny(lambda: Corridor(prize=-1.0), start=run.dir, steps=10, iterations=0).transitions()) == 20
+
+
+def test_another_wrapper_only_warns():
     folder = tiny(Corridor, steps=10, **{"env.retrace": False}).dir
-    with pytest.warns(UserWarning, match=f"{words}.*start=RUN"):
-        assert deep_hpmd.train(other, resume=folder, steps=20).summary["retraced_steps"] == 0
+    with pytest.warns(UserWarning, match="TransformReward.*had no wrapper.*start=RUN"):
+        run = deep_hpmd.train(
+            lambda: gymnasium.wrappers.TransformReward(Corridor(), abs), resume=folder, steps=20
+        )
+    assert run.summary["retraced_steps"] == 0
+
+
+class Worn(Tank):
+    """It keeps its state under the name of an argument. `noise` comes from no seed."""
+
+    noise, calls = 0.0, 0
+
+    def __init__(self, wear=0):
+        self.wear = wear
+
+    def step(self, action):
+        self.wear, self.calls = self.wear + 1, self.calls + 1
+        level, *rest = super().step(action)
+        return level + self.noise * np.random.default_rng().normal(), *rest
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-def test_another_simulator_is_noticed_between_episodes_too():
+def test_a_number_that_playing_changes_is_no_other_plant():
+    folder = tiny(env := Worn(), steps=10).dir
+    assert deep_hpmd.train(env, resume=folder, steps=20).summary["env_steps"] == 20
+    assert deep_hpmd.train(Worn(), resume=folder, steps=30).summary["env_steps"] == 30
+
+
+def test_a_plant_that_no_reset_restores_is_told_how_to_go_on():
+    class Standing(Tank):
+        level = np.array([999.0])
+
+        def reset(self, *, seed=None, options=None):
+            self.t = 0
+            return self.level, {}
+
+    folder = tiny(env := Standing(), steps=10).dir
+    with pytest.raises(UserError, match=r"env\.retrace=false"):
+        deep_hpmd.train(env, resume=folder, steps=20)
+    assert deep_hpmd.train(env, resume=folder, steps=20, **{"env.retrace": False}).summary["env_steps"] == 20
+
+
+def test_a_noisy_plant_only_warns():
+    (env := Worn()).noise = 0.1
+    folder = tiny(env, steps=10).dir
+    with pytest.warns(UserWarning, match="did not repeat"):
+        assert deep_hpmd.train(env, resume=folder, steps=20).summary["env_steps"] == 20
+
+
+@pytest.mark.parametrize("iteration", [1, 2], ids=["inside an episode", "between two"])
+@pytest.mark.parametrize("wrapped", [False, True])
+@pytest.mark.filterwarnings("ignore:The environment has")
+def test_an_interrupted_run_takes_no_step_of_a_plant_twice(iteration, wrapped, monkeypatch):
+    stop_in(iteration, monkeypatch, lambda: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        tiny(env := Worn(), steps=30, run_dir="run")
+    deep_hpmd.train(gymnasium.Wrapper(env) if wrapped else env, resume="run")
+    assert env.calls == 30
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_another_simulator_is_refused_between_episodes_too():
     env = gymnasium.make("Pendulum-v1", max_episode_steps=5)
     folder = tiny(env, steps=10).dir
     assert deep_hpmd.train(env, resume=folder, steps=20).summary["retraced_steps"] == 5
     env.unwrapped.m = 2.0
-    with pytest.warns(UserWarning, match="did not repeat.*start=RUN"):
+    with pytest.raises(UserError, match=r"takes other steps.*\n.*start=RUN"):
         deep_hpmd.train(env, resume=folder, steps=30)
+    assert len(deep_hpmd.load(folder).transitions()) == 20
 
 
 def test_objects_are_passed_again_and_a_missing_one_is_named():

@@ -10,7 +10,7 @@ from copy import deepcopy
 from dataclasses import fields, is_dataclass, replace
 from functools import cache, reduce
 from operator import attrgetter
-from typing import Annotated, Any
+from typing import Annotated, Any, get_args
 
 import numpy as np
 import pydantic
@@ -24,6 +24,11 @@ Layer = dict[str, Any]  # checked values under dotted keys, with `auto` as that 
 
 _OWN = rf"{OBJECT}|\w+(\.\w+)*:\w+"
 _LIMITS = ("ge", "gt", "le", "lt")
+_PLAINER = {
+    "a valid integer": "a whole number",
+    "a valid number": "a finite number",
+    "a valid boolean": "true or false",
+}
 _RULES = pydantic.ConfigDict(allow_inf_nan=False, coerce_numbers_to_str=True)
 
 SECTIONS: dict[str, Any] = {x.name: x for x in fields(Config) if is_dataclass(x.type)}
@@ -148,15 +153,17 @@ def _checked(key: str, given: Any) -> Any:
         return word
     if given is None and callable(empty := FIELDS[key].default_factory):
         return empty()
+    kinds = {FIELDS[key].type, *get_args(FIELDS[key].type)}
+    if isinstance(given, bool) and kinds & {int, float}:
+        raise refuse("a whole number" if int in kinds else "a finite number")
+    value = [given] if "single" in allowed and type(given) is not list else given
+    if int in kinds and re.fullmatch(r"\d+(\.\d*)?e\+?\d+", word):  # pydantic reads no exponent in such text
+        value = float(word)
     try:
-        value = _adapter(key).validate_python(
-            [given] if "single" in allowed and type(given) is not list else given
-        )
+        return _adapter(key).validate_python(value)
     except pydantic.ValidationError as error:
-        raise refuse(error.errors()[0]["msg"].removeprefix("Input should be ").partition(",")[0]) from None
-    if isinstance(given, bool) and type(value) in (int, float):
-        raise refuse("a number")
-    return value
+        expected = error.errors()[0]["msg"].removeprefix("Input should be ").partition(",")[0]
+        raise refuse(_PLAINER.get(expected, expected)) from None
 
 
 @cache

@@ -141,7 +141,8 @@ class Collector:
             again = self._replay_episode(steps, place)
             if again is not None and np.array_equal(again[1], found):
                 raise other_plant(
-                    "From the same seed and actions, this environment takes other steps than the run's did."
+                    "From the same seed and actions, this environment takes other steps than the run's did. "
+                    "If only its reset does not restore it, add env.retrace=false."
                 )
         return False
 
