@@ -1,12 +1,12 @@
 # Each target makes .venv when it is missing, and installs what it needs.
-#   make train ARGS="env=pendulum h=5"     make test ARGS="-k mirror"     make lint     make docs
+#   make train ARGS="env=pendulum h=5"     make test ARGS="-k mirror"     make quick     make lint     make docs
 # The python3 of macOS is too old, so the first that fits is taken.
 FITS := 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))'
 PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11; do $$p -c $(FITS) 2>/dev/null && echo $$p && break; done)
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --disable-pip-version-check -c constraints.txt -e
 
-.PHONY: train test lint docs
+.PHONY: train test quick lint docs
 
 train: .venv/.installed
 	$(BIN)/python train.py $(ARGS)
@@ -15,6 +15,13 @@ train: .venv/.installed
 test: .venv/.installed-test
 	$(BIN)/python -m compileall -q deep_hpmd
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
+
+# About a minute on two cores: the mathematics, settings, spaces, the folder, and tiny runs of each driver.
+QUICK := agent collector config design equations features finite_envs folder format_2 journal layouts \
+	logs_arrays logs_tables lookahead make masks mirror monitor policy reductions replay spaces state \
+	tabular theory train transitions world wrappers
+quick:
+	$(MAKE) test ARGS="$(QUICK:%=tests/test_%.py)"
 
 lint: .venv/.installed-test
 	$(BIN)/ruff check .

@@ -2,6 +2,8 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from deep_hpmd.data.replay import Replay
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -26,3 +28,11 @@ def own_key(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
         yield
+
+
+@pytest.fixture
+def replays(monkeypatch):
+    """Those of the runs in a test, in order."""
+    made, make = [], Replay.__init__
+    monkeypatch.setattr(Replay, "__init__", lambda self, *given: made.append(self) or make(self, *given))
+    return made

@@ -74,7 +74,8 @@ def test_all_experience_is_read_and_carried_on(kind):
     assert run.summary["env_steps"] == 40 and len(run.transitions()) == kept + 10
     assert run.transitions().rewards[:kept].tolist() == rewards.tolist()
     new = run.transitions()
-    assert np.array_equal(new.observations[:kept], old.observations)
+    for now, before in zip(*(tree_leaves(x.observations) for x in (new, old)), strict=True):
+        assert np.array_equal(now[:kept], before)
     assert np.array_equal(new.actions[:kept], old.actions)
 
 

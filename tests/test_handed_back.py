@@ -1,6 +1,5 @@
 """A run's model, planner and Q values, against dynamics that are known."""
 
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -104,10 +103,8 @@ def test_what_a_model_cannot_tell_is_none():
 def test_runs_without_a_model_say_so():
     with pytest.raises(UserError, match="simulator"):
         tiny("gridworld", method="exact", iterations=1).planner()
-    shutil.copytree(Path(__file__).parent / "fixtures/format_1/deep", "old")
-    for run in (deep_hpmd.load, lambda folder: deep_hpmd.train(resume=folder)):
-        with pytest.raises(UserError, match="start=RUN"):
-            run("old").planner()
+    with pytest.raises(UserError, match="just begun"):
+        tiny("CartPole-v1", steps=0).planner()
 
 
 def test_the_commands_give_the_steps_and_draw_them_beside_the_prediction(tank):

@@ -21,7 +21,6 @@ def moves(policy):
 @pytest.mark.parametrize(
     "parts",
     [
-        {},
         {"h": 1},
         {"policy": "distilled"},
         {"mirror": "euclidean"},

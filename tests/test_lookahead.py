@@ -10,6 +10,7 @@ from toys import Corridor, Gamble, Script, tiny
 
 from deep_hpmd import TabularMDP
 from deep_hpmd.deep.search.gradient import GradientLookahead
+from deep_hpmd.deep.search.settings import GradientSettings
 from deep_hpmd.envs.finite import finite_mdp
 from deep_hpmd.hpmd.distributions import Categorical, Gaussian
 from deep_hpmd.hpmd.factored import Factored
@@ -19,7 +20,9 @@ from deep_hpmd.hpmd.lookahead.mcts import MctsLookahead
 from deep_hpmd.hpmd.lookahead.monte_carlo import MonteCarloLookahead
 from deep_hpmd.hpmd.lookahead.tree import Tree
 from deep_hpmd.hpmd.protocols import Model, Outcomes, Transition
+from deep_hpmd.hpmd.settings import LookaheadSettings
 
+PUCT, ASCENT = LookaheadSettings.puct, GradientSettings()
 SEARCHES = ["monte_carlo", "beam", "mcts"]
 
 
@@ -51,7 +54,7 @@ def estimate(name, model, values, shape, h, gamma=0.9, samples=1, budget=1000, l
         "exact": ExactLookahead(model, leaf, gamma, h),
         "monte_carlo": MonteCarloLookahead(model, leaf, gamma, h, shape[1], samples),
         "beam": BeamLookahead(tree, budget),
-        "mcts": MctsLookahead(tree, budget),
+        "mcts": MctsLookahead(tree, budget, PUCT),
     }[name]
     pairs = torch.tensor(np.ones(shape, bool) if legal is None else legal).nonzero(as_tuple=True)
     q = np.zeros(shape)
@@ -174,7 +177,7 @@ def test_mcts_takes_the_best_continuous_candidate():
             return torch.tensor([0.0, 1.0]).expand(len(states), 2)
 
     # Among 41 candidates from N(0, 1), one is clipped to the best action, 1.
-    lookahead = MctsLookahead(Tree(Line(), Leaf(), Gaussian(1, 0.25), 0.5, 3, 1, 41, batch=4096), 50)
+    lookahead = MctsLookahead(Tree(Line(), Leaf(), Gaussian(1, 0.25), 0.5, 3, 1, 41, batch=4096), 50, PUCT)
     q = lookahead(torch.zeros(2, 1), torch.tensor([[-1.0], [0.5]]), torch.Generator().manual_seed(0))
     assert q.shallow.tolist() == [-1, 0.5]
     assert q.deep.tolist() == pytest.approx([-1 + 0 / 2 + 1 / 4, 0.5 + 1.5 / 2 + 2.5 / 4])
@@ -246,7 +249,9 @@ def test_continuous_lookahead_finds_nine_tenths_of_the_gain(size, h, differentia
     task, generator = Quadratic(size, differentiable), torch.Generator().manual_seed(0)
     x = 0.3 * torch.randn(200, size, dtype=torch.float64, generator=generator)
     a = 0.3 * torch.randn(200, size, generator=generator)
-    found = GradientLookahead(task, task, Gaussian(size, 0.25), task.gamma, h, 3)(x, a, generator).deep
+    found = GradientLookahead(task, task, Gaussian(size, 0.25), task.gamma, h, 3, ASCENT)(
+        x, a, generator
+    ).deep
     plain, true = task.q(x, a, 1), task.q(x, a, h)
     assert (found <= true + 1e-5).all() and (found >= plain - 1e-5).all()
     assert (found - plain).sum() / (true - plain).sum() > 0.9
@@ -256,7 +261,7 @@ def test_slopes_are_those_of_q_h():
     task, generator = Quadratic(3, True), torch.Generator().manual_seed(0)
     x = 0.3 * torch.randn(50, 3, dtype=torch.float64, generator=generator)
     a = (0.3 * torch.randn(50, 3, generator=generator)).requires_grad_()
-    search = GradientLookahead(task, task, Gaussian(3, 0.25), task.gamma, 3, plans=30)
+    search = GradientLookahead(task, task, Gaussian(3, 0.25), task.gamma, 3, 30, ASCENT)
     (true,) = torch.autograd.grad(task.q(x, a, 3).sum(), a)
     assert (search(x, a.detach(), generator).slopes - true).norm() < 0.1 * true.norm()
 
@@ -279,7 +284,7 @@ class Windy(Model):
 
 def test_the_options_at_a_state_meet_the_same_chance():
     states, options = torch.arange(1000.0).repeat_interleave(3)[:, None], torch.eye(3).repeat(1000, 1)
-    search = GradientLookahead(Windy(), Windy(), Factored((3,), 0, 0.1), 0.9, h=3, plans=1)
+    search = GradientLookahead(Windy(), Windy(), Factored((3,), 0, 0.1), 0.9, 3, 1, ASCENT)
     q = search(states, options, torch.Generator().manual_seed(0)).deep.view(-1, 3)
     assert torch.allclose(q - q[:, 2:], torch.tensor([1.0, 0, 0]), atol=1e-3)
     assert (q[:, 2] - 0.9**3 * states[::3, 0]).std() == pytest.approx(0.9**3 * 100 * 3**0.5, rel=0.1)

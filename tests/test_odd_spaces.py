@@ -65,8 +65,8 @@ def test_a_clones_linear_fit_is_ridge_regression_however_wide(shape):
     draws = torch.Generator().manual_seed(0)
     columns, actions = torch.randn(shape, generator=draws), torch.randn(shape[0], 2, generator=draws)
     u, s, vt = np.linalg.svd(np.c_[columns, np.ones(shape[0])], full_matrices=False)
-    wanted = vt.T * (s / (s**2 + cloning.RIDGE * shape[0])) @ u.T @ actions.numpy()
-    fit = cloning._linear(columns, actions)
+    wanted = vt.T * (s / (s**2 + 1e-6 * shape[0])) @ u.T @ actions.numpy()
+    fit = cloning._linear(columns, actions, 1e-6)
     np.testing.assert_allclose(np.r_[fit["gains"], fit["offset"][None]], wanted, rtol=1e-4)
 
 
@@ -83,10 +83,12 @@ class Wish(Noise):
 
 def test_nested_goals_are_relabelled_and_those_that_do_not_fit_are_not():
     goal = Dict(place=LINE, grip=Discrete(2))
-    run = tiny(Wish(Dict(achieved_goal=goal, desired_goal=goal)), steps=10)
+    run = tiny(Wish(Dict(achieved_goal=goal, desired_goal=goal)), steps=10, replay={"cut": 5})
     assert "paid 10 steps again" in run.summary["notes"][0]
     with pytest.warns(UserWarning, match="do not fit desired_goal"):
-        run = tiny(Wish(Dict(achieved_goal=Discrete(99), desired_goal=Discrete(2))), steps=10)
+        run = tiny(
+            Wish(Dict(achieved_goal=Discrete(99), desired_goal=Discrete(2))), steps=10, replay={"cut": 5}
+        )
     assert not run.summary["notes"]
 
 

@@ -14,6 +14,7 @@ from toys import Cue, tiny
 import deep_hpmd
 from deep_hpmd.data.spec import Spec
 from deep_hpmd.deep.policy.critic import NeuralCritic
+from deep_hpmd.deep.policy.settings import NeuralCriticSettings
 from deep_hpmd.errors import UserError
 from deep_hpmd.hpmd.critics.linear import least_squares, solve
 from deep_hpmd.hpmd.iteration import Learner
@@ -38,11 +39,11 @@ OBSERVATIONS = np.random.default_rng(0).normal(0, 0.1, (20, 4))
         ("Taxi-v4", {"method": "mcts"}),
     ],
 )
-def test_at_k_after_load_is_the_policy_that_acted(env, parts, monkeypatch):
+def test_at_k_after_load_is_the_policy_that_acted(env, parts, monkeypatch, replays):
     acted, iterate = [], Learner.iterate
 
     def spy(self):
-        replay, rows = self.replay, self.replay.newest(10)
+        replay, rows = replays[0], replays[0].newest(10)
         legal = None if replay.steps.legal is None else replay.steps.legal[rows]
         acted.append((replay.steps.observation[rows], self.policy(replay.steps.observation[rows], legal)))
         return iterate(self)
@@ -121,7 +122,8 @@ def test_the_critics_best_action_is_newtons_step_unless_the_curvature_is_below_i
     actions = torch.tensor([-0.4, 0, 0.4]).expand(8, 3)
     targets = -(actions.double() - 0.8).square()
     pairs = Pairs(States(observations, observations, None), actions[..., None], torch.ones_like(targets))
-    critic = NeuralCritic(spec, False, curvature, 16, 200, 8, 0.02, generator)
+    settings = NeuralCriticSettings(curvature=curvature, width=16, updates=200, batch=8, rate=0.02)
+    critic = NeuralCritic(spec, False, settings, generator)
     with torch.no_grad():
         b, p = critic.scores([critic.fit(pairs, targets, generator)])(observations)[0].T
     newton = 1.6 / max(2, curvature * float(targets[0].std(correction=0)))

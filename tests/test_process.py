@@ -47,7 +47,7 @@ def test_nothing_of_the_process_changes_even_while_a_run_learns(frozen):
             seen.append(settings_of_the_process())
             return x
 
-    settings = TINY | {"model.width": 128, "model.encoder": Watching, "threads": 2}
+    settings = TINY | {"model.width": 128, "model.encoder": Watching, "threads": 1 + frozen}
     gc.freeze() if frozen else gc.unfreeze()
     try:
         with float64():

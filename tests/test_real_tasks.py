@@ -15,7 +15,6 @@ from toys import empty_replay, small, timeless, tiny
 
 import deep_hpmd
 from deep_hpmd.cli import main
-from deep_hpmd.data.replay import Replay
 from deep_hpmd.data.spec import OneHot
 from deep_hpmd.data.step import RELABELLED, Step
 from deep_hpmd.deep.nn.networks import ObservationNetwork
@@ -78,14 +77,6 @@ class March(Walk):
     def step(self, action):
         self.place, self.t = self.place + 1, self.t + 1
         return self.shown(), 0.0, False, self.t == 6, {}
-
-
-@pytest.fixture
-def replays(monkeypatch):
-    """Those of the runs in a test, in order."""
-    made, make = [], Replay.__init__
-    monkeypatch.setattr(Replay, "__init__", lambda self, *given: made.append(self) or make(self, *given))
-    return made
 
 
 def test_hindsight_looks_to_the_end_of_the_episode_and_follows_the_runs_seed(replays):

@@ -19,6 +19,7 @@ from deep_hpmd.cli import main
 from deep_hpmd.config.resolve import resolve
 from deep_hpmd.envs import video
 from deep_hpmd.plots.curves import draw, group, read_runs
+from deep_hpmd.store.reading import FORMAT_VERSION, checksum
 from deep_hpmd.store.settings import to_yaml
 
 ROOT = Path(__file__).parents[1]
@@ -122,8 +123,9 @@ def logged(name, values, key="eval_return", every=10, finished=True, **settings)
     folder = Path("sweep", name)
     folder.mkdir(parents=True)
     (folder / "config.yaml").write_text(to_yaml(resolve(settings)))
+    task = {"format_version": FORMAT_VERSION}
     for file in ["task.json"] + ["summary.json"] * finished:
-        (folder / file).write_text('{"format_version": 1}')
+        (folder / file).write_text(json.dumps(task | {"crc32": checksum(task)}))
     rows = [{"iteration": k, "env_steps": every * k, key: y, "bound": 2 * y} for k, y in enumerate(values)]
     (folder / "metrics.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
 

@@ -1,6 +1,7 @@
 """Runs that start from logs, another run or a controller, and `reward=`."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import gymnasium
@@ -21,7 +22,12 @@ FIELDS = ("observations", "actions", "rewards", "next_observations", "terminated
 
 @pytest.fixture(autouse=True)
 def short_cloning(monkeypatch):
-    monkeypatch.setattr(cloning, "MOST_UPDATES", 100)
+    make = cloning.Clone.__init__
+
+    def short(self, spec, width, settings, device):
+        make(self, spec, width, replace(settings, most_updates=100), device)
+
+    monkeypatch.setattr(cloning.Clone, "__init__", short)
 
 
 def best(levels):

@@ -221,7 +221,7 @@ def test_a_fault_that_evaluation_meets_first_is_placed(fault, words):
             return fault
 
     with pytest.raises(UserError, match=words):
-        tiny(Faulty, run_dir="run", **{"evaluation.episodes": 1})
+        tiny(Faulty, run_dir="run", **{"evaluation.episodes": 1, "evaluation.every": 500})
     assert deep_hpmd.load("run").policy.iteration == 0
 
 

@@ -15,11 +15,13 @@ from deep_hpmd.deep.search.acting import BestCandidate
 from deep_hpmd.hpmd.distributions import Categorical
 from deep_hpmd.hpmd.protocols import Estimate
 
+RIDGE = 0.3
+
 
 @given(counts=st.lists(st.integers(0, 50), min_size=2, max_size=6).filter(any))
 def test_uncertainty_is_about_one_over_the_count_plus_one(counts):
     features = torch.eye(len(counts))
-    leverage = Leverage(len(counts), features.device)
+    leverage = Leverage(len(counts), RIDGE, features.device)
     leverage.fit(features.repeat_interleave(torch.tensor(counts), 0), sum(counts))
     assert leverage(features).tolist() == pytest.approx([1 / (n + 1 + RIDGE / len(counts)) for n in counts])
 
@@ -28,7 +30,7 @@ def test_uncertainty_is_about_one_over_the_count_plus_one(counts):
 def test_uncertainty_is_the_leverage_that_a_step_would_have_in_the_data(seed):
     rows = torch.randn(400, 4, generator=torch.Generator().manual_seed(seed))
     rows[-1] *= 30
-    leverage = Leverage(4, rows.device)
+    leverage = Leverage(4, RIDGE, rows.device)
     leverage.fit(rows[:-1], 399)
     assert leverage(rows[-1:]).item() == pytest.approx(
         (rows @ torch.linalg.pinv(rows))[-1, -1].item(), abs=1e-3

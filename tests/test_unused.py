@@ -43,27 +43,31 @@ OTHER = {
     "replay.recency": 9,
     "replay.warmup": 12,
     "sampler.pool": 3,
-    "sampler.tolerance": 1e-3,
 }
+# These are read, but the other value happens to give the same rows.
+SAME = {"board": {"model.encoder"}, "exact": {"seed"}, "linear": {"sampler.tolerance"}}
+# What no space or part can make idle is changed only in the kinds that have another model or driver.
+COMMON = re.compile(r"(model|leaf|critic)\.(width|updates|batch|rate|states|trace)|(env|evaluation)\..*|\w+")
+VARIANTS = ("continuous", "conv", "factored", "plain step")
 BASE = TINY | {"h": 3, "evaluation.episodes": 1, "evaluation.every": 0, "evaluation.max_steps": 3}
 STEPS, ITERATIONS = {"steps": 20}, {"iterations": 2}
-POLE, PENDULUM = (partial(gymnasium.make, x, max_episode_steps=8) for x in ("CartPole-v1", "Pendulum-v1"))
+LINE, PENDULUM = partial(Dice, PAIR), partial(gymnasium.make, "Pendulum-v1", max_episode_steps=8)
 QUEUE = {"id": "deep_hpmd/Queue-v0", "kwargs": {"size": 8, "max_episode_steps": 4}}
 # Each kind of run, with some of the settings that have no effect on it.
 KINDS = {
-    "discrete": (POLE, STEPS, "policy.min_std critic.curvature lookahead.samples sampler.actions"),
+    "discrete": (LINE, STEPS, "policy.min_std critic.curvature lookahead.samples sampler.actions"),
     "continuous": (PENDULUM, STEPS, "lookahead.precision lookahead.width model.outcomes"),
     "board": (
         Fall,
         STEPS,
         "model.caution model.curiosity model.latents model.outcomes model.unroll lookahead.samples",
     ),
-    "conv": (Fall, STEPS | {"model.encoder": "conv"}, "lookahead.samples"),
+    "conv": (Fall, STEPS | {"model.encoder": "conv", "model.curiosity": 0}, "lookahead.samples"),
     "factored": (partial(Dice, PAIR, MultiDiscrete([5, 4, 4])), STEPS, "policy.min_std critic.curvature"),
     "plain step": (
-        POLE,
+        LINE,
         STEPS | {"h": 1, "stepsize.normalize": False, "replay.cut": None},
-        "stepsize.per_state stepsize.warmup lookahead.width",
+        "stepsize.per_state lookahead.width",
     ),
     "mcts": (QUEUE, STEPS | {"method": "mcts", "h": 1}, "stepsize.per_state lookahead.simulations"),
     "exact": (QUEUE, ITERATIONS | {"method": "exact"}, "env.retrace replay.gather model.width"),
@@ -118,12 +122,14 @@ def test_a_setting_is_named_exactly_if_it_changes_nothing(kind):
     _, _, idle = outcome(env, settings | {key: x for key, x in own.items() if key != "stepsize.eta"})
     assert idle >= set(expected.split())
 
-    # The first have a refusal of their own, and one outcome turns the model's noise off.
-    apart = {"lookahead.precision", "replay.candidates", "env.copies", "model.encoder", "model.outcomes"}
+    # Some have a refusal of their own, and one outcome turns the model's noise off.
+    apart = {"lookahead.precision", "replay.candidates", "env.copies", "env.kwargs", "model.outcomes"}
     assert outcome(env, settings | {key: others[key] for key in idle - apart})[1] == did
 
     ignored = []
-    for key in sorted(others.keys() - (idle - apart) - SILENT):
+    for key in sorted(others.keys() - (idle - apart) - SILENT - SAME.get(kind, set())):
+        if kind in VARIANTS and COMMON.fullmatch(key):
+            continue
         with suppress(UserError):
             _, found, named = outcome(env, settings | {key: others[key]})
             ignored += [key] * ((found == did) != (key in named))

@@ -11,7 +11,9 @@ from deep_hpmd.data.window import Window
 from deep_hpmd.deep.model.encoder import Encoder
 from deep_hpmd.deep.model.heads import CategoricalHead, RewardAndTerminationHead
 from deep_hpmd.deep.model.noise_filter import NoiseFilter
+from deep_hpmd.deep.model.settings import WorldSettings
 from deep_hpmd.deep.nn.networks import MLP
+from deep_hpmd.deep.nn.settings import OptimiserSettings
 from deep_hpmd.deep.nn.trainer import Trainer
 
 CPU = torch.device("cpu")
@@ -19,14 +21,14 @@ CPU = torch.device("cpu")
 
 def encoder(*categories):
     bounds = (0.0,) * len(categories)
-    return Encoder(Window(Spec(categories, bounds, bounds, actions=2), 1), 0, 8, CPU)
+    return Encoder(Window(Spec(categories, bounds, bounds, actions=2), 1), 0, WorldSettings(width=8), CPU)
 
 
 @given(seed=st.integers(0, 10**6), scale=st.sampled_from([0, 1e-4, 1, 1e5]), ends=st.floats(0, 1))
 def test_an_untrained_payoff_is_the_mean_reward_and_the_share_that_goes_on(seed, scale, ends):
     draws = np.random.default_rng(seed)
     rewards = torch.tensor(scale * draws.standard_t(2, 60))
-    terminated, payoff = torch.tensor(draws.random(60) < ends), RewardAndTerminationHead(CPU)
+    terminated, payoff = torch.tensor(draws.random(60) < ends), RewardAndTerminationHead(16, CPU)
     payoff.observe(rewards, terminated)
     each = payoff.two_hot(rewards, terminated) @ payoff.readout
     assert each[:, 0].tolist() == pytest.approx(rewards.tolist(), rel=1e-4, abs=1e-5 * scale)
@@ -56,17 +58,17 @@ def test_noise_is_told_from_what_persists_or_answers_to_an_action():
     generator, input_gains = torch.Generator().manual_seed(0), torch.ones(3).double()
     now, noise, actions = torch.randn(3, 300, 3, generator=generator)
     following = torch.stack([0.8 * now[:, 0] + 0.6 * noise[:, 0], actions[:, 0], noise[:, 2]], -1)
-    dependence = NoiseFilter(3, 3, input_gains)
+    dependence = NoiseFilter(3, 3, input_gains, WorldSettings())
     for part in torch.arange(300).chunk(4):
         dependence.update(now[part] + 1e4, actions[part], following[part])
-    assert input_gains.tolist() == pytest.approx([1, 1, FAINTEST])
+    assert input_gains.tolist() == pytest.approx([1, 1, WorldSettings.noise_gain])
 
 
 def test_the_optimiser_solves_least_squares_on_inputs_that_nearly_coincide():
     generator, network = torch.Generator().manual_seed(0), MLP("line", [4, 1])
     inputs = torch.randn(200, 1, generator=generator) + 0.02 * torch.randn(200, 4, generator=generator)
     true = torch.tensor([[1.0], [-2.0], [0.5], [1.5]])
-    trainer = Trainer("line", network.initial(generator), 0.03, memory=20)
+    trainer = Trainer("line", network.initial(generator), OptimiserSettings(rate=0.03), memory=20)
     for _ in range(400):
         trainer.step((network(trainer.weights, inputs) - (inputs @ true + 1)).square().mean())
     assert (trainer.average["line.0.weight"] - true).abs().max() < 0.05

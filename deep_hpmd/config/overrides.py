@@ -34,8 +34,8 @@ def to_override(argument: str, sweep: bool) -> Override:
         raise UserError(f"`{argument}` applies only to a sweep. Add -m, even for a single job.")
     if ("hydra" in key and "env_copy" in argument) or (key != "resume" and _calls_resolver(value)):
         raise UserError(
-            f"`{key}` could copy an environment variable into the run's files: `${{...}}` may name only a "
-            "setting.\nRead a secret from os.environ in your own code, and let the shell fill in anything else."
+            f"`{key}` could copy an environment variable into the run's files.\n"
+            "Read a secret from os.environ in your own code, and let the shell fill in anything else."
         )
     prefix = ""
     if not re.match(r"[+~]*hydra[./]", key):
