@@ -121,7 +121,7 @@ def test_a_stored_run_reads_no_default_and_no_preset(monkeypatch):
 
 def test_the_explorer_has_its_stored_settings_and_none_of_the_runs_parts():
     def taken(**settings):
-        return tiny(flat, steps=30, **settings).transitions().actions.tolist()
+        return tiny(flat, steps=30, sampler={"actions": 2}, **settings).transitions().actions.tolist()
 
     usual = taken(run_dir="run")
     assert taken(lookahead="mcts", policy={"beta": 0.3}, stepsize={"eta": 50}) == usual

@@ -39,7 +39,7 @@ def test_discrete_actions_are_learned(parts):
 
 
 class Lock(gymnasium.Env):
-    """Five right turns in a row pay 1. A wrong one ends the episode, and pays 0.25 at once."""
+    """Five right turns in a row pay 1. A wrong one ends the episode, and pays 0.4 at once."""
 
     observation_space, action_space = Discrete(6), Discrete(2)
 
@@ -50,7 +50,7 @@ class Lock(gymnasium.Env):
 
     def step(self, action):
         if action != self.place % 2:
-            return self.place, 0.25, True, False, {}
+            return self.place, 0.4, True, False, {}
         self.place += 1
         return self.place, float(self.place == 5), self.place == 5, False, {}
 
@@ -60,7 +60,8 @@ def test_depth_opens_a_lock_that_plain_pmd_gives_up_on(seed):
     """With the same steps and iterations. Under pi_0, the first right turn is worth less than giving up."""
 
     def opened(h):
-        settings = {"replay.warmup": 400, "model.updates": 60, "model.curiosity": 0, "stepsize.warmup": 1}
+        settings = {"replay.warmup": 400, "model.updates": 100, "model.curiosity": 0, "stepsize.warmup": 1}
+        settings |= {"critic.updates": 60, "leaf.updates": 30, "lookahead.width": 4}
         policy = small(Lock, steps=430, h=h, seed=seed, **settings).policy
         return policy.predict(np.arange(5), deterministic=True)[0].tolist() == [0, 1, 0, 1, 0]
 

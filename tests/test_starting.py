@@ -90,6 +90,7 @@ def test_a_policy_stays_with_logs_that_show_nothing_better():
 
 def test_only_a_runs_own_steps_count_and_it_resumes_exactly():
     steps, more = logged(Tank(), 50), {"iterations": 2, "evaluation.episodes": 1, "replay.capacity": 20}
+    more |= {"evaluation.every": 500}
     whole = tiny(Tank, data=steps, steps=30, **more)
     assert [row["env_steps"] for row in whole.history] == [0, 0, 0, 10, 20, 30]
     assert ["eval_return" in row for row in whole.history] == [True, False, True, False, False, True]

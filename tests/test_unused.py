@@ -46,9 +46,9 @@ OTHER = {
 }
 # These are read, but the other value happens to give the same rows.
 SAME = {"board": {"model.encoder"}, "exact": {"seed"}, "linear": {"sampler.tolerance"}}
-# What no space or part can make idle is changed only in the kinds that have another model or driver.
+# What no space or part can make idle is changed only in the kinds that are no variant of another.
 COMMON = re.compile(r"(model|leaf|critic)\.(width|updates|batch|rate|states|trace)|(env|evaluation)\..*|\w+")
-VARIANTS = ("continuous", "conv", "factored", "plain step")
+VARIANTS = ("continuous", "conv", "factored", "plain step", "linear")
 BASE = TINY | {"h": 3, "evaluation.episodes": 1, "evaluation.every": 0, "evaluation.max_steps": 3}
 STEPS, ITERATIONS = {"steps": 20}, {"iterations": 2}
 LINE, PENDULUM = partial(Dice, PAIR), partial(gymnasium.make, "Pendulum-v1", max_episode_steps=8)
@@ -66,8 +66,8 @@ KINDS = {
     "factored": (partial(Dice, PAIR, MultiDiscrete([5, 4, 4])), STEPS, "policy.min_std critic.curvature"),
     "plain step": (
         LINE,
-        STEPS | {"h": 1, "stepsize.normalize": False, "replay.cut": None},
-        "stepsize.per_state lookahead.width",
+        STEPS | {"h": 1, "stepsize.normalize": False, "replay.cut": None, "model.curiosity": 0},
+        "stepsize.per_state stepsize.warmup lookahead.width",
     ),
     "mcts": (QUEUE, STEPS | {"method": "mcts", "h": 1}, "stepsize.per_state lookahead.simulations"),
     "exact": (QUEUE, ITERATIONS | {"method": "exact"}, "env.retrace replay.gather model.width"),
@@ -76,7 +76,7 @@ KINDS = {
         None,
         ITERATIONS | {"data": logged(Tank(), 20)},
         "model.curiosity replay.recency replay.capacity replay.gather replay.candidates "
-        "env.repeat env.copies env.wrappers evaluation.episodes",
+        "effort env.repeat env.copies env.wrappers evaluation.episodes",
     ),
     "agent": (
         deep_hpmd.Agent,
@@ -123,7 +123,14 @@ def test_a_setting_is_named_exactly_if_it_changes_nothing(kind):
     assert idle >= set(expected.split())
 
     # Some have a refusal of their own, and one outcome turns the model's noise off.
-    apart = {"lookahead.precision", "replay.candidates", "env.copies", "env.kwargs", "model.outcomes"}
+    apart = {
+        "effort",
+        "lookahead.precision",
+        "replay.candidates",
+        "env.copies",
+        "env.kwargs",
+        "model.outcomes",
+    }
     assert outcome(env, settings | {key: others[key] for key in idle - apart})[1] == did
 
     ignored = []

@@ -50,7 +50,8 @@ def settle(config: Config, spec: Spec, time_limit: int | None, tabular: bool = F
     """For a new run. Gamma stays `auto` where only the lengths of real episodes can tell it."""
     board = plays_on_a_board(config, spec)
     world = config.model.name == "learned" and not board
-    unknown = not (time_limit or tabular or config.replay.cut) and world
+    cut = config.steps and config.replay.cut  # an agent and logs have no episodes of ours to cut
+    unknown = not (time_limit or tabular or cut) and world
     size = spec.inputs + spec.actions
     small = size <= SMALL
     width, batch = (64, 128) if small or spec.has_latent_code else (128, 256)

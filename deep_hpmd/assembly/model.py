@@ -89,6 +89,7 @@ def build_replay(
         settings = replace(config.replay, capacity=given or 1, recency=1.0)
     else:
         take.part(GatherSettings)
+        take("effort")
         own = min(take.part(ReplaySettings).capacity, config.steps or sys.maxsize)
         settings = replace(config.replay, capacity=own * (2 if task.goals else 1) + given)
     replay = Replay(task.spec, settings, device)

@@ -12,8 +12,10 @@ from deep_hpmd.config.values import SECTIONS, Layer, changed
 
 Part = TypeVar("Part")
 
-# Every run reads these, and the settings outside a section but for a driver's own.
-_ALWAYS = re.compile(r"(?!progress|rank_timeout)\w+|(?!features)\w+\.name|env\.id|(data|checkpoint)\.\w+")
+# Every run reads these, and the settings outside a section but for those about real steps and drivers.
+_ALWAYS = re.compile(
+    r"(?!effort|progress|rank_timeout)\w+|(?!features)\w+\.name|env\.id|(data|checkpoint)\.\w+"
+)
 
 
 @dataclass(frozen=True)

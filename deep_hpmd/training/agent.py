@@ -69,7 +69,6 @@ class Agent:
             raise UserError("An agent takes no `resume`. Use Agent.open(folder).")
         objects = opening.take_objects(settings)
         given = {"env.id": None} | user_layer(settings)
-        given.pop("replay.cut", None)  # an agent cuts no episode, so that must not decide its gamma
         _check_learns_online(Config(method=given.get("method") or Config.method))
         # Any budget will do until the run has none, also where `config` is an agent's own.
         config = resolve(given | {"steps": sys.maxsize})
