@@ -237,6 +237,8 @@ class TestFiles:
     def test_a_runs_config_gives_its_settings_but_not_its_folder(self, env):
         config = resolve({"env": env, "method": "exact", "h": 5, "run_dir": "first"})
         assert asdict(resolve({"config": saved(to_yaml(config))})) == {**asdict(config), "run_dir": None}
+        for edited in (to_yaml(config).replace("\n", "\r"), "---\n" + to_yaml(config)):
+            assert asdict(resolve({"config": saved(edited)})) == {**asdict(config), "run_dir": None}
         assert resolve({"config": saved("run_dir: chosen")}).run_dir == "chosen"
 
 

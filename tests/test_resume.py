@@ -305,7 +305,7 @@ def test_a_plant_that_no_reset_restores_is_told_how_to_go_on():
 
 
 def test_a_noisy_plant_only_warns():
-    (env := Worn()).noise = 0.1
+    (env := Worn()).noise = 9.0
     folder = tiny(env, steps=10).dir
     with pytest.warns(UserWarning, match="did not repeat"):
         assert deep_hpmd.train(env, resume=folder, steps=20).summary["env_steps"] == 20

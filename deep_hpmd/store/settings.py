@@ -18,7 +18,7 @@ from deep_hpmd.store.upgrade.text import upgraded_settings
 _HEADER = (
     f"# The settings of a deep-hpmd run, in format {FORMAT_VERSION}. Pass it as config=FILE to repeat it."
 )
-_ANY_HEADER = re.compile(r"# The settings of a deep-hpmd run(?:, in format (\d+))?\. Pass ")
+_ANY_HEADER = re.compile(r"(?:---\s*)?# The settings of a deep-hpmd run(?:, in format (\d+))?\. Pass ")
 _SEAL = "# crc32: "
 
 
@@ -61,7 +61,7 @@ def from_yaml(path: Path, checked: bool = False) -> Config:
 
 
 def _of_a_run(text: str, path: Path) -> Layer:
-    if not text.rstrip().endswith("\n..."):
+    if not text.rstrip().endswith(("\n...", "\r...")):
         raise UserError("It is truncated: the last line, `...`, is missing. Restore it from a copy.")
     header = _ANY_HEADER.match(text)
     version = int(header[1] or 0) if header else FORMAT_VERSION
