@@ -91,9 +91,9 @@ def test_observations_of_any_size_and_a_constant_one_are_learned():
     assert policy.predict([shown(x) for x in range(2, 6)], deterministic=True)[0].tolist() == [1, 1, 1, 1]
 
 
-@pytest.mark.parametrize("policy", ["on_demand", "distilled"])
-def test_continuous_actions_are_learned_over_their_whole_range(policy):
-    trained = small(Aim(), policy=policy, steps=1000).policy
+def test_a_distilled_policy_learns_continuous_actions_over_their_whole_range():
+    """test_agent.py has the same task for the usual policy."""
+    trained = small(Aim(), policy="distilled", steps=1000).policy
     points = np.array([[0.1, 0.9], [0.9, 0.1], [0.5, 0.5]])
     assert (trained.predict(points, deterministic=True)[0] - [2, -1]) / [2, 1] == pytest.approx(
         points, abs=0.2

@@ -46,9 +46,9 @@ OTHER = {
 }
 # These are read, but the other value happens to give the same rows.
 SAME = {"board": {"model.encoder"}, "exact": {"seed"}, "linear": {"sampler.tolerance"}}
-# What no space or part can make idle is changed only in the kinds that are no variant of another.
+# For time, these are changed one by one only in the kinds that are no variant of another.
 COMMON = re.compile(r"(model|leaf|critic)\.(width|updates|batch|rate|states|trace)|(env|evaluation)\..*|\w+")
-VARIANTS = ("continuous", "conv", "factored", "plain step", "linear")
+VARIANTS = ("continuous", "conv", "factored", "plain step", "linear", "agent")
 BASE = TINY | {"h": 3, "evaluation.episodes": 1, "evaluation.every": 0, "evaluation.max_steps": 3}
 STEPS, ITERATIONS = {"steps": 20}, {"iterations": 2}
 LINE, PENDULUM = partial(Dice, PAIR), partial(gymnasium.make, "Pendulum-v1", max_episode_steps=8)
