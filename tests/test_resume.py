@@ -290,7 +290,7 @@ def test_a_number_that_playing_changes_is_no_other_plant():
     assert deep_hpmd.train(Worn(), resume=folder, steps=30).summary["env_steps"] == 30
 
 
-def test_a_plant_that_no_reset_restores_is_told_how_to_go_on():
+def test_a_plant_that_no_reset_restores_is_no_other_plant():
     class Standing(Tank):
         level = np.array([999.0])
 
@@ -299,9 +299,9 @@ def test_a_plant_that_no_reset_restores_is_told_how_to_go_on():
             return self.level, {}
 
     folder = tiny(env := Standing(), steps=10).dir
-    with pytest.raises(UserError, match=r"env\.retrace=false"):
-        deep_hpmd.train(env, resume=folder, steps=20)
-    assert deep_hpmd.train(env, resume=folder, steps=20, **{"env.retrace": False}).summary["env_steps"] == 20
+    with pytest.warns(UserWarning, match="did not repeat"):
+        summary = deep_hpmd.train(env, resume=folder, steps=20).summary
+    assert (summary["env_steps"], summary["retraced_steps"]) == (20, 0)
 
 
 def test_a_noisy_plant_only_warns():

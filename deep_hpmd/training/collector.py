@@ -141,8 +141,7 @@ class Collector:
             again = self._replay_episode(steps, place)
             if again is not None and np.array_equal(again[1], found):
                 raise other_plant(
-                    "From the same seed and actions, this environment takes other steps than the run's did. "
-                    "If only its reset does not restore it, add env.retrace=false."
+                    "From the same seed and actions, this environment takes other steps than the run's did."
                 )
         return False
 
@@ -156,7 +155,10 @@ class Collector:
         with suppress(Exception):  # in another state, the environment may reject an old action in any way
             now = self._move(copy, start_episode, episode_seed(self.config.seed, steps[0].episode))
             if not np.array_equal(now.next_observation, steps[0].observation):
-                return steps[0].observation, now.next_observation
+                # A plant that a reset leaves where it is may well be the run's own.
+                other = self._move(copy, start_episode, 0).next_observation
+                moved = not np.array_equal(other, now.next_observation)
+                return (steps[0].observation, now.next_observation) if moved else (nothing, nothing)
             for i, step in enumerate(steps):
                 if now.last:
                     return nothing, nothing
