@@ -12,7 +12,7 @@ from deep_hpmd.config.values import changed, flatten
 from deep_hpmd.data.step import Step
 from deep_hpmd.declare import OBJECT
 from deep_hpmd.deep.value.leaf import NetworkLeaf
-from deep_hpmd.envs.spaces.windows import Windows
+from deep_hpmd.envs.feeder import Feeder
 from deep_hpmd.errors import UserError
 from deep_hpmd.hpmd.iteration import Learner
 from deep_hpmd.hpmd.leaves import SimulatorLeaf
@@ -38,11 +38,10 @@ def restored_parts(config: Config, task: TaskInfo, state: dict[str, Any], h: int
 @torch.no_grad()
 def refitted_parts(config: Config, task: TaskInfo, steps: list[Step], policy: Policy, h: int) -> Parts:
     """From the run's steps and its last policy, where no checkpoint holds the model."""
-    parts, windows = searching_parts(config, task, h, len(steps)), Windows(task.codec)
+    parts = searching_parts(config, task, h, len(steps))
     learner, replay = parts.learner, parts.replay
     assert replay is not None
-    for step in steps:
-        replay.add(windows.learned(step))
+    Feeder(replay, task.codec, config.seed, config.outliers)(steps)
     for name, stage in learner.before.items():
         stage(learner.streams[name])
     if isinstance(learner.leaf, SimulatorLeaf | NetworkLeaf):

@@ -11,6 +11,7 @@ from deep_hpmd.data.settings import (
     DataSettings,
     DiscountSettings,
     GatherSettings,
+    OutlierSettings,
     ReplaySettings,
 )
 from deep_hpmd.declare import AUTO, own_arguments, setting
@@ -145,6 +146,7 @@ class Config:
     )
     checkpoint: CheckpointSettings = setting(CheckpointSettings, "What is saved.")
     discount: DiscountSettings = field(default_factory=DiscountSettings)
+    outliers: OutlierSettings = field(default_factory=OutlierSettings)
     board: BoardSettings = field(default_factory=BoardSettings)
     memory: MemorySettings = field(default_factory=MemorySettings)
     pessimism: PessimismSettings = field(default_factory=PessimismSettings)

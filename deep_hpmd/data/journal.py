@@ -1,7 +1,7 @@
 """Every real step of a run, appended to one file as it happens.
 
 The file is a list of records of one size, each with a checksum. A step holds only the observation that it
-led to; the observation that an episode starts from has a record of its own.
+led to; where it began has a record of its own if the step before did not lead there.
 """
 
 import os
@@ -160,7 +160,10 @@ class JournalWriter(Journal):
     def append(self, step: Step) -> None:
         """Once this returns, the step survives the death of the process. If it raises, none of it is kept."""
         before = self.latest.get(step.copy)
-        starts = np.array([before is None or before.episode != step.episode])
+        follows = before and before.episode == step.episode
+        starts = np.array(
+            [not (before and follows and np.array_equal(before.next_observation, step.observation))]
+        )
         records = self._packed(by_field(np.array, [step]), starts)
         self._write(self.records, records.tobytes())
         self.records += len(records)

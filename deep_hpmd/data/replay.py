@@ -29,7 +29,7 @@ class Replay:
         self.added = self.real = 0  # all steps so far, and those that are not relabelled
         self._episode = (0, -1)  # the latest step's copy and episode
         self.time_limit: int | None = None  # the length of the longest episode that was truncated
-        self.has_ends = False  # whether an episode has ever terminated
+        self.ends = 0  # steps that terminated
         self.skipped = 0  # steps of the journal before the first that was added
         latest: dict[bytes, bytes] = {}
         frames = [Frames(spec, self.device, latest) for _ in range(2)] if spec.image else None
@@ -73,6 +73,10 @@ class Replay:
     def size(self) -> int:
         return min(self.added, self.capacity)
 
+    @property
+    def has_ends(self) -> bool:
+        return self.ends > 0
+
     def add(self, step: Step) -> None:
         """Copy in one step, with the learner's rows and action."""
         if self._episode != (step.copy, step.episode):
@@ -86,7 +90,7 @@ class Replay:
                 column[row] = torch.as_tensor(getattr(step, name), dtype=column.dtype)
         self.added += 1
         self.real += step.copy != RELABELLED
-        self.has_ends |= bool(step.terminated)
+        self.ends += bool(step.terminated)
 
     def at(self, rows: Tensor) -> States:
         """Where the steps in rows [B] began. The rows stand in for a model's states."""
@@ -106,6 +110,17 @@ class Replay:
         """The next step will not follow from the latest."""
         if self.added:
             self.steps.truncated[(self.added - 1) % self.capacity] = True
+
+    def rows(self, numbers: list[int]) -> Tensor:
+        """Of the steps with those numbers that are still held."""
+        held = [number % self.capacity for number in numbers if number >= self.added - self.size]
+        return torch.tensor(held, dtype=torch.long, device=self.device)
+
+    def set_terminated(self, numbers: list[int], terminated: bool) -> None:
+        """For steps that end their episodes either way."""
+        rows = self.rows(numbers)
+        self.ends += terminated * len(rows) - int(self.steps.terminated[rows].sum())
+        self.steps.terminated[rows], self.steps.truncated[rows] = terminated, not terminated
 
     def places(self, rows: Tensor) -> Tensor:
         """Where in the journal the steps in rows [n] are, counted in steps."""

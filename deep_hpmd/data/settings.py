@@ -59,3 +59,13 @@ class CutSettings:
     )
     shortest_cut: int = 200  # under `auto`
     cut_share: float = 0.1  # of the steps so far, which an episode may take
+
+
+@dataclass(frozen=True)
+class OutlierSettings:
+    reading_reach: float = 5.0  # ranges beyond the others, past which a reading is wild
+    reach: float = 20.0  # the same for a reward or a logged action, where a real one would be missed more
+    fewest: int = 20  # values, before which all are taken
+    common: float = 0.05  # the share of a column past which one value is real, however far
+    varied: float = 0.01  # and past which different far values are
+    timed_out: int = 3  # episodes that terminate at the same step, unexplained, before that is a time limit

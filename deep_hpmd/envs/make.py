@@ -79,8 +79,11 @@ def env_factory(
         else:
             files.update(recorded(env))
         made = True
-        if repeat > 1:  # RepeatAction cannot add up rewards that are arrays of one number
+        if repeat > 1:
+            # RepeatAction cannot add up rewards that are arrays of one number, and passes on one array
+            # each time, which the environment may change in place.
             env = gymnasium.wrappers.TransformReward(env, read_reward)
+            env = gymnasium.wrappers.TransformAction(env, copy.deepcopy, None)
             env = gymnasium.wrappers.RepeatAction(env, repeat)
         return OwnReward(env, reward) if reward else env
 

@@ -1,5 +1,6 @@
 """`reward=`: the user's function in the place of the environment's rewards."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -61,7 +62,7 @@ class OwnReward(gymnasium.Wrapper):
         return observation, info
 
     def step(self, action: Any) -> Any:
-        observation, _, *rest = self.env.step(action)
+        observation, _, *rest = self.env.step(copy.deepcopy(action))  # which it may change in place
         before, self._row = self._row, self._read(observation)
         return observation, self._paid(before, action, self._row), *rest
 

@@ -36,6 +36,7 @@ from deep_hpmd.trained.run import Run
 from deep_hpmd.trained.stored import stored_task
 from deep_hpmd.training import opening
 from deep_hpmd.training.experience import ActingContext
+from deep_hpmd.training.loop_steps import Buffer, Episodes
 from deep_hpmd.training.priority import PauseLearner
 from deep_hpmd.training.run import Training
 from deep_hpmd.training.warm_start import WarmStart
@@ -58,7 +59,9 @@ class Agent:
             `model=simulator` are refused.
     """
 
+    _buffer: Buffer
     _closed: bool
+    _episodes: Episodes
     _stack: ExitStack
     _take: Usage
     _thread: ThreadPoolExecutor
@@ -130,7 +133,8 @@ class Agent:
                 training = self._training
             legal = checked_mask(codec, action_masks, observation, False, "action_masks")
         assert training.experience is not None
-        episode = _episode(self._journal.latest.get(0), row, legal if codec.spec.masked else None)
+        episode = self._episodes.at(row, legal if codec.spec.masked else None)
+        self._buffer.hold(observation, row)
         place, legal = ActingContext(row, 0, episode), None if legal is None else legal[None]
         # With the caller's own count, a second thread of torch would wait for the core that the learner has.
         with opening.torch_threads(self._config.threads), self._way.acting(), ExitStack() as held:
@@ -158,7 +162,7 @@ class Agent:
         """Store one real step. Once this returns, the step survives the death of the process.
 
         Args:
-            observation: Where the step began. If the last step did not end there, a new episode starts.
+            observation: Where the step began. If the last step did not end near there, a new episode starts.
             action: Any legal action, not only the one that `act` proposed.
             reward: One finite number.
             next_observation: Where the step ended, before any reset.
@@ -177,6 +181,7 @@ class Agent:
             codec = codec.with_masks(shown=False)
         terminated, truncated = read_flag(terminated, "terminated"), read_flag(truncated, "truncated")
         row, taken, reward = codec.row(observation), codec.taken(action), read_reward(reward)
+        row = self._buffer.began_at(observation, row, next_observation)
         try:
             next_row = codec.row(next_observation)
         except UserError as error:
@@ -198,9 +203,11 @@ class Agent:
             next_legal=next_legal,
             terminated=terminated,
             truncated=truncated,
-            episode=_episode(self._journal.latest.get(0), row, legal),
+            episode=self._episodes.at(row, legal),
         )
         self._journal.append(step)
+        self._episodes.note(step)
+        self._buffer.hold(next_observation, None if step.last else next_row)
         self._draws = 0
         self._check_usable()  # only now, so that an error of the learner's does not cost this step
 
@@ -270,7 +277,7 @@ class Agent:
         self._config, self._task, self._pools = config, task, ThreadpoolController()
         self._closed = self._failed = False
         self._draws = 0  # of actions since the last step, so that asking again gives another
-        self._way = PauseLearner()
+        self._way, self._buffer = PauseLearner(), Buffer()
         self._jobs: deque[Future[None]] = deque()
         self._iterating, self._thread = threading.Lock(), ThreadPoolExecutor(1, "deep-hpmd")
         self._training = self._started(task, folder, stack)
@@ -290,6 +297,7 @@ class Agent:
             on_failure.pop_all()
         assert training.experience is not None
         self._journal = training.experience.journal
+        self._episodes = Episodes(self._journal)
         return training
 
     def _rebuild(self) -> None:
@@ -372,11 +380,3 @@ def _mask(
     if not (codec.spec.masked or legal.all()):
         raise UserError(f"{name} was missing at the run's first step. Give masks there and at every step.")
     return legal if codec.spec.masked else None
-
-
-def _episode(before: Step | None, row: np.ndarray, legal: Any) -> int:
-    """The number of the episode that `row` is in: that of the step `before` only if it led there."""
-    if before is None:
-        return 0
-    follows = np.array_equal(before.next_observation, row) and np.array_equal(before.next_legal, legal)
-    return before.episode + (before.last or not follows)

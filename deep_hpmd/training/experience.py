@@ -1,21 +1,20 @@
 """Replay as a view of the journal. Training and resuming fill it in the same way, from the file."""
 
-from collections import defaultdict, deque
+import itertools
+from collections import deque
 from collections.abc import Iterator
-from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from deep_hpmd.data.journal import JournalWriter
-from deep_hpmd.data.replay import Replay
 from deep_hpmd.data.step import IMPORTED, Step
-from deep_hpmd.envs.goals import Goals
+from deep_hpmd.envs.feeder import Feeder
 from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.envs.spaces.windows import Windows
-from deep_hpmd.hpmd.streams import derived_seed
 
 RECENT_EPISODES = 10
+_STEPS, _NUMBERS = 2**15, 2**23  # that are held at once, and in their observations
 
 
 class ActingContext(NamedTuple):
@@ -32,27 +31,13 @@ class Experience:
     `forgotten` of the run's first steps are not in the journal.
     """
 
-    def __init__(
-        self,
-        journal: JournalWriter,
-        replay: Replay,
-        codec: Codec,
-        copies: int,
-        seed: int,
-        forgotten: int,
-        goals: Goals | None = None,
-    ) -> None:
-        self.journal, self.replay, self.codec = journal, replay, codec
-        self.copies, self.seed, self.forgotten, self.goals = copies, seed, forgotten, goals
-        self.relabelled = 0  # steps that replay has had once more, with other goals
+    def __init__(self, journal: JournalWriter, feeder: Feeder, codec: Codec, forgotten: int) -> None:
+        self.journal, self.feeder, self.replay, self.forgotten = journal, feeder, feeder.replay, forgotten
         self.recent: deque[float] = deque(maxlen=RECENT_EPISODES)  # returns
         self._reader, self._read, self._fed = iter(journal), 0, forgotten
         self._next: Step | None = None  # read, and not yet fed
-        self._place = 0  # steps that were fed
-        # Each copy's steps that await relabelling, as the journal and as replay hold them.
-        self._awaiting: dict[int, list[tuple[Step, Step]]] = defaultdict(list)
-        self._returns: dict[int, tuple[int, float, int]] = {}  # each copy's episode, return and length
-        self._windows = Windows(codec)
+        self._returns: dict[int, tuple[int, float]] = {}  # each copy's episode and return
+        self._windows, self._at_once = Windows(codec), min(_NUMBERS // codec.spec.width + 1, _STEPS)
 
     @property
     def steps(self) -> int:
@@ -76,16 +61,13 @@ class Experience:
     def feed(self, steps: int) -> list[float]:
         """Bring replay to where the run had taken `steps` steps. Gives the returns of episodes that ended."""
         new, returns = self._until(steps), []
-        # Rows that follow each other must be of one episode, so each copy's steps go in together.
-        for step in sorted(new, key=attrgetter("copy")) if self.copies > 1 else new:
-            self._add(step)
-            episode, total, length = self._returns.get(step.copy, (None, 0.0, 0))
-            total, length = (total + step.reward, length + 1) if episode == step.episode else (step.reward, 1)
-            self._returns[step.copy] = step.episode, total, length
-            if step.truncated and step.copy != IMPORTED:
-                self.replay.time_limit = max(self.replay.time_limit or 0, length)
-            if step.last and step.copy != IMPORTED:
-                returns.append(total)
+        while part := list(itertools.islice(new, self._at_once)):
+            self.feeder(part)
+            for step in part:
+                episode, total = self._returns.get(step.copy, (None, 0.0))
+                total = total + step.reward if episode == step.episode else step.reward
+                self._returns[step.copy] = step.episode, total
+                returns += [total] * (step.last and step.copy != IMPORTED)
         self.recent.extend(returns)
         return returns
 
@@ -98,25 +80,3 @@ class Experience:
                 return
             step, self._next, self._fed = self._next, None, self._fed + own
             yield step
-
-    def _add(self, step: Step) -> None:
-        self._place, learned = self._place + 1, self._windows.learned(step)
-        if self._place <= self.replay.skipped:
-            return
-        awaiting = self._awaiting[step.copy]
-        if awaiting and awaiting[-1][0].episode != step.episode:  # that episode was broken off
-            self._relabel(awaiting)
-        self.replay.add(learned)
-        if self.goals and step.copy != IMPORTED:
-            awaiting.append((step, learned))
-            if step.last or len(awaiting) >= self.replay.settings.goal_horizon:
-                self._relabel(awaiting)
-
-    def _relabel(self, awaiting: list[tuple[Step, Step]]) -> None:
-        assert self.goals is not None
-        steps, originals = zip(*awaiting, strict=True)
-        relabelled = self.goals.relabelled(steps, derived_seed(self.seed, self._place, "goals"))
-        for step, original in zip(relabelled, originals, strict=False):
-            self.replay.add(self._windows.with_past_of(step, original))
-        self.relabelled += len(relabelled)
-        awaiting.clear()

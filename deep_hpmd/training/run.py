@@ -23,6 +23,7 @@ from deep_hpmd.data.journal import JournalWriter
 from deep_hpmd.deep.policy.cloning import Teacher
 from deep_hpmd.deep.policy.regularised import PriorRegularisedPolicy
 from deep_hpmd.diagnostics.monitor import Monitor
+from deep_hpmd.envs.feeder import Feeder
 from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.errors import UserError, damaged
 from deep_hpmd.hpmd.protocols import FiniteMDP
@@ -77,9 +78,9 @@ class Training:
                 journal = JournalWriter(folder.path / JOURNAL, codec.spec, records, codec.window.length - 1)
                 stack.enter_context(closing(journal))
                 forgotten = folder.task()["forgotten_steps"]
-                self.experience = Experience(
-                    journal, replay, codec, config.env.copies, config.seed, forgotten, parts.goals
-                )
+                outliers = None if config.model.name == "simulator" else config.outliers
+                feeder = Feeder(replay, codec, config.seed, outliers, parts.goals)
+                self.experience = Experience(journal, feeder, codec, forgotten)
             self.counts = stack.enter_context(closing(Counts(folder.path / COUNTS)))
             self._saved_calls = 0
             if checkpoint:
@@ -203,9 +204,7 @@ class Training:
         summary |= {"verdict": None, "notes": []} | (self.monitor.summary() if self.monitor else {})
         if certificate := last.get("design/certificate"):
             summary |= {"certificate": certificate, "notes": [self._design_note(), *summary["notes"]]}
-        if self.experience and (relabelled := self.experience.relabelled):
-            note = f"The environment's compute_reward paid {relabelled:,} steps again, for other goals."
-            summary["notes"].append(note)
+        summary["notes"] += self.experience.feeder.notes() if self.experience else []
         if self._lacks_memory(last):
             summary["notes"].append(FORGETFUL.format(last["model/history"]))
         return summary

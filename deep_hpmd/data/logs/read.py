@@ -71,13 +71,14 @@ def _from_table(path: Path, columns: Columns) -> Logs:
     opener = parquet.open_parquet if path.suffix.lower() == ".parquet" else delimited.open_delimited
     table = opener(path, columns)
     transitions, labels, dropped = steps.read_steps(str(path), table, columns)
+    transitions, wild = spaces.without_wild_actions(transitions, columns)
     action_space = spaces.action_space(transitions.actions, columns, labels)
     notes = list(table.notes)
     if isinstance(action_space, spaces.Choices):
         notes += map(describe_choices, columns.actions, action_space.values, labels)
     if transitions.terminated.any():
         notes.append("A table has no observation after termination, so those steps repeat their own.")
-    report = describe(str(path), transitions, columns, dropped, notes)
+    report = describe(str(path), transitions, columns, dropped | wild, notes)
     observation_space = spaces.observation_space(transitions.observations)
     return Logs(transitions, observation_space, action_space, columns, report, bool(columns.reward))
 
@@ -88,13 +89,16 @@ def _from_arrays(source: str, steps: Transitions, columns: Columns) -> Logs:
             f"Columns are named ({', '.join(columns.names)}), but only a table has them. Remove them."
         )
     steps, notes = arrays.checked(source, steps)
+    steps, wild = spaces.without_wild_actions(steps, columns)
     if columns.discrete:
         if any((values % 1).any() for _, values in leaves("", steps.actions)):
             raise UserError(f"The actions of {source} are not whole numbers. Leave out data.discrete.")
         steps = replace(steps, actions=tree_map(lambda x: x.astype(np.int64), steps.actions))
     observation_space = tree_map(spaces.observation_space, steps.observations)
     action_space = tree_map(lambda x: spaces.action_space(x, columns), steps.actions)
-    return Logs(steps, observation_space, action_space, columns, describe(source, steps, columns, {}, notes))
+    return Logs(
+        steps, observation_space, action_space, columns, describe(source, steps, columns, wild, notes)
+    )
 
 
 def _from_minari(dataset: Any, columns: Columns) -> Logs:

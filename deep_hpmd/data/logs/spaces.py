@@ -5,8 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from torch.utils._pytree import tree_leaves, tree_map
 
 from deep_hpmd.data.logs.columns import Columns
+from deep_hpmd.data.outliers import Ranges
+from deep_hpmd.data.settings import OutlierSettings
+from deep_hpmd.data.transitions import Transitions
 from deep_hpmd.errors import MAX_JOINT_ACTIONS, UserError
 
 
@@ -61,6 +65,26 @@ def action_space(
     check_choices(sum(span.stop - span.start for span in spans))
     values = tuple(tuple(words or span) for words, span in zip(named, spans, strict=True))
     return Choices(values, tuple(span.start for span in spans), actions.shape[1:])
+
+
+def without_wild_actions(steps: Transitions, columns: Columns) -> tuple[Transitions, dict[str, int]]:
+    """And how many were dropped, by reason. Such an action was never taken, and would set their range."""
+    settings, wild = OutlierSettings(), np.zeros(len(steps), bool)
+    for actions in tree_leaves(steps.actions):
+        far = Ranges(settings.reach, settings).far(actions.reshape(len(steps), -1).astype(float))
+        least, most = actions.min(axis=0), actions.max(axis=0)
+        allowed = np.zeros(actions.shape, bool)
+        if columns.low is not None and columns.high is not None:
+            allowed = (_bound("low", columns.low, least) <= actions) & (
+                actions <= _bound("high", columns.high, most)
+            )
+        wild |= (far & ~allowed.reshape(far.shape)).any(1)
+    if not wild.any():
+        return steps, {}
+    fields = vars(steps) | {"truncated": steps.truncated | (np.append(wild[1:], False) & ~steps.terminated)}
+    return Transitions(**tree_map(lambda x: x[~wild], fields)), {
+        "an action far from all others": int(wild.sum())
+    }
 
 
 def check_choices(count: int) -> None:

@@ -22,15 +22,21 @@ class Windows:
         """The row [W] of the observation [D] that the latest steps of an episode have led to."""
         row = None
         for step in steps:
-            row = self._pushed(self._started(step.observation) if row is None else row, step)
-        return self._started(observation) if row is None else row
+            row = self._pushed(
+                self._started(step.observation) if row is None else self._showing(row, step.observation), step
+            )
+        return self._started(observation) if row is None else self._showing(row, observation)
 
     def learned(self, step: Step) -> Step:
         """As replay holds it, with the learner's rows and action. A copy's steps must come in their order."""
         before, after = step.observation, step.next_observation
         if self.window.length > 1:
             episode, before = self._latest.get(step.copy, (None, before))
-            before = before if episode == step.episode else self._started(step.observation)
+            before = (
+                self._showing(before, step.observation)
+                if episode == step.episode
+                else self._started(step.observation)
+            )
             self._latest[step.copy] = step.episode, (after := self._pushed(before, step))
         return replace(
             step, observation=before, action=self.codec.scaled(step.action), next_observation=after
@@ -38,14 +44,13 @@ class Windows:
 
     def with_past_of(self, step: Step, original: Step) -> Step:
         """A step that was relabelled, with the history and the action of its `original` in replay."""
-        before, after = (
-            self.window.showing(self._batch(rows), self._batch(shown))[0].numpy()
-            for rows, shown in (
-                (original.observation, step.observation),
-                (original.next_observation, step.next_observation),
-            )
-        )
+        before = self._showing(original.observation, step.observation)
+        after = self._showing(original.next_observation, step.next_observation)
         return replace(step, observation=before, action=original.action, next_observation=after)
+
+    def _showing(self, row: np.ndarray, observation: np.ndarray) -> np.ndarray:
+        """A sensor that was read again shows a little else than the step before had led to."""
+        return self.window.showing(self._batch(row), self._batch(observation))[0].numpy()
 
     def _started(self, observation: np.ndarray) -> np.ndarray:
         return (

@@ -45,7 +45,11 @@ def upgraded_task(task: Tree) -> Tree:
 
 def _layers_now(layer: str) -> list[str]:
     count = layer.removeprefix("ActionRepeat(repeat=")
-    return [layer] if count == layer else ["TransformReward()", f"RepeatAction(num_repeats={count}"]
+    return (
+        [layer]
+        if count == layer
+        else ["TransformReward()", "TransformAction()", f"RepeatAction(num_repeats={count}"]
+    )
 
 
 def _class_name(wrapper: Any) -> str:
