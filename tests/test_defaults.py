@@ -1,5 +1,6 @@
 """One setting for every task: what `auto` and `effort` decide, and that the defaults learn."""
 
+import itertools
 import shutil
 from pathlib import Path
 
@@ -7,14 +8,17 @@ import gymnasium
 import numpy as np
 import pytest
 import yaml
+from gymnasium.spaces import Box
 from gymnasium.wrappers import TimeLimit
 from toys import QUIET, Script, timeless, tiny
 
 import deep_hpmd
+from deep_hpmd.assembly.auto import settle
 from deep_hpmd.config import resolve
 from deep_hpmd.config.resolve import configs_dir
 from deep_hpmd.config.schema import Config
-from deep_hpmd.config.values import SECTIONS
+from deep_hpmd.config.values import SECTIONS, as_layer
+from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.errors import UserError
 
 
@@ -25,7 +29,17 @@ def recorded(run):
 def test_the_defaults_solve_a_task():
     run = deep_hpmd.train("Pendulum-v1", steps=1000, progress=False)
     assert run.summary["eval_return"] > -200
-    assert min(row["lookahead/depth"] for row in run.history[1:]) >= 2
+    assert run.history[-1]["lookahead/depth"] == 4 and run.history[-1]["model/reliance"] > 0.9
+
+
+def test_one_more_sensor_changes_no_size_abruptly():
+    def sizes(sensors):
+        spec = Codec(Box(-1, 1, (sensors,)), Box(-1, 1, (2,))).spec
+        return as_layer(settle(Config(), spec, 1000))
+
+    for one, other in itertools.pairwise(map(sizes, range(1, 40))):
+        for key in (key for key in one if one[key] != other[key]):
+            assert 0.66 < other[key] / one[key] < 1.3, key
 
 
 def test_a_preset_says_nothing_about_the_deep_learner():

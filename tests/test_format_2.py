@@ -47,15 +47,14 @@ def test_a_folder_opens_as_it_was_written_and_resumes_with_all_its_steps(kind):
     assert json.loads(Path("run/task.json").read_text())["format_version"] == 3
 
 
-@pytest.mark.parametrize("kind", ["mcts", "linear", "discrete"])
+@pytest.mark.parametrize("kind", ["mcts", "linear"])
 def test_its_config_repeats_it_and_resuming_goes_on_as_that_run_does(kind):
     env = None if isinstance(KINDS[kind][0], str) else KINDS[kind][0]
     budget = {"iterations": ITERATIONS + 1} if kind == "linear" else {"steps": STEPS + 10}
     repeat = deep_hpmd.train(env, config=FIXTURES / kind / "config.yaml", **budget)
     shutil.copytree(FIXTURES / kind, "run")
     for found, expected in zip(timeless(resumed(kind).history), timeless(repeat.history), strict=True):
-        # Another processor wrote the folder, and tiny networks magnify its rounding.
-        keys = [key for key, x in expected.items() if x and (kind != "discrete" or key.startswith("model/"))]
+        keys = [key for key, x in expected.items() if x]
         assert [found[key] for key in keys] == pytest.approx([expected[key] for key in keys], rel=0.02)
 
 

@@ -19,7 +19,7 @@ from deep_hpmd.data.step import Step
 from deep_hpmd.data.window import Window
 from deep_hpmd.deep.model.history import needed_length
 from deep_hpmd.deep.model.settings import MemorySettings
-from deep_hpmd.deep.nn.scaling import InputGains
+from deep_hpmd.deep.nn.scaling import UsedHistory
 from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.errors import UserError
 
@@ -120,7 +120,7 @@ def test_the_chosen_window_just_covers_the_delay(delay):
             following, _, _, last, _ = env.step(action)
             replay.add(Step(observation=now, action=action, next_observation=following, truncated=last))
             now = following
-    plain = InputGains(torch.ones(0), 1)
+    plain = UsedHistory(torch.ones(0), 1)
     lengths, generator = [1, 2, 3, 4, 6], torch.Generator().manual_seed(0)
     assert needed_length(codec.window, replay, plain, MemorySettings(), lengths, generator) == delay + 1
 

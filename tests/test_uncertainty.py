@@ -1,4 +1,4 @@
-"""The model's leverage, and its three uses: caution, curiosity and the depth of the lookahead."""
+"""The model's leverage, and its two uses: caution and curiosity."""
 
 import gymnasium
 import numpy as np
@@ -7,13 +7,10 @@ import torch
 from gymnasium.spaces import Box, Discrete
 from hypothesis import given
 from hypothesis import strategies as st
-from toys import QUIET, Aim, Script, small, tiny
+from toys import Script, small, tiny
 
 import deep_hpmd
 from deep_hpmd.deep.model.leverage import Leverage
-from deep_hpmd.deep.search.acting import BestCandidate
-from deep_hpmd.hpmd.distributions import Categorical
-from deep_hpmd.hpmd.protocols import Estimate
 
 RIDGE = 0.3
 
@@ -51,6 +48,23 @@ def test_caution_keeps_the_policy_where_the_data_is():
             return np.diff(agent.run.policy.q_values([1.2])).item()
 
     assert gain_of_going_on(1) < 0 < gain_of_going_on(0)
+
+
+def test_caution_has_the_slope_of_its_penalty_in_a_continuous_action():
+    model = tiny("Pendulum-v1", steps=30)._restored(1).bundle.model
+    model.unknown_value, generator = -500.0, torch.Generator().manual_seed(0)
+    states = model.world.encode(3 * torch.randn(20, 3, generator=generator).double(), None)
+
+    def penalties(actions):
+        paid = []
+        for model.weight in (1.0, 0.0):
+            paid.append(model.outcomes(states, actions, 1, generator).rewards)
+        return paid[0] - paid[1]
+
+    actions = torch.zeros(20, 1, requires_grad=True)
+    slopes = torch.autograd.grad(penalties(actions).sum(), actions)[0][:, 0]
+    secants = (penalties(actions + 0.01) - penalties(actions - 0.01)).detach() / 0.02
+    assert secants.abs().max() > 1 and slopes.tolist() == pytest.approx(secants.tolist(), rel=0.05, abs=0.1)
 
 
 @pytest.mark.parametrize("curiosity", [0, 1])
@@ -115,36 +129,3 @@ def test_an_early_runaway_does_not_make_a_dense_reward_look_flat():
             agent.observe([x, x % 1], 0, -x, [x, x % 1], False, True)
         agent.learn(iterations=4)
         assert not agent.run.history[-1]["policy/exploring"]
-
-
-def test_acting_with_search_weighs_uncertainty_against_value():
-    def chosen(uncertainty):
-        def lookahead(states, actions, generator):
-            return Estimate(torch.tensor([1.0, 0.9, 0.0])[actions], None)
-
-        search = BestCandidate(lambda rows, _: rows, lookahead, Categorical(3), 60, uncertainty)
-        return search(torch.zeros(1, 1), None, torch.zeros(1, 3), torch.Generator().manual_seed(0)).item()
-
-    assert chosen(lambda *_: None) == 0
-    assert chosen(lambda _, actions: torch.tensor([0.0, 0.002, 0.003])[actions]) == 1
-
-
-def test_the_depth_grows_as_the_model_learns_more():
-    history = deep_hpmd.train(Aim, steps=1800, **QUIET | {"replay.gather": 200, "replay.warmup": 0}).history[
-        1:
-    ]
-    assert history[0]["model/uncertainty"] > 3 * history[-1]["model/uncertainty"]
-    few = deep_hpmd.train(Aim, steps=30, **QUIET).history[-1]
-    assert 2 == few["lookahead/depth"] < history[-1]["lookahead/depth"]
-
-
-@pytest.mark.parametrize(("width", "held"), [(2, False), (14, True)])
-def test_the_logs_of_a_large_task_are_trusted_less(width, held):
-    """The model is sure of both, and explains neither. Only in the large one does that count."""
-    draws = np.random.default_rng(0)
-    seen, moves = draws.normal(size=(2001, width)), draws.uniform(-1, 1, (2000, 1))
-    never = np.zeros(2000, bool)
-    logs = deep_hpmd.Transitions(seen[:-1], moves, 1 + 0.1 * seen[:-1, 0], seen[1:], never, never)
-    run = tiny(None, data=logs, iterations=3, gamma=0.9)
-    assert (run.history[-1]["policy/pull"] == 1) == held
-    assert (run._restored(1).bundle.model.linear_risk * run.history[-1]["model/uncertainty"] > 0.05) == held

@@ -10,7 +10,6 @@ from deep_hpmd.data.spec import Spec
 from deep_hpmd.data.window import Window
 from deep_hpmd.deep.model.encoder import Encoder
 from deep_hpmd.deep.model.heads import CategoricalHead, RewardAndTerminationHead
-from deep_hpmd.deep.model.noise_filter import NoiseFilter
 from deep_hpmd.deep.model.settings import WorldSettings
 from deep_hpmd.deep.nn.networks import MLP
 from deep_hpmd.deep.nn.settings import OptimiserSettings
@@ -48,20 +47,10 @@ def test_drawn_categories_are_unbiased_at_every_count(count):
 
 def test_a_latent_state_decodes_to_its_observation():
     rows, coder = torch.tensor([[1e6 + 0.5, 2, 7, 0], [1e6 - 1.5, 0, 7, 1]]).double(), encoder(0, 3, 0, 2)
-    coder.observe(rows, torch.zeros(2).long(), rows)
+    coder.observe(rows, rows)
     assert coder.decode(coder.read({}, coder.prepare(rows), None)).numpy() == pytest.approx(
         rows.numpy(), abs=1e-6
     )
-
-
-def test_noise_is_told_from_what_persists_or_answers_to_an_action():
-    generator, input_gains = torch.Generator().manual_seed(0), torch.ones(3).double()
-    now, noise, actions = torch.randn(3, 300, 3, generator=generator)
-    following = torch.stack([0.8 * now[:, 0] + 0.6 * noise[:, 0], actions[:, 0], noise[:, 2]], -1)
-    dependence = NoiseFilter(3, 3, input_gains, WorldSettings())
-    for part in torch.arange(300).chunk(4):
-        dependence.update(now[part] + 1e4, actions[part], following[part])
-    assert input_gains.tolist() == pytest.approx([1, 1, WorldSettings.noise_gain])
 
 
 def test_the_optimiser_solves_least_squares_on_inputs_that_nearly_coincide():
@@ -72,3 +61,11 @@ def test_the_optimiser_solves_least_squares_on_inputs_that_nearly_coincide():
     for _ in range(400):
         trainer.step((network(trainer.weights, inputs) - (inputs @ true + 1)).square().mean())
     assert (trainer.average["line.0.weight"] - true).abs().max() < 0.05
+
+
+def test_a_fresh_cue_enters_the_networks_at_full_size():
+    """It neither persists nor answers to an action, and may still decide the reward."""
+    now, noise = torch.randn(2, 500, 2, generator=torch.Generator().manual_seed(0)).double()
+    following, coder = torch.stack([now[:, 0], noise[:, 1]], -1), encoder(0, 0)
+    coder.observe(now, following)
+    assert coder.read({}, coder.prepare(now), None).std(0).tolist() == pytest.approx([1, 1], abs=0.1)

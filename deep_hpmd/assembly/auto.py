@@ -14,8 +14,8 @@ from deep_hpmd.hpmd.settings import ADAPTIVE_RULES
 FIXED_DEPTH = 3  # where no uncertainty can choose one
 WARMUP = 20  # iterations of a run that begins with no steps and no policy
 LATENTS = 32
+SMALL, LARGE = 9, 18  # numbers in an observation and an action, between which the learner's sizes grow
 MOST_JOINT = 64  # combinations of choices that are one action, so that the policy can tie them together
-SMALL = 12  # numbers in an observation and an action, up to which small networks do
 
 
 def adapted(config: Config, codec: Codec, tabular: bool = False) -> Codec:
@@ -52,39 +52,41 @@ def settle(config: Config, spec: Spec, time_limit: int | None, tabular: bool = F
     world = config.model.name == "learned" and not board
     cut = config.steps and config.replay.cut  # an agent and logs have no episodes of ours to cut
     unknown = not (time_limit or tabular or cut) and world
-    size = spec.inputs + spec.actions
-    small = size <= SMALL
-    width, batch = (64, 128) if small or spec.has_latent_code else (128, 256)
-    gradients = (
-        spec.continuous
-        and world
-        and config.lookahead.name == "beam"
-        and bool(spec.image or not all(spec.categories))
-    )
+    size, coded = spec.inputs + spec.actions, spec.has_latent_code
+    growth = min(max(math.log(size / SMALL) / math.log(LARGE / SMALL), 0), 1)
+
+    def sized(small: int, large: int, with_code: int | None = None, unit: int = 1) -> int:
+        """A code is of one size, however large the observation."""
+        return with_code if coded and with_code else unit * round(small * (large / small) ** growth / unit)
+
+    width, batch = sized(64, 128, 64, 16), sized(128, 256, 128, 16)
+    sloped = spec.continuous and world and config.lookahead.name == "beam"
+    sloped &= bool(spec.image or not all(spec.categories))
     gamma = config.gamma or config.discount.for_limit(time_limit)
     # A slow drift costs only many steps later. Small networks can afford rollouts that reach it.
-    long = small and gamma > 0.98
-    # With many continuous dimensions the critic lags far behind the search, and steps are taken by both.
-    searches = gradients and not small and not spec.has_latent_code and not spec.choices and config.steps != 0
+    long = gamma > 0.98
     chosen = {
         "gamma": AUTO if unknown else gamma,
         "h": AUTO if world and _depth_may_vary(config) else 2 * FIXED_DEPTH if board else FIXED_DEPTH,
         "stepsize.warmup": 1 if config.imitates else WARMUP,
         "model.width": 32 if board else min(max(16 * round(2 * math.sqrt(size)), 64), 192),
-        "model.batch": 64 if spec.has_latent_code else batch,
-        "model.updates": 20 if small or board else 30,
+        "model.batch": sized(128, 256, 64, 16),
+        "model.updates": 20 if board else sized(20, 30),
         "leaf.width": width,
-        "leaf.horizon": 48 if long else 24,
-        "leaf.states": 96 if long else batch,
-        "leaf.updates": 20 if small else 30,
-        "sampler.states": 512 if spec.has_latent_code else 3 * batch,
+        "leaf.horizon": sized(48, 24) if long else 24,
+        "leaf.states": sized(96, 256, 128, 16) if long else batch,
+        "leaf.updates": sized(20, 30),
+        # A search along slopes is cheap, and leaves the critic much to learn.
+        "sampler.states": sized(384, 1536 if sloped else 768, 512, 16),
         # Slopes say more than values, and only the neural critic is fitted to them.
-        "sampler.actions": 2 if gradients and config.critic.name == "neural" else 8,
-        "replay.candidates": 8 if searches and config.leaf.name == "network" else 1,
-        "policy.min_std": 0.2 if searches else 0.1,
+        "sampler.actions": 2 if sloped and config.critic.name == "neural" else 8,
+        "lookahead.actions": sized(3, 2, 3) if sloped else 3,
+        "replay.candidates": 1,
+        "policy.min_std": 0.1 if coded or config.steps == 0 else round(0.1 + 0.15 * growth, 2),
         "critic.width": width,
         "critic.batch": batch,
-        "critic.updates": 15 if small else 40 if spec.has_latent_code else 25,
+        "critic.updates": sized(15, 25, 40),
+        "critic.rate": 3e-3 if coded or not sloped else round(3e-3 / 2**growth, 4),
     }
     chosen = {key: value for key, value in chosen.items() if attrgetter(key)(config) == AUTO}
     return changed(config, chosen | {"model.latents": config.model.latents or LATENTS})

@@ -39,7 +39,8 @@ from deep_hpmd.deep.uncertainty.prior_weight import needed_prior_weight
 from deep_hpmd.deep.uncertainty.settings import ExplorationSettings
 from deep_hpmd.deep.value.leaf import NetworkLeaf
 from deep_hpmd.deep.value.prediction import ObservedPrediction, Prediction
-from deep_hpmd.deep.value.settings import NetworkLeafSettings
+from deep_hpmd.deep.value.real import RealValue
+from deep_hpmd.deep.value.settings import NetworkLeafSettings, RealValueSettings
 from deep_hpmd.envs.goals import Goals
 from deep_hpmd.envs.simulators.simulator import GymSimulator
 from deep_hpmd.hpmd.iteration import Learner
@@ -76,11 +77,11 @@ def build_parts(config: Config, task: Task, device: torch.device) -> Parts:
         source = from_pool(listed)
     else:
         source = from_pool(observed(model, model.pool(take("sampler.pool"), streams["sampler"])))
-    assembly = _Assembly(take, described, bundle, source, listed, streams)
+    assembly = _Assembly(take, described, bundle, source, listed, replay, streams)
     learner = assembly.learner()
-    if replay and bundle.input_gains and can_remember(config) and config.history in (1, AUTO):
-        world, bundle.input_gains.steps = bundle.world, 1
-        choice = described.codec.window, replay, bundle.input_gains, take.part(MemorySettings), config.seed
+    if replay and bundle.history and can_remember(config) and config.history in (1, AUTO):
+        world, bundle.history.steps = bundle.world, 1
+        choice = described.codec.window, replay, bundle.history, take.part(MemorySettings), config.seed
         learner.before["history"] = HistoryChoice(*choice, lambda: world.unexplained if world else None)
     explorer = assembly.add_world(learner, replay) if replay and bundle.world else None
     if replay and isinstance(model, SelfFitting):
@@ -101,6 +102,7 @@ class _Assembly:
     bundle: ModelBundle
     source: Source
     listed: States | None  # all the states of a finite MDP, if a part needs them
+    replay: Replay | None  # if a value is to be fitted to its real returns
     streams: Streams
 
     def learner(self) -> Learner:
@@ -114,7 +116,7 @@ class _Assembly:
         policies = [policy.steps, policy.clone] if isinstance(policy, PriorRegularisedPolicy) else [policy]
         for part in (critic, *policies):
             if isinstance(part, NeuralCritic | DistilledPolicy | Clone):
-                self._with_gains(part.inputs)
+                self._with_history(part.inputs)
         leaf = self._leaf(critic, policy)
         sampler = self._sampler(critic, policy, leaf)
         lookahead = build_lookahead(take, task, self.bundle, leaf, policy, streams["lookahead"])
@@ -127,9 +129,7 @@ class _Assembly:
         learner.before["model"] = ModelFitter(world, replay)
         discount = config.discount if config.gamma == AUTO else None
         valued = replay, self._states, learner.leaf, config.pessimism, discount
-        learner.before["appraisal"] = UnknownValueEstimator(
-            self.bundle.model, *valued, self.task.given_steps, self._is_large()
-        )
+        learner.before["appraisal"] = UnknownValueEstimator(self.bundle.model, *valued, self.task.given_steps)
         if config.steps == 0 or not (curiosity := self.take("model.curiosity")):
             return None
         # The explorer is always the default learner: a user's own parts are the returned policy's.
@@ -151,6 +151,7 @@ class _Assembly:
             self.bundle._replace(model=curious),
             self.source,
             None,
+            None,
             Streams(derived_seed(config.seed, "explorer"), self.streams.device),
         ).learner()
         explorer.before["appraisal"] = UnknownValueEstimator(
@@ -165,21 +166,15 @@ class _Assembly:
         config, given = self.take.config, self.task.given_steps
         if world := self.bundle.world:
             flat = partial(rewards_are_flat, world, replay, self._states, config.exploration)
-            return partial(
-                needed_prior_weight, world, replay, flat, config.pessimism, given * self._is_large()
-            )
+            return partial(needed_prior_weight, world, replay, flat, config.pessimism, given)
         # A model that cannot tell what it knows is trusted once real steps can correct it.
         return lambda *_: config.pessimism.weak_prior if replay.real > given else 1.0
 
     def _states(self, count: int, generator: torch.Generator) -> torch.Tensor:
         return self.source(count, generator).states
 
-    def _is_large(self) -> bool:
-        spec = self.task.codec.spec
-        return spec.inputs + spec.actions > self.take.config.pessimism.large_above
-
-    def _with_gains(self, inputs: Inputs) -> Inputs:
-        inputs.input_gains = self.bundle.input_gains or inputs.input_gains
+    def _with_history(self, inputs: Inputs) -> Inputs:
+        inputs.history = self.bundle.history or inputs.history
         return inputs
 
     def _sampler(self, critic: Any, policy: Policy, leaf: Leaf) -> Sampler:
@@ -216,6 +211,16 @@ class _Assembly:
         if bundle.world:
             prediction = Prediction(family, bundle.state_size, settings, generator)
         else:
-            inputs = self._with_gains(Inputs(spec, generator.device, 0.05))
+            inputs = self._with_history(Inputs(spec, generator.device, 0.05))
             prediction = ObservedPrediction(family, inputs, model.observe, settings, generator)
-        return NetworkLeaf(model, prediction, policy, self.source, bundle.decode, gamma, horizon, settings)
+        leaf = NetworkLeaf(model, prediction, policy, self.source, bundle.decode, gamma, horizon, settings)
+        if bundle.world and self.replay:
+            leaf.real = RealValue(
+                bundle.world,
+                self.replay,
+                family,
+                take.part(RealValueSettings),
+                settings,
+                self.streams["real"],
+            )
+        return leaf

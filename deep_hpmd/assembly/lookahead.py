@@ -1,7 +1,6 @@
 """The estimator of Q_h."""
 
 from dataclasses import replace
-from functools import partial
 
 import torch
 
@@ -17,7 +16,7 @@ from deep_hpmd.deep.search.acting import BestCandidate
 from deep_hpmd.deep.search.depth import AutoDepth
 from deep_hpmd.deep.search.gradient import GradientLookahead
 from deep_hpmd.deep.search.settings import DepthSettings, GradientSettings
-from deep_hpmd.deep.uncertainty.exploration import exploration_bonus
+from deep_hpmd.deep.value.leaf import NetworkLeaf
 from deep_hpmd.hpmd.distributions import Categorical
 from deep_hpmd.hpmd.iteration import Learner
 from deep_hpmd.hpmd.lookahead.beam import BeamLookahead
@@ -67,7 +66,9 @@ def build_lookahead(
     assert bundle.world is not None
     depth = take.part(DepthSettings)
     searches = {h: to_depth(h) for h in range(depth.shallowest, depth.deepest + 1)}
-    return AutoDepth(searches.__getitem__, bundle.world, leaf, family, depth)
+    return AutoDepth(
+        searches.__getitem__, bundle.world.trust, leaf.real if isinstance(leaf, NetworkLeaf) else None, depth
+    )
 
 
 def build_acting(
@@ -77,11 +78,13 @@ def build_acting(
     if not (bundle.encode and replay) or take.config.steps == 0 or take("replay.candidates") == 1:
         return None
     lookahead, family = learner.lookahead, learner.policy.update.family
+
+    def quick(search: Lookahead) -> Lookahead:
+        return replace(search, plans=1, slopes=False) if isinstance(search, GradientLookahead) else search
+
     if isinstance(lookahead, AutoDepth):
-        lookahead = lookahead.search(lookahead.settings.shallowest)
-    if isinstance(lookahead, GradientLookahead):
-        lookahead = replace(lookahead, plans=1, slopes=False)
-    search = BestCandidate(bundle.encode, lookahead, family, take.config.replay.candidates)
-    if bundle.world and take("model.curiosity"):
-        search.uncertainty = partial(exploration_bonus, bundle.world, replay)
-    return search
+        shallow = quick(lookahead.search((depth := lookahead.settings).shallowest))
+        lookahead = replace(
+            lookahead, search=lambda _: shallow, settings=replace(depth, deepest=depth.shallowest)
+        )
+    return BestCandidate(bundle.encode, quick(lookahead), family, take.config.replay.candidates)

@@ -21,7 +21,7 @@ from deep_hpmd.deep.model.board import BoardModel
 from deep_hpmd.deep.model.encoder import Encoder
 from deep_hpmd.deep.model.settings import BoardSettings, FitSettings, WorldSettings
 from deep_hpmd.deep.model.world import WorldModel
-from deep_hpmd.deep.nn.scaling import InputGains
+from deep_hpmd.deep.nn.scaling import UsedHistory
 from deep_hpmd.deep.search.sources import from_replay
 from deep_hpmd.deep.uncertainty.penalised import PenalisedModel
 from deep_hpmd.deep.uncertainty.rewarded import WithReward
@@ -39,7 +39,7 @@ class ModelBundle(NamedTuple):
     encode: Callable[[Tensor, Tensor | None], Tensor] | None
     decode: Callable[[Tensor], Tensor] | None  # from states to observations
     world: WorldModel | None = None  # the learned model behind `model`
-    input_gains: InputGains | None = None  # a learned model's
+    history: UsedHistory | None = None  # a learned model's
 
 
 def build_model(take: Usage, task: Task, generator: torch.Generator) -> ModelBundle:
@@ -65,7 +65,7 @@ def build_model(take: Usage, task: Task, generator: torch.Generator) -> ModelBun
     if plays_on_a_board(config, window.present):
         board = BoardModel(window, take.part(FitSettings), take.part(BoardSettings), generator)
         bundle = sampled(board, spec.width, lambda observations, _: observations)
-        return bundle._replace(input_gains=board.input_gains)
+        return bundle._replace(history=board.history)
     module = described.own.get("encoder")
     make_own = None if module is None else partial(own_encoder, module, take("model.kwargs"), generator)
     # A search takes `outcomes` if it draws so many. The model only asks whether there is to be one.
@@ -76,8 +76,8 @@ def build_model(take: Usage, task: Task, generator: torch.Generator) -> ModelBun
     cautious = PenalisedModel(world, *caution, curious=False)
     if reward and not spec.has_latent_code:
         cautious = WithReward(world, *caution, reward)
-    decode, gains = None if spec.has_latent_code else encoder.decode, encoder.inputs.input_gains
-    return ModelBundle(cautious, encoder.width, fit.outcomes, world.encode, decode, world, gains)
+    decode, history = None if spec.has_latent_code else encoder.decode, encoder.inputs.history
+    return ModelBundle(cautious, encoder.width, fit.outcomes, world.encode, decode, world, history)
 
 
 def build_replay(

@@ -24,7 +24,7 @@ from deep_hpmd.deep.search.settings import (
     ReplaySamplerSettings,
 )
 from deep_hpmd.deep.uncertainty.settings import ExplorationSettings, PessimismSettings, UncertaintySettings
-from deep_hpmd.deep.value.settings import NetworkLeafSettings
+from deep_hpmd.deep.value.settings import NetworkLeafSettings, RealValueSettings
 from deep_hpmd.envs.settings import EnvSettings
 from deep_hpmd.hpmd.settings import (
     DesignSettings,
@@ -147,6 +147,7 @@ class Config:
     checkpoint: CheckpointSettings = setting(CheckpointSettings, "What is saved.")
     discount: DiscountSettings = field(default_factory=DiscountSettings)
     outliers: OutlierSettings = field(default_factory=OutlierSettings)
+    real_value: RealValueSettings = field(default_factory=RealValueSettings)
     board: BoardSettings = field(default_factory=BoardSettings)
     memory: MemorySettings = field(default_factory=MemorySettings)
     pessimism: PessimismSettings = field(default_factory=PessimismSettings)

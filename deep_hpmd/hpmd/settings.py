@@ -49,7 +49,9 @@ class LookaheadSettings:
     samples: int = setting(4, "Next states drawn from a simulator for each action: the paper's M.", ge=1)
     width: int = setting(1, "`beam`: nodes expanded at each depth, for each pair.", ge=1)
     simulations: int = setting(16, "`mcts`: nodes expanded for each pair.", ge=1)
-    actions: int = setting(3, "Continuous actions: plans that `beam` tries, or `mcts`'s at a node.", ge=1)
+    actions: int = setting(
+        AUTO, "Continuous actions: plans that `beam` tries, or `mcts`'s at a node.", ge=1, auto=True
+    )
     precision: str = setting(
         "float32",
         "Of the networks in the search; bfloat16 needs hardware for it.",

@@ -32,11 +32,14 @@ def snapshot(part: Any, where: str = "state") -> Any:
 
 
 def restore(part: Any, tree: Any, device: torch.device) -> Any:
-    """Put `snapshot(part)` back, in place where `part` is an object, and return the result."""
+    """Put `snapshot(part)` back, in place where `part` is an object, and return the result.
+
+    An attribute that `tree` leaves out stays as it is.
+    """
     if isinstance(part, Stateful):
         part.load_state_dict(tree)
     elif isinstance(part, Declared):
-        for name in part.saved:
+        for name in (name for name in part.saved if name in tree):
             setattr(part, name, restore(getattr(part, name), tree[name], device))
     else:
         return to_device(tree, device)

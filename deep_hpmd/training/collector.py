@@ -9,6 +9,7 @@ from operator import attrgetter
 import numpy as np
 
 from deep_hpmd.data.step import IMPORTED, Step
+from deep_hpmd.declare import AUTO
 from deep_hpmd.envs.copies import Copies, Move, OneCopy
 from deep_hpmd.envs.identity import OTHER_TASK, other_plant
 from deep_hpmd.envs.simulators.simulator import GymSimulator
@@ -116,9 +117,8 @@ class Collector:
         now, training = self.playing.pop(copy), self.training
         self._lengths[copy] += 1
         exploring = training.behaviour.exploring is not None
-        cut = self._lengths[copy] >= episode_limit(
-            training.steps, exploring, self.replay.has_ends, self.config
-        )
+        patient = self.replay.has_ends or (self.config.gamma == AUTO and not self.replay.time_limit)
+        cut = self._lengths[copy] >= episode_limit(training.steps, exploring, patient, self.config)
         step = replace(
             new,
             observation=now.next_observation,

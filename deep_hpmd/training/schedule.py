@@ -26,14 +26,14 @@ def due_at(k: int, settings: GatherSettings, effort: float, spec: Spec) -> int:
     return rounded if slowing and rounded > before else due
 
 
-def episode_limit(steps: int, exploring: bool, has_ends: bool, config: Config) -> float:
+def episode_limit(steps: int, exploring: bool, patient: bool, config: Config) -> float:
     """The length at which a training episode is cut, once the run has taken `steps`.
 
     A policy that has got stuck, as a cheetah does on its back, would otherwise fill replay with that.
-    A run has to see whole episodes to meet an end that comes late, or to find its time limit.
+    A run is `patient` while it has to see whole episodes: to meet a late end, or its time limit.
     """
     replay = config.replay
     if replay.cut is None or (replay.cut == AUTO and exploring):
         return math.inf
-    shortest = config.discount.long_episode if has_ends or config.gamma == AUTO else replay.shortest_cut
+    shortest = config.discount.long_episode if patient else replay.shortest_cut
     return replay.cut or max(shortest, replay.cut_share * steps)

@@ -14,7 +14,7 @@ from deep_hpmd.data.window import Window
 from deep_hpmd.deep.model.refit import SelfFitting
 from deep_hpmd.deep.model.settings import BoardSettings, FitSettings
 from deep_hpmd.deep.nn.networks import MLP, Weights, uniform
-from deep_hpmd.deep.nn.scaling import InputGains
+from deep_hpmd.deep.nn.scaling import UsedHistory
 from deep_hpmd.deep.nn.trainer import Trainer
 from deep_hpmd.hpmd.distributions import pick
 from deep_hpmd.hpmd.keys import runs
@@ -38,9 +38,7 @@ class BoardModel(SelfFitting):
         self, window: Window, fit: FitSettings, settings: BoardSettings, generator: torch.Generator
     ) -> None:
         self.window, spec = window, window.present
-        self.input_gains = InputGains(
-            torch.ones(0, device=generator.device, dtype=torch.float32), window.length
-        )
+        self.history = UsedHistory(window.length)
         assert spec.image
         self.spec, self.shape, self.fitting, self.settings, width = spec, spec.image, fit, settings, fit.width
         channels, side = self.shape[0], 2 * settings.reach + 1
@@ -69,7 +67,7 @@ class BoardModel(SelfFitting):
 
     def _predict(self, weights: Weights, states: Tensor, actions: Tensor) -> tuple[Tensor, Tensor]:
         """The logits [B, D] that each entry flips, and those [B, 3] of a gain, a loss and an end."""
-        steps, (channels, *sides) = self.input_gains.steps, self.shape
+        steps, (channels, *sides) = self.history.steps, self.shape
         pixels, past = states[:, : steps * self.spec.width], states[:, self.window.head.width :]
         owners = None
         if not torch.is_grad_enabled():  # a search tries several actions on each board

@@ -7,12 +7,11 @@ from torch import Tensor
 from torch.nn import functional
 
 from deep_hpmd.data.window import Window
-from deep_hpmd.deep.model.noise_filter import NoiseFilter
 from deep_hpmd.deep.model.past import Past
 from deep_hpmd.deep.model.settings import WorldSettings
 from deep_hpmd.deep.nn.modules import OwnNetwork
 from deep_hpmd.deep.nn.networks import FILTERS, MLP, ObservationNetwork, Weights
-from deep_hpmd.deep.nn.scaling import InputGains, Inputs, reciprocal, thumbnail
+from deep_hpmd.deep.nn.scaling import Inputs, UsedHistory, reciprocal, thumbnail
 
 
 class Encoder:
@@ -24,7 +23,7 @@ class Encoder:
     too. With no features this is the identity.
     """
 
-    saved = ("inputs", "scaling", "noise_filter", "past")
+    saved = ("inputs", "scaling", "past")
 
     def __init__(
         self,
@@ -40,13 +39,9 @@ class Encoder:
         spec = self.spec if self.spec.wide else window.head  # all that is not the past
         self.inputs = Inputs(spec, device)
         self.quantities = 0 if spec.wide else len(self.inputs.quantities)
-        input_gains = InputGains(self.inputs.moments.mean.new_ones(self.quantities), window.length)
-        self.inputs.input_gains = input_gains
-        self.past = Past(window, self.spec.width - spec.width, input_gains, device)
+        history = self.inputs.history = UsedHistory(window.length)
+        self.past = Past(window, self.spec.width - spec.width, history, device)
         self.scaling = self.inputs.scaling()
-        self.noise_filter = NoiseFilter(
-            self.quantities, spec.actions * spec.continuous, input_gains.quantities, settings
-        )
         self.measured = self.quantities + spec.actions * spec.masked  # the variables given as numbers
         self.numbers = self.measured + code * spec.has_latent_code  # all but the categories
         self.variables = self.numbers + self.inputs.hot
@@ -70,10 +65,9 @@ class Encoder:
         networks += [self.layer] if self.features else []
         return {key: x for network in networks for key, x in network.initial(generator).items()}
 
-    def observe(self, observations: Tensor, actions: Tensor, following: Tensor) -> None:
-        """Take the scale of things from new steps: observations [B, D], and actions [B] or [B, n]."""
+    def observe(self, observations: Tensor, following: Tensor) -> None:
+        """Take the scale of things from the observations [B, D] of new steps."""
         now, later = (x[:, self.inputs.quantities[: self.quantities]] for x in (observations, following))
-        self.noise_filter.update(now, actions, later)
         self.scaling = self.inputs.update(torch.cat([observations, following]))
         if self.past.width:
             self.past.observe(later - now, self.scaling[1, : self.quantities])

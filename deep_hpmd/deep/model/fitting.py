@@ -8,7 +8,7 @@ from torch import Tensor
 
 from deep_hpmd.data.frames import Frames
 from deep_hpmd.data.replay import Replay
-from deep_hpmd.deep.model.world import WorldModel
+from deep_hpmd.deep.model.world import Forecast, WorldModel
 
 _AT_ONCE = 2**20  # numbers read from replay together
 
@@ -32,27 +32,34 @@ class ModelFitter:
         self.seen = 0  # real steps
 
     def __call__(self, generator: torch.Generator) -> dict[str, float]:
-        model, replay = self.model, self.replay
-        updates = self.settings.updates if self.seen else self.settings.first_updates(replay.size)
-        self._observe(replay.since(self.seen))
-        self.seen = replay.real
+        """New steps test the model before it is fitted to them. Its first fit holds some out instead."""
+        model, replay, settings = self.model, self.replay, self.settings
+        new = replay.since(self.seen)
+        first, self.seen = not self.seen, replay.real
+        held = new[:0]
+        if first:
+            held = new[
+                (new // settings.block % settings.held_out == settings.held_out - 1) & replay.is_real(new)
+            ]
+        else:
+            self._test(new)
+        self._observe(new)
         classes = model.reward_head.observe(
             replay.steps.reward[: replay.size], replay.steps.terminated[: replay.size]
         )
         if model.spec.has_latent_code:
-            model.numbers.observe_code(
-                *self._variables(replay.sample(4 * self.settings.batch, generator))[1:]
-            )
-        for batch in self._batches(
-            *replay.sample_with_rare(classes, updates, self.settings.batch, generator)
-        ):
+            model.numbers.observe_code(*self._variables(replay.sample(4 * settings.batch, generator))[1:])
+        updates = settings.first_updates(replay.size) if first else settings.updates
+        rows, weights = replay.sample_with_rare(classes, updates, settings.batch, generator)
+        for batch in self._batches(rows, weights * ~torch.isin(rows, held)):
             with torch.enable_grad():
                 losses = self._losses(batch)
-                model.trainer.step(torch.stack(list(losses.values())).sum(), self.settings.pace(replay.real))
-        metrics = {f"{name}_loss": loss for name, loss in losses.items()} | self._fit_uncertainty_and_measure(
-            generator
-        )
-        return {f"model/{name}": value.item() for name, value in metrics.items()}
+                model.trainer.step(torch.stack(list(losses.values())).sum(), settings.pace(replay.real))
+        metrics = {f"{name}_loss": loss.item() for name, loss in losses.items()} | self._measure(generator)
+        self._test(held)
+        model.trust.follow()
+        metrics |= {"new_error": model.trust.error, "reliance": model.trust.reliance}
+        return {f"model/{name}": value for name, value in metrics.items()}
 
     def _observe(self, new: Tensor) -> None:
         """Take the scale of things from the steps in rows `new`."""
@@ -62,7 +69,7 @@ class ModelFitter:
                 replay.steps.observation[rows].to(dtype),
                 replay.steps.next_observation[rows].to(dtype),
             )
-            encoder.observe(before, replay.steps.action[rows], after)
+            encoder.observe(before, after)
             self.model.numbers.observe(before, after)
 
     def _batches(self, first: Tensor, weights: Tensor) -> Iterator[_Sequences]:
@@ -135,31 +142,51 @@ class ModelFitter:
         ).chunk(2)
         return batch, now, following
 
-    def _fit_uncertainty_and_measure(self, generator: torch.Generator) -> dict[str, Tensor]:
-        """Fit the leverage, decide whether the likeliest next state is enough, and measure the errors."""
-        model, replay, encoder = self.model, self.replay, self.model.encoder
-        count = min(self.settings.measured_steps, max(4 * _AT_ONCE // model.spec.width, 1))
-        rows = replay.newest(count) if replay.size <= count else replay.sample(count, generator, recency=1)
+    def _errors(self, rows: Tensor) -> tuple[Tensor, Forecast]:
+        """For rows [B]: the errors [B, V + 1] of each variable, unless the task ended, and of the reward."""
+        model, encoder, paid = self.model, self.model.encoder, self.replay.steps.reward[: self.replay.size]
         batch, now, following = self._variables(rows)
         forecast = model.forecast(encoder.embed(model.trainer.average, now), batch.actions[0])
-        model.leverage.fit(forecast.hidden, int(replay.is_real(replay.newest(replay.size)).sum()))
-        size, misses = encoder.numbers, []
+        size, misses, moving = encoder.numbers, [], batch.moving[0] > 0
         if size:
             misses.append(model.numbers.loss(forecast.numbers, now[:, :size], following[:, :size])[1])
         if model.categories.width:
             misses.append(
                 model.categories.loss(forecast.categories, following[:, size : encoder.variables])[1]
             )
-        errors = batch.moving[0] @ torch.cat(misses, -1)
-        model.deterministic = self.settings.outcomes == 1 or float(errors.max()) < self.settings.chance
-        rewards, uncertainty = replay.steps.reward[rows], model.uncertainty(forecast).mean()
-        model.error, model.usual_uncertainty = float(errors.mean()), float(uncertainty)
-        reward_error = (model.reward_head.mean(forecast.reward)[0] - rewards).square().mean()
-        reward_error /= rewards.var(correction=0) if rewards.diff().any() else 1
-        model.unexplained = torch.cat([errors, reward_error[None].float()])
+        missed = (model.reward_head.mean(forecast.reward)[0] - paid[rows]).square()
+        missed /= paid.var(correction=0) if paid.diff().any() else 1
+        return (
+            torch.cat([torch.cat(misses, -1) * moving[:, None], missed[:, None].float()], -1),
+            forecast,
+        )
+
+    def _test(self, rows: Tensor) -> None:
+        """What the model cannot explain even of fitted steps is chance, and no reason to distrust it."""
+        if len(rows):
+            errors, _ = self._errors(rows[:: len(rows) // self._most_measured() + 1])
+            counted = 1 - (self.model.unexplained / self.settings.chance).square().clamp(max=1)
+            errors = (errors.clamp(max=self.settings.largest_error) * counted).mean(-1)
+            self.model.trust.measure(errors, self.replay.real)
+
+    def _measure(self, generator: torch.Generator) -> dict[str, float]:
+        """On fitted steps: fit the leverage, and decide whether the likeliest next state is enough."""
+        model, replay, settings, count = self.model, self.replay, self.settings, self._most_measured()
+        rows = replay.newest(count) if replay.size <= count else replay.sample(count, generator, recency=1)
+        errors, forecast = self._errors(rows)
+        model.leverage.fit(forecast.hidden, int(replay.is_real(replay.newest(replay.size)).sum()))
+        model.unexplained, model.usual_uncertainty = errors.mean(0), float(model.uncertainty(forecast).mean())
+        variables, size = model.unexplained[:-1], model.encoder.numbers
+        random = (variables[:size] > settings.chance).any() or (
+            variables[size:] > settings.category_chance
+        ).any()
+        model.deterministic = settings.outcomes == 1 or not random
         return {
-            "error_1_steps": errors.mean(),
-            "unexplained": errors.max(),
-            "reward_error": reward_error,
-            "uncertainty": uncertainty,
+            "error_1_steps": float(variables.mean()),
+            "unexplained": float(variables.max()),
+            "reward_error": float(model.unexplained[-1]),
+            "uncertainty": model.usual_uncertainty,
         }
+
+    def _most_measured(self) -> int:
+        return min(self.settings.measured_steps, max(4 * _AT_ONCE // self.model.spec.width, 1))

@@ -11,7 +11,7 @@ from deep_hpmd.data.replay import Replay
 from deep_hpmd.data.window import Window
 from deep_hpmd.deep.model.settings import MemorySettings
 from deep_hpmd.deep.nn.networks import MLP
-from deep_hpmd.deep.nn.scaling import LIMIT, InputGains, Inputs, reciprocal, thumbnail
+from deep_hpmd.deep.nn.scaling import LIMIT, Inputs, UsedHistory, reciprocal, thumbnail
 from deep_hpmd.deep.nn.trainer import Trainer
 from deep_hpmd.hpmd.streams import derived_seed
 
@@ -35,7 +35,7 @@ class HistoryChoice:
 
     window: Window
     replay: Replay
-    input_gains: InputGains
+    history: UsedHistory
     settings: MemorySettings
     seed: int
     errors: Callable[[], Tensor | None]
@@ -55,15 +55,11 @@ class HistoryChoice:
             draws = torch.Generator(self.replay.device).manual_seed(derived_seed(self.seed, added, "history"))
             most = self.window.length if chooses else longest(self.window)
             lengths = [x for x in LENGTHS if x <= most and (chooses or x in (1, 3, most))]
-            known = (
-                None if errors is None else errors[: len(self.input_gains.quantities)] <= self.settings.hidden
-            )
-            found = needed_length(
-                self.window, self.replay, self.input_gains, self.settings, lengths, draws, known
-            )
+            known = None if errors is None else errors[: len(self.window.quantities)] <= self.settings.hidden
+            found = needed_length(self.window, self.replay, self.settings, lengths, draws, known)
             self.wanted = found if found > 1 else self.wanted  # a good policy holds still, and hides the need
             self.looked = added
-            self.input_gains.steps = min(self.wanted, self.window.length)
+            self.history.steps = min(self.wanted, self.window.length)
         return {"model/history": self.wanted} if self.looked or chooses else {}
 
     def state_dict(self) -> dict[str, int]:
@@ -71,13 +67,12 @@ class HistoryChoice:
 
     def load_state_dict(self, state: dict[str, int]) -> None:
         self.looked, self.wanted = state["looked"], state["wanted"]
-        self.input_gains.steps = min(self.wanted, self.window.length)
+        self.history.steps = min(self.wanted, self.window.length)
 
 
 def needed_length(
     window: Window,
     replay: Replay,
-    input_gains: InputGains,
     settings: MemorySettings,
     lengths: list[int],
     generator: torch.Generator,
@@ -94,9 +89,7 @@ def needed_length(
     held = rows // settings.block % 4 == 0
     if len(rows) < settings.fewest_steps or held.all() or held.sum() < 2:
         return 1
-    inputs, targets, groups = _examples(
-        window, replay, input_gains, settings, earlier[:, rows], inside[:, rows]
-    )
+    inputs, targets, groups = _examples(window, replay, settings, earlier[:, rows], inside[:, rows])
     squares = _held_out_squares(
         [torch.cat(inputs[:x], -1) for x in lengths], targets, held, settings, generator
     )
@@ -121,16 +114,12 @@ def needed_length(
 def _examples(
     window: Window,
     replay: Replay,
-    input_gains: InputGains,
     settings: MemorySettings,
     rows: Tensor,
     inside: Tensor,
 ) -> tuple[list[Tensor], Tensor, Tensor]:
     """From rows [K, N], newest first: each step's inputs [N, I], targets [N, T], and their variables [T]."""
     spec, inputs = window.present, Inputs(window.present, replay.device)
-    inputs.input_gains = InputGains(
-        input_gains.quantities, 1
-    )  # or noise would hide what one observation tells
     following = window.latest(replay.steps.next_observation[rows[0]].to(spec.dtype))
     before = window.latest(replay.steps.observation[rows[1]].to(spec.dtype))  # some of which begin an episode
     scaling, count = inputs.update(torch.cat([before, following])), len(inputs.quantities)

@@ -25,6 +25,6 @@ class Leverage:
         self.root = torch.linalg.inv(torch.linalg.cholesky(gram)).T.float().contiguous()
 
     def __call__(self, features: Tensor) -> Tensor:
-        """[B]. No gradient passes, or a search would go around what is unknown and not weigh it."""
-        leverage = torch.linalg.vector_norm(features.detach().float() @ self.root, dim=-1).float().square()
+        """[B]. The gradient passes, because a critic of continuous actions is fitted to slopes alone."""
+        leverage = (features.float() @ self.root).float().square().sum(-1)
         return leverage / (1 + leverage)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from deep_hpmd.data.window import Window
-from deep_hpmd.deep.nn.scaling import LIMIT, InputGains, Moments, reciprocal
+from deep_hpmd.deep.nn.scaling import LIMIT, Moments, UsedHistory, reciprocal
 
 
 class Past:
@@ -12,8 +12,8 @@ class Past:
 
     saved = ("changes", "gains", "ratios")
 
-    def __init__(self, window: Window, width: int, input_gains: InputGains, device: torch.device) -> None:
-        self.width, self.step, self.input_gains = width, window.step, input_gains
+    def __init__(self, window: Window, width: int, history: UsedHistory, device: torch.device) -> None:
+        self.width, self.step, self.history = width, window.step, history
         self.changes = Moments((len(window.quantities),), device)
         self.gains = torch.zeros(width, dtype=torch.float64, device=device)
         self.ratios = self.changes.mean.float()  # from a quantity's scale to them
@@ -21,10 +21,10 @@ class Past:
     def observe(self, changes: Tensor, gains: Tensor) -> None:
         """From the changes [B, Q] in new steps, and the gains [Q] of the quantities themselves."""
         self.changes.update(changes)
-        own = reciprocal(self.changes.mean.hypot(self.changes.std)) * self.input_gains.quantities
+        own = reciprocal(self.changes.mean.hypot(self.changes.std))
         self.ratios = (own * reciprocal(gains)).float()
         self.gains = torch.cat([own, own.new_ones(self.step - len(own))]).repeat(self.width // self.step)
-        self.gains[(self.input_gains.steps - 1) * self.step :] = 0
+        self.gains[(self.history.steps - 1) * self.step :] = 0
 
     def encode(self, columns: Tensor) -> Tensor:
         return (columns * self.gains).float().clamp_(-LIMIT, LIMIT)

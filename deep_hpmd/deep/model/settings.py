@@ -33,7 +33,25 @@ class FitSettings(OptimiserSettings):
 
 
 @dataclass(frozen=True)
-class WorldSettings(FitSettings):
+class TrustSettings:
+    """Errors are squared, and 1 is the variance of a variable's change."""
+
+    largest_error: float = 4.0  # that one variable counts with at one step
+    chance: float = 0.3  # the error on fitted steps from which a quantity is taken to be random
+    category_chance: float = 0.1  # the same for a category, whose other values may be far worse
+    least_memory: int = 80  # steps that the error is a mean over
+    memory_share: float = 0.1  # or this share of all
+    few_steps: int = 2000  # real ones, at which that loss is halved
+    distrust: float = 4.0  # times the error is lost of the trust in a prediction, at each imagined step
+    value_depth: int = 24  # imagined steps that a value stands for
+    negligible: float = 0.05  # a trust this near to 0 or 1 counts as that, which spares fitting a value
+    reliance_step: float = 0.15  # the most that the values' weights move in an iteration
+    held_out: int = 10  # one in so many blocks of given steps is left out of the first fit, to measure it
+    block: int = 20  # steps
+
+
+@dataclass(frozen=True)
+class WorldSettings(TrustSettings, FitSettings):
     latents: int | None = setting(None, "Learned features in a state; null is 32.", ge=1)
     outcomes: int = setting(
         4, "Next states that a tree search draws under chance; 1 takes the likeliest.", ge=1
@@ -44,10 +62,7 @@ class WorldSettings(FitSettings):
     reward_levels: int = 16
     surest: float = 0.05  # the least error that a prediction is weighted for, in deviations of a change
     flag_margin: float = 0.02  # how near to one of its two values a flag is taken to be at it
-    noise_gain: float = 0.1  # not 0, as a quantity that is drawn afresh may still matter
-    most_filtered: int = 300  # inputs among which noise is looked for
     leverage_ridge: float = 0.3  # a direction counts as known once this share of a usual step has it
-    chance: float = 0.1  # the unexplained share of a variable's change past which a search draws outcomes
     measured_steps: int = 3000  # that stand for replay, for the leverage and the logged errors
 
 

@@ -9,6 +9,7 @@ from torch.nn import functional
 from deep_hpmd.deep.model.encoder import Encoder
 from deep_hpmd.deep.model.heads import CategoricalHead, GaussianHead, RewardAndTerminationHead
 from deep_hpmd.deep.model.leverage import Leverage
+from deep_hpmd.deep.model.trust import Trust
 from deep_hpmd.deep.nn.networks import MLP, Weights
 from deep_hpmd.deep.nn.trainer import Trainer
 from deep_hpmd.hpmd.streams import random_normal
@@ -27,7 +28,16 @@ class Forecast(NamedTuple):
 class WorldModel:
     """States are the encoder's latents [B, L]."""
 
-    saved = ("encoder", "numbers", "reward_head", "leverage", "trainer", "deterministic", "unexplained")
+    saved = (
+        "encoder",
+        "numbers",
+        "reward_head",
+        "leverage",
+        "trainer",
+        "trust",
+        "deterministic",
+        "unexplained",
+    )
 
     def __init__(self, encoder: Encoder, generator: torch.Generator) -> None:
         self.encoder, self.spec, self.settings = encoder, encoder.spec, encoder.settings
@@ -44,7 +54,7 @@ class WorldModel:
         weights = encoder.initial(generator) | self.dynamics.initial(generator)
         self.trainer = Trainer("model", weights, settings, settings.averaged_updates)
         self.deterministic, self.differentiable = True, bool(encoder.numbers)
-        self.error = self.usual_uncertainty = 0.0  # their means over replay, at the last fit
+        self.trust, self.usual_uncertainty = Trust(settings), 0.0  # its mean over replay, at the last fit
         self.unexplained = self.numbers.shift.new_zeros(1)  # the errors then, of each variable and the reward
 
     def encode(self, observations: Tensor, legal: Tensor | None) -> Tensor:

@@ -61,11 +61,10 @@ class Moments:
 
 
 @dataclass
-class InputGains:
-    """How much of a row the networks read. A model sets it, and a run's other networks share it."""
+class UsedHistory:
+    """How much of a window the networks read. A model has it, and a run's other networks share it."""
 
-    quantities: Tensor  # a factor on the gains of the first ones
-    steps: int  # of a window, counted from the present. The others get a gain of 0.
+    steps: int  # counted from the present. The others get a gain of 0.
 
 
 class Inputs:
@@ -83,7 +82,7 @@ class Inputs:
         self.hot = self.one_hot.width
         self.width = len(self.quantities) + self.hot
         self.moments = Moments((len(self.quantities),), device, forget)
-        self.input_gains = InputGains(self.moments.mean.new_ones(0), spec.history)
+        self.history = UsedHistory(spec.history)
         self.channels = spec.image[0] if spec.image else 0
         self.pixels = Moments((self.channels,), device, forget)
         self.extremes: Tensor | None = None  # [2, C], of each channel
@@ -101,25 +100,22 @@ class Inputs:
         return self.scaling()
 
     def scaling(self) -> Tensor:
-        spec, input_gains, std = self.spec, self.input_gains, self.pixels.std
+        spec, history, std = self.spec, self.history, self.pixels.std
         if self.channels and not spec.keypoints:  # a board's channels are all in the same unit
             std = std.clamp(min=std.max() / 4)
         elif self.extremes is not None:
             std = std.maximum((self.extremes[1] - self.extremes[0]) / SPARSEST)
         gains, shades = reciprocal(self.moments.std), reciprocal(std)
-        gains[: len(input_gains.quantities)] *= input_gains.quantities
         if spec.wide:  # Adam moves every weight alike, so a unit that reads thousands would leap
             gains *= 16 / len(gains) ** 0.5
-        if unused := spec.history - input_gains.steps:
+        if unused := spec.history - history.steps:
             gains[len(gains) - spec.past * unused // (spec.history - 1) :] = 0
-            shades[self.channels * input_gains.steps // spec.history :] = 0
+            shades[self.channels * history.steps // spec.history :] = 0
         return torch.stack([torch.cat([self.moments.mean, self.pixels.mean]), torch.cat([gains, shades])])
 
     def in_use(self, scaling: Tensor) -> Tensor:
-        """The scaling without the images that are older than the gains reach."""
-        return scaling[
-            :, : len(self.quantities) + self.channels * self.input_gains.steps // self.spec.history
-        ]
+        """The scaling without the images that are older than the history in use."""
+        return scaling[:, : len(self.quantities) + self.channels * self.history.steps // self.spec.history]
 
     def columns(self, observations: Tensor, scaling: Tensor) -> Tensor:
         """Everything but the image, [B, width] or [M, B, width]."""

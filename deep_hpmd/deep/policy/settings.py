@@ -13,7 +13,7 @@ class NetworkSettings(OptimiserSettings):
     width: int = setting(AUTO, "`neural`: units in each of the two hidden layers.", ge=1, auto=True)
     updates: int = setting(AUTO, "`neural`: gradient steps in an iteration.", ge=1, auto=True)
     batch: int = setting(AUTO, "`neural`: states in a gradient step.", ge=1, auto=True)
-    rate: float = setting(3e-3, "`neural`: the learning rate.", gt=0)
+    rate: float = setting(AUTO, "`neural`: the learning rate.", gt=0, auto=True)
 
 
 @dataclass(frozen=True)

@@ -6,23 +6,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from deep_hpmd.deep.nn.scaling import reciprocal
 from deep_hpmd.hpmd.factored import Family
 from deep_hpmd.hpmd.protocols import Lookahead
 
 
 @dataclass
 class BestCandidate:
-    """Of some actions drawn from pi_k, the one with the highest Q_h.
-
-    Where `uncertainty` is given for states and actions, it counts as much as Q_h does.
-    """
+    """Of some actions drawn from pi_k, the one with the highest Q_h."""
 
     encode: Callable[[Tensor, Tensor | None], Tensor]
     lookahead: Lookahead
     family: Family
     candidates: int
-    uncertainty: Callable[[Tensor, Tensor], Tensor | None] = lambda *_: None
 
     def __call__(
         self, observations: Tensor, legal: Tensor | None, pi: Tensor, generator: torch.Generator
@@ -31,11 +26,5 @@ class BestCandidate:
         drawn = self.family.sample(pi.repeat_interleave(self.candidates, 0), generator)
         states = self.encode(observations, legal).repeat_interleave(self.candidates, 0)
         q = self.lookahead(states, drawn, generator).deep.view(-1, self.candidates)
-        if (uncertainty := self.uncertainty(states, drawn)) is not None:
-            q = _standardised(q) + _standardised(uncertainty.view_as(q))
         best = q.argmax(-1)
         return drawn[best + torch.arange(0, len(drawn), self.candidates, device=best.device)]
-
-
-def _standardised(scores: Tensor) -> Tensor:
-    return (scores - scores.mean(-1, keepdim=True)) * reciprocal(scores.std(-1, keepdim=True))

@@ -1,4 +1,4 @@
-"""`h=auto`: look ahead as far as the learned model can be trusted."""
+"""`h=auto`: look ahead as far as the learned model can be trusted, and weigh what is found by that trust."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,34 +6,36 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from deep_hpmd.deep.model.world import WorldModel
+from deep_hpmd.deep.model.trust import Trust
 from deep_hpmd.deep.search.settings import DepthSettings
-from deep_hpmd.hpmd.factored import Family
-from deep_hpmd.hpmd.protocols import Estimate, Leaf, Lookahead
+from deep_hpmd.deep.value.real import RealValue
+from deep_hpmd.hpmd.protocols import Estimate, Lookahead
 
 
 @dataclass
 class AutoDepth:
+    """The target is w Q_h + (1 - w) Q, where w follows the trust in h steps, and Q is from real ones."""
+
     search: Callable[[int], Lookahead]  # for each depth
-    world: WorldModel
-    leaf: Leaf
-    family: Family
+    trust: Trust
+    real: RealValue | None
     settings: DepthSettings
 
     saved = ()
 
     def __call__(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> Estimate:
-        stride = len(states) // self.settings.probes + 1
-        h = max(self._trusted(states[::stride], actions[::stride], generator), self.settings.shallowest)
-        return self.search(h)(states, actions, generator)._replace(depth=h)
-
-    def _trusted(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> int:
-        total, error = 0.0, self.settings.erring * self.world.error * self.world.spec.continuous
-        for depth in range(self.settings.deepest):
-            forecast = self.world.forecast(states, actions)
-            total += float(self.world.uncertainty(forecast).mean()) + error
-            if total > self.settings.trusted:
-                return depth
-            states = self.world.following(states, forecast, 1, generator)[0][:, 0]
-            actions = self.family.sample(self.leaf.prior(states), generator)
-        return self.settings.deepest
+        depths = range(self.settings.shallowest, self.settings.deepest + 1)
+        h = max((h for h in depths if self.trust(h) >= self.settings.trusted), default=depths[0])
+        found = self.search(h)(states, actions, generator)._replace(depth=h)
+        # Q is fitted only while it has a weight in the value, and counts here no more than there.
+        share = 1 - self.settings.real_share * (1 - max(self.trust(h), self.trust.reliance))
+        share = share if self.settings.share is None else self.settings.share
+        if self.real is None or share == 1:
+            return found
+        with torch.inference_mode(False), torch.set_grad_enabled(found.slopes is not None):
+            actions = actions.clone().requires_grad_(found.slopes is not None)
+            q = self.real.q(states, actions)
+            if found.slopes is not None:
+                slopes = torch.autograd.grad(q.sum(), actions)[0][:, -found.slopes.shape[1] :]
+                found = found._replace(slopes=slopes.lerp(found.slopes, share))
+        return found._replace(deep=q.detach().to(found.deep).lerp(found.deep, share))

@@ -19,9 +19,9 @@ class ReplaySamplerSettings:
 class DepthSettings:
     shallowest: int = 2
     deepest: int = 4  # deeper searches cost time in proportion, and were no better
-    trusted: float = 0.3  # the uncertainty that the steps of a search may add up to, on average
-    erring: float = 2.0  # times the model's error adds to it under continuous actions
-    probes: int = 128  # pairs that are rolled out to measure it
+    trusted: float = 0.85  # the least trust in a search that is deeper than the shallowest
+    real_share: float = 0.5  # of a target at most. Even a poor model shows well what an action does at once.
+    share: float | None = None  # of the search in a target, in the place of the trust: to see what it earns
 
 
 @dataclass(frozen=True)

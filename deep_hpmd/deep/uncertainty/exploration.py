@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from deep_hpmd.data.replay import Replay
 from deep_hpmd.deep.model.world import WorldModel
@@ -55,15 +54,6 @@ class Explorer:
         self.until, self.active, device = state["until"], state["active"], self.replay.device
         restore(self.learner, state["learner"], device)
         self.learner.policy.recover(state["iteration"], to_device(state["records"], device))
-
-
-def exploration_bonus(world: WorldModel, replay: Replay, states: Tensor, actions: Tensor) -> Tensor | None:
-    """The uncertainty [B] that real steps are to seek, if episodes can end.
-
-    A policy that always falls in the same way never sees what would have saved it. Without ends, the most
-    uncertain action is merely the most violent.
-    """
-    return world.uncertainty(world.forecast(states, actions)) if replay.has_ends else None
 
 
 def rewards_are_flat(

@@ -25,7 +25,6 @@ class UnknownValueEstimator:
     settings: PessimismSettings
     discount: DiscountSettings | None  # if gamma is to follow the lengths of real episodes
     given: int = 0  # steps of replay that the run did not take, and so could not try its policy on
-    large: bool = False
     bonus: float = 0.0  # an explorer's reward at each step of the unknown, in spreads of the rewards seen
 
     saved = ("model",)
@@ -47,7 +46,7 @@ class UnknownValueEstimator:
 
     def _avoid(self, values: Tensor) -> None:
         model, world = self.model, self.model.world
-        if only_survival_pays(self.replay):
+        if self.settings.survival_risk and only_survival_pays(self.replay):
             # All safe states are worth the same, and a policy would drift among them until it fell.
             model.unknown_value, model.linear_risk, model.penalty_decay = (
                 0.0,
@@ -59,10 +58,8 @@ class UnknownValueEstimator:
         model.penalty_decay = 1 / (1 + ((self.replay.real - self.given) / self.settings.halved_at) ** 2)
         # Many logged steps make every uncertainty small, while a search in many dimensions still finds the
         # model's errors. So a step is judged against a usual one.
-        distrust = (
-            min(self.settings.distrust * world.error, self.settings.most_distrust)
-            if self.given and self.large
-            else 0.0
+        distrust = min(self.settings.distrust * world.trust.error, self.settings.most_distrust) * bool(
+            self.given
         )
         model.linear_risk = model.penalty_decay * distrust / (world.usual_uncertainty or 1)
 

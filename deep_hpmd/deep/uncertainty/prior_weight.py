@@ -15,7 +15,7 @@ def needed_prior_weight(
     replay: Replay,
     is_flat: Callable[[torch.Generator], bool],
     settings: PessimismSettings,
-    held_until: int,
+    given: int,
     states: Tensor,
     actions: Tensor,
     generator: torch.Generator,
@@ -23,10 +23,10 @@ def needed_prior_weight(
     """For latent states [B, L], and the policy's actions there.
 
     Where no state is known to be better than another, as in the logs of a controller that never failed, the
-    advantages are noise, and normalised steps would follow it. Up to `held_until` steps in replay, the
-    model is not trusted, however sure it is.
+    advantages are noise, and normalised steps would follow it. While replay has only the `given` steps,
+    nothing can correct the model, and pi_0 keeps the weight that the model is not relied on with.
     """
     if is_flat(generator):
         return settings.strong_prior
     known = world.uncertainty(world.forecast(states, actions)).mean() < settings.known
-    return settings.weak_prior if known and replay.real > held_until else 1.0
+    return max(settings.weak_prior, (1 - world.trust.reliance) * (replay.real <= given)) if known else 1.0

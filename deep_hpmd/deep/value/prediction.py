@@ -1,22 +1,24 @@
 """MuZero's prediction function: the value and the prior of a state."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from deep_hpmd.deep.nn.networks import MLP, ObservationNetwork, Weights
-from deep_hpmd.deep.nn.scaling import Inputs, Moments, reciprocal
+from deep_hpmd.deep.nn.scaling import Inputs
 from deep_hpmd.deep.nn.trainer import Trainer
 from deep_hpmd.deep.value.settings import NetworkLeafSettings
+from deep_hpmd.deep.value.units import Units
 from deep_hpmd.hpmd.factored import Family
 
 
 class Prediction:
     """Two networks on latent states [B, latents]. The value's output is in `units`."""
 
-    saved: tuple[str, ...] = ("trainer", "moments", "units")
+    saved: tuple[str, ...] = ("trainer", "units")
 
     def __init__(
         self, family: Family, latents: int, settings: NetworkLeafSettings, generator: torch.Generator
@@ -25,8 +27,7 @@ class Prediction:
         self.value_head = MLP("value", [latents, width, width, 1], 0, functional.silu)
         self.prior_head = MLP("prior", [latents, width, width, family.width], 0)
         self.trainer = Trainer("leaf", self._initial(generator), settings, settings.updates / 3)
-        self.moments = Moments((), generator.device, forget=0.2)
-        self.units = torch.zeros(2, device=generator.device, dtype=torch.float32)  # shift and scale
+        self.units = Units(generator.device)
 
     def _initial(self, generator: torch.Generator) -> Weights:
         return self.value_head.initial(generator) | self.prior_head.initial(generator)
@@ -41,33 +42,16 @@ class Prediction:
         return self.value_head(weights, self._inputs(states, weights))[:, 0]
 
     def value(self, states: Tensor) -> Tensor:
-        return torch.addcmul(self.units[0], self.units[1], self.scaled_value(states, self.trainer.average))
+        return self.units(self.scaled_value(states, self.trainer.average))
 
     def prior(self, states: Tensor, legal: Tensor | None, weights: Weights | None = None) -> Tensor:
         weights = weights or self.trainer.average
         return self.family.from_outputs(self.prior_head(weights, self._inputs(states, weights)), legal)
 
     def rescale(self, states: Tensor, targets: Tensor) -> Tensor:
-        """Move `units` towards the targets [B] of states [B, ...], and return the targets in them.
-
-        Differences between values are kept (PopArt), and their level jumps to the targets'. Left to gradient
-        steps, a change of level spreads over the hidden units and bends the values of unusual states.
-        """
-        centred = targets - targets.mean()
-        self.moments.update(centred * (centred.abs().max() > 1e-5 * targets.mean().abs()))  # or rounding
-        scale, self.units = self.units[1], torch.stack([targets.mean(), self.moments.std]).float()
-        gain = reciprocal(self.units[1])
-        wanted = (centred * gain).float()
-        for weights in (self.trainer.weights, self.trainer.average):
-            weight, bias = (weights[name] for name in self.value_head.layers[-1])
-            weight.mul_(scale * gain)
-            bias.add_(
-                (
-                    wanted[: self.settings.levelled]
-                    - self.scaled_value(states[: self.settings.levelled], weights)
-                ).mean()
-            )
-        return wanted
+        """The targets [B] of states [B, ...], in `units` that have moved towards them."""
+        first = partial(self.scaled_value, states[: self.settings.levelled])
+        return self.units.rescale(targets, self.trainer, self.value_head, first)
 
 
 class ObservedPrediction(Prediction):

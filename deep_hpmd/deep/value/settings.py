@@ -20,4 +20,21 @@ class NetworkLeafSettings(OptimiserSettings):
     weight_decay: float = 0.01
     catch_up: int = 15  # refreshes in one, for a head that is new to a policy that is not
     imitated: int = 4  # batches of states at which the prior is shown pi_k
+    shortest: int = 4  # steps in a rollout, however little the model is relied on
     levelled: int = 512  # states on which the level of the values is set
+
+
+@dataclass(frozen=True)
+class RealValueSettings(OptimiserSettings):
+    """Of the value that is fitted to real returns. Its sizes are factors on the leaf's."""
+
+    width: float = 1.5
+    updates: float = 2.0
+    batch: float = 0.75
+    rate: float = 2e-3
+    weight_decay: float = 0.01
+    steps: int = 3  # real rewards in a target. More would tell of older policies.
+    recency: float = 1.5
+    checked: int = 64  # of the newest steps, at which the value is compared with their returns
+    checked_steps: int = 50  # real rewards in those returns
+    levelled: int = 512  # pairs on which the level of the values is set

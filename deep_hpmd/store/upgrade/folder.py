@@ -16,7 +16,6 @@ from deep_hpmd.store.upgrade import format_1
 
 _STAGES = {"recall": "history", "refit": "model", "appraise": "appraisal"}
 _ATTRIBUTES = {"worth": "unknown_value", "fading": "penalty_decay", "payoff": "reward_head"}
-_ATTRIBUTES |= {"dependence": "noise_filter", "emphasis": "gains"}
 
 
 def open_folder(path: str | os.PathLike[str], write: bool = False) -> RunFolder:
@@ -79,6 +78,9 @@ def _learner_of_format_2(old: dict[str, Any]) -> dict[str, Any]:
     new = {_STAGES.get(name, name): x for name, x in old.items() if not (name in _STAGES and x is None)}
     if "appraisal" in new:  # or the model may be the user's, whose names are not ours to change
         new |= {name: _renamed(new[name]) for name in ("model", "appraisal") if name in new}
+    if head := (new.get("leaf") or {}).get("prediction"):
+        units = {name: head[name] for name in ("moments", "units")}
+        new["leaf"] = new["leaf"] | {"prediction": head | {"units": units}}
     if explorer := new.get("explorer"):
         new["explorer"] = explorer | {"learner": _learner_of_format_2(explorer["learner"])}
     return new

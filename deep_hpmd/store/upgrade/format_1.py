@@ -39,7 +39,7 @@ def carried(tree: dict[str, Any], config: Config, gap: float | None) -> dict[str
     for name in filter(networks.get, networks):  # with a new optimiser
         weights = {key: parts["weight"] for key, parts in state[name]["trainer"].items()}
         trainer = Trainer(name, weights, config.critic, 1).state_dict()
-        state[name] = state[name] | {"trainer": trainer, "inputs": state[name]["inputs"] | {"extremes": None}}
+        state[name] = state[name] | {"trainer": trainer}
     monitor = tree["monitor"] and tree["monitor"] | {"tight": gap, "recent": {}}
     return {"learner": state, "monitor": monitor, "calls": tree["calls"], "seconds": tree["seconds"]}
 
