@@ -19,7 +19,6 @@ from deep_hpmd.data.step import Step
 from deep_hpmd.data.window import Window
 from deep_hpmd.deep.model.history import needed_length
 from deep_hpmd.deep.model.settings import MemorySettings
-from deep_hpmd.deep.nn.scaling import UsedHistory
 from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.errors import UserError
 
@@ -120,9 +119,8 @@ def test_the_chosen_window_just_covers_the_delay(delay):
             following, _, _, last, _ = env.step(action)
             replay.add(Step(observation=now, action=action, next_observation=following, truncated=last))
             now = following
-    plain = UsedHistory(torch.ones(0), 1)
     lengths, generator = [1, 2, 3, 4, 6], torch.Generator().manual_seed(0)
-    assert needed_length(codec.window, replay, plain, MemorySettings(), lengths, generator) == delay + 1
+    assert needed_length(codec.window, replay, MemorySettings(), lengths, generator) == delay + 1
 
 
 def test_a_cue_is_remembered_by_training_predict_and_the_planner(cued):
@@ -191,10 +189,10 @@ def test_an_agent_remembers_when_it_is_opened_again():
         agent.learn(iterations=2)
     with deep_hpmd.Agent.open("run") as agent:
         policy, state = agent.run.policy, None
-        for t in (12.5, 14, 13):  # the first does not follow from the last step, so it starts an episode
+        for t in (14.5, 14, 13):  # the first is too far from the last step, so it starts an episode
             action, state = policy.predict([t], state, deterministic=True)
             assert agent.act([t], deterministic=True) == pytest.approx(action)
-            agent.observe([t], action, 0.0, [{12.5: 14, 14: 13, 13: 9}[t]], False, False)
+            agent.observe([t], action, 0.0, [{14.5: 14, 14: 13, 13: 9}[t]], False, False)
         remembered = agent.act([9], deterministic=True)
     with deep_hpmd.Agent.open("run") as agent:
         assert agent.act([9], deterministic=True) == remembered != policy.predict([9], deterministic=True)[0]

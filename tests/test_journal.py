@@ -18,6 +18,7 @@ from deep_hpmd.data import journal as journals
 from deep_hpmd.data.journal import Journal, JournalWriter, record_type
 from deep_hpmd.data.spec import Spec
 from deep_hpmd.data.step import IMPORTED, Step
+from deep_hpmd.envs.feeder import Feeder
 from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.errors import UserError
 from deep_hpmd.training.experience import Experience
@@ -145,7 +146,7 @@ def test_replay_is_the_latest_steps_and_no_sequence_leaves_its_episode(plot, pau
     own = [step for step in steps if step.copy != IMPORTED]
     with closing(JournalWriter(PATH, codec.spec)) as journal, pytest.MonkeyPatch.context() as patch:
         patch.setattr(journals, "_CHUNK", 100)
-        experience = Experience(journal, replay, codec, copies=2, seed=0, forgotten=0)
+        experience = Experience(journal, Feeder(replay, codec, 0, None), codec, forgotten=0)
         returns = [x for pause in [*sorted(pauses), len(own)] for x in experience.feed(pause)]
     assert experience.steps == len(own) and replay.added == len(steps)
     ended = [sum(s.reward for s in own if s.episode == step.episode) for step in own if step.last]

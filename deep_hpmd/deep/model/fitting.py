@@ -25,24 +25,22 @@ class _Sequences(NamedTuple):
 
 
 class ModelFitter:
-    saved = ("model", "seen")
+    saved = ("model", "seen", "holding")
 
     def __init__(self, model: WorldModel, replay: Replay) -> None:
         self.model, self.replay, self.settings = model, replay, model.settings
         self.seen = 0  # real steps
+        self.holding = self.settings.held_fits  # the fits that are still to leave some steps out
 
     def __call__(self, generator: torch.Generator) -> dict[str, float]:
-        """New steps test the model before it is fitted to them. Its first fit holds some out instead."""
+        """New steps test the model before it is fitted to them. Until any come, it holds some out."""
         model, replay, settings = self.model, self.replay, self.settings
         new = replay.since(self.seen)
         first, self.seen = not self.seen, replay.real
-        held = new[:0]
-        if first:
-            held = new[
-                (new // settings.block % settings.held_out == settings.held_out - 1) & replay.is_real(new)
-            ]
-        else:
+        if not first and len(new):
             self._test(new)
+            self.holding = 0
+        held = self._held_out()
         self._observe(new)
         classes = model.reward_head.observe(
             replay.steps.reward[: replay.size], replay.steps.terminated[: replay.size]
@@ -57,6 +55,7 @@ class ModelFitter:
                 model.trainer.step(torch.stack(list(losses.values())).sum(), settings.pace(replay.real))
         metrics = {f"{name}_loss": loss.item() for name, loss in losses.items()} | self._measure(generator)
         self._test(held)
+        self.holding = max(self.holding - 1, 0)
         model.trust.follow()
         metrics |= {"new_error": model.trust.error, "reliance": model.trust.reliance}
         return {f"model/{name}": value for name, value in metrics.items()}
@@ -165,9 +164,21 @@ class ModelFitter:
         """What the model cannot explain even of fitted steps is chance, and no reason to distrust it."""
         if len(rows):
             errors, _ = self._errors(rows[:: len(rows) // self._most_measured() + 1])
-            counted = 1 - (self.model.unexplained / self.settings.chance).square().clamp(max=1)
+            counted = 1 - (self.model.unexplained / self._chances()).square().clamp(max=1)
             errors = (errors.clamp(max=self.settings.largest_error) * counted).mean(-1)
             self.model.trust.measure(errors, self.replay.real)
+
+    def _held_out(self) -> Tensor:
+        settings, rows = self.settings, self.replay.newest(self.replay.size * bool(self.holding))
+        return rows[
+            (rows // settings.block % settings.held_out == settings.held_out - 1) & self.replay.is_real(rows)
+        ]
+
+    def _chances(self) -> Tensor:
+        """The errors [V + 1] from which each variable, and the reward, is taken to be random."""
+        chances = torch.full_like(self.model.unexplained, self.settings.chance)
+        chances[self.model.encoder.numbers : -1] = self.settings.category_chance
+        return chances.index_fill(0, self.model.numbers.flags, self.settings.category_chance)
 
     def _measure(self, generator: torch.Generator) -> dict[str, float]:
         """On fitted steps: fit the leverage, and decide whether the likeliest next state is enough."""
@@ -176,11 +187,8 @@ class ModelFitter:
         errors, forecast = self._errors(rows)
         model.leverage.fit(forecast.hidden, int(replay.is_real(replay.newest(replay.size)).sum()))
         model.unexplained, model.usual_uncertainty = errors.mean(0), float(model.uncertainty(forecast).mean())
-        variables, size = model.unexplained[:-1], model.encoder.numbers
-        random = (variables[:size] > settings.chance).any() or (
-            variables[size:] > settings.category_chance
-        ).any()
-        model.deterministic = settings.outcomes == 1 or not random
+        variables = model.unexplained[:-1]
+        model.deterministic = settings.outcomes == 1 or not (variables > self._chances()[:-1]).any()
         return {
             "error_1_steps": float(variables.mean()),
             "unexplained": float(variables.max()),

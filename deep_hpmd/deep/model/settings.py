@@ -38,7 +38,7 @@ class TrustSettings:
 
     largest_error: float = 4.0  # that one variable counts with at one step
     chance: float = 0.3  # the error on fitted steps from which a quantity is taken to be random
-    category_chance: float = 0.1  # the same for a category, whose other values may be far worse
+    category_chance: float = 0.02  # the same for a category or a flag, where a rare value may be far worse
     least_memory: int = 80  # steps that the error is a mean over
     memory_share: float = 0.1  # or this share of all
     few_steps: int = 2000  # real ones, at which that loss is halved
@@ -46,7 +46,8 @@ class TrustSettings:
     value_depth: int = 24  # imagined steps that a value stands for
     negligible: float = 0.05  # a trust this near to 0 or 1 counts as that, which spares fitting a value
     reliance_step: float = 0.15  # the most that the values' weights move in an iteration
-    held_out: int = 10  # one in so many blocks of given steps is left out of the first fit, to measure it
+    held_out: int = 10  # one in so many blocks of given steps is left out of the first fits, to test them
+    held_fits: int = 16
     block: int = 20  # steps
 
 

@@ -19,7 +19,7 @@ from deep_hpmd.hpmd.protocols import Model, Policy
 
 @dataclass
 class NetworkLeaf:
-    """XX
+    """It estimates V^pi_k, not V*, so that h = 1 is PMD: by the head and by `real`, weighed by `reliance`.
 
     `decode` gives the observations of imagined states, if they have any. The prior then imitates pi_k where
     it has to play, and otherwise only at real states.
