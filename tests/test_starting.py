@@ -60,10 +60,10 @@ def files(folder):
 
 def test_logs_alone_give_the_best_policy_and_true_estimates(capsys):
     steps = logged(Tank(), 600)
-    run = small(None, data=steps, steps=0, iterations=12)
+    run = small(None, data=steps, steps=0, iterations=24)  # the policy overshoots while pi_0 fades
     assert "Steps: 600. Episodes: 30" in capsys.readouterr().out
     assert acts(deep_hpmd.load(run.dir).policy) == pytest.approx(best(LEVELS), abs=0.25)
-    assert (run.summary["env_steps"], run.summary["iterations"], run.summary["eval_return"]) == (0, 12, None)
+    assert (run.summary["env_steps"], run.summary["iterations"], run.summary["eval_return"]) == (0, 24, None)
     found = run.summary["estimates"]
     assert found["model_return"] == pytest.approx(true_return(run.policy, steps.observations[::20]), abs=3)
     assert found["logged_return"] == pytest.approx(steps.rewards.sum() / 30) and found["logged_return"] < -20
