@@ -100,5 +100,5 @@ def answers(run):
 
 def checksum(steps, count):
     """Of the first `count` steps. The last of them may be marked as truncated once others follow."""
-    columns = tree_leaves({name: x for name, x in vars(steps).items() if name != "truncated"})
+    columns = tree_leaves({name: x for name, x in vars(steps).items() if name not in ("truncated", "costs")})
     return zlib.crc32(b"".join(np.asarray(x[:count], "<f8").tobytes() for x in columns))

@@ -51,6 +51,8 @@ def steps_of(spec, plot):
             legal=before[1],
             action=action,
             reward=random.normal(),
+            cost=random.normal(),
+            handed=bool(random.integers(2)),
             next_observation=after[0],
             next_legal=after[1],
             terminated=end == "T",

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 from torch.utils._pytree import tree_leaves
-from toys import TINY, Fall, Glow, Tank, logged, timeless, tiny
+from toys import TINY, Fall, Glow, Tank, each_step, logged, timeless, tiny
 
 import deep_hpmd
 
@@ -54,7 +54,7 @@ def test_nothing_of_the_process_changes_even_while_a_run_learns(frozen):
             before = settings_of_the_process()
             lent = torch.get_num_threads(), torch.get_rng_state().tolist(), threading.active_count()
             with deep_hpmd.Agent(Tank.observation_space, Tank.action_space, **settings) as agent:
-                for step in zip(*vars(steps).values(), strict=True):
+                for step in each_step(steps):
                     agent.observe(*step)
                 agent.learn(iterations=1, wait=False)
                 agent.learn()

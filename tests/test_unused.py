@@ -10,7 +10,7 @@ import gymnasium
 import pytest
 from gymnasium.spaces import MultiDiscrete
 from stored_kinds import PAIR, Dice
-from toys import QUIET, TINY, Fall, Tank, logged, timeless
+from toys import QUIET, TINY, Fall, Tank, each_step, logged, timeless
 
 import deep_hpmd
 from deep_hpmd.config.values import FIELDS, PUBLIC, as_layer
@@ -92,7 +92,7 @@ def outcome(env, settings):
         warnings.simplefilter("always")
         if env is deep_hpmd.Agent:
             with deep_hpmd.Agent(Tank.observation_space, Tank.action_space, **settings) as agent:
-                for step in zip(*vars(logged(Tank(), 20)).values(), strict=True):
+                for step in each_step(logged(Tank(), 20)):
                     agent.observe(step[0], agent.act(step[0]), *step[2:])
                     agent.learn()
             run = agent.run

@@ -8,7 +8,7 @@ import pytest
 from gymnasium.spaces import Box, Discrete
 from hypothesis import given
 from hypothesis import strategies as st
-from toys import TINY, Corridor, Script, Tank, logged, tiny
+from toys import TINY, Corridor, Script, Tank, each_step, logged, tiny
 
 import deep_hpmd
 from deep_hpmd.data.outliers import Ranges
@@ -56,7 +56,7 @@ def notes(run):
 
 
 def with_code(steps, name, place):
-    columns = {key: x.copy() for key, x in vars(steps).items()}
+    columns = {key: x.copy() for key, x in vars(steps).items() if x is not None}
     columns[name][place] = -9999
     if name == "next_observations":
         columns["observations"][place + 1] = -9999
@@ -69,7 +69,7 @@ def from_log(steps):
 
 def from_loop(steps):
     with deep_hpmd.Agent(Tank.observation_space, Tank.action_space, **LEARNS) as agent:
-        for step in zip(*vars(steps).values(), strict=True):
+        for step in each_step(steps):
             agent.observe(*step)
             agent.learn()
     return agent.run
@@ -134,7 +134,7 @@ def test_a_sensor_that_is_read_again_goes_on_with_the_episode_and_its_memory():
     chosen = []
     for seen in (steps, reread):
         with deep_hpmd.Agent(Tank.observation_space, Tank.action_space, **TINY, history=3) as agent:
-            for step in list(zip(*vars(seen).values(), strict=True))[:-1]:
+            for step in list(each_step(seen))[:-1]:
                 agent.observe(*step)
                 agent.learn()
             chosen.append(agent.act(seen.observations[-1], deterministic=True))

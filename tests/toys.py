@@ -281,3 +281,8 @@ def logged(env, steps, act=None):
     return deep_hpmd.Transitions(
         *(tree_map(lambda *x: np.array(x), *column) for column in zip(*rows, strict=True))
     )
+
+
+def each_step(steps):
+    """The arguments of `Agent.observe`."""
+    return zip(*(x for name, x in vars(steps).items() if name != "costs"), strict=True)

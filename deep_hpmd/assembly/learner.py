@@ -9,6 +9,7 @@ import torch
 
 from deep_hpmd.assembly.auto import can_remember, tried_actions
 from deep_hpmd.assembly.compatibility import check_network, check_parts, check_sizes
+from deep_hpmd.assembly.constraint import add_multiplier, priced
 from deep_hpmd.assembly.lookahead import build_acting, build_lookahead
 from deep_hpmd.assembly.model import ModelBundle, build_model, build_replay
 from deep_hpmd.assembly.policy import build_critic, build_policy
@@ -67,6 +68,8 @@ def build_parts(config: Config, task: Task, device: torch.device) -> Parts:
     described, streams, take = task.description, Streams(config.seed, device), Usage(config)
     check_parts(config, described.codec.spec, task.mdp)
     bundle = build_model(take, task, streams["model"])
+    if constrained := config.cost_limit is not None and config.model.name != "learned":
+        bundle = priced(take, task, bundle)
     check_sizes(config, task, bundle.state_size, bundle.outcomes)
     model, listed, replay = bundle.model, None, None
     if task.mdp and (config.sampler.name == "all" or config.policy.name == "table"):
@@ -79,6 +82,8 @@ def build_parts(config: Config, task: Task, device: torch.device) -> Parts:
         source = from_pool(observed(model, model.pool(take("sampler.pool"), streams["sampler"])))
     assembly = _Assembly(take, described, bundle, source, listed, replay, streams)
     learner = assembly.learner()
+    if constrained:
+        add_multiplier(take, task, bundle, learner)
     if replay and bundle.history and can_remember(config) and config.history in (1, AUTO):
         world, bundle.history.steps = bundle.world, 1
         choice = described.codec.window, replay, bundle.history, take.part(MemorySettings), config.seed

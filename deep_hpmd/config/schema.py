@@ -6,9 +6,9 @@ Where a key has several parts to choose from, its section holds the settings of 
 from dataclasses import dataclass, field
 from typing import Any
 
+from deep_hpmd.data.log_settings import DataSettings
 from deep_hpmd.data.settings import (
     CutSettings,
-    DataSettings,
     DiscountSettings,
     GatherSettings,
     OutlierSettings,
@@ -32,6 +32,7 @@ from deep_hpmd.hpmd.settings import (
     LinearCriticSettings,
     LookaheadSettings,
     MirrorSettings,
+    MultiplierSettings,
     PolicySettings,
     RolloutSettings,
     StepsizeSettings,
@@ -124,6 +125,9 @@ class Config:
     reward: str | None = setting(
         None, "g(observations, actions, next_observations), in the place of the rewards.", function=True
     )
+    cost_limit: float | None = setting(
+        None, "The most that an episode's costs may sum to, on average; on a table, their discounted sum."
+    )
     run_dir: str | None = setting(None, "Where the run is written; null is a new folder under runs/.")
     device: str = setting("auto", "`auto` is `cpu`. Others, such as `cuda`, are untested.")
     threads: int = setting(1, "Torch threads.", ge=1, le=1024)
@@ -145,6 +149,7 @@ class Config:
         EvaluationSettings, "Measurements, which never feed the learner."
     )
     checkpoint: CheckpointSettings = setting(CheckpointSettings, "What is saved.")
+    multiplier: MultiplierSettings = field(default_factory=MultiplierSettings)
     discount: DiscountSettings = field(default_factory=DiscountSettings)
     outliers: OutlierSettings = field(default_factory=OutlierSettings)
     real_value: RealValueSettings = field(default_factory=RealValueSettings)

@@ -21,7 +21,8 @@ from deep_hpmd.data.step import IMPORTED, SIGNALS, Step, by_field
 from deep_hpmd.errors import damaged, reading, writing
 
 # A record's last byte. It is never 0, not even with one bit flipped, so it shows that the record is whole.
-_WHOLE, _START, _TERMINATED, _TRUNCATED = 0xC0, 1, 2, 4
+_WHOLE, _START = 0xC0, 1
+_FLAGS = {"terminated": 2, "truncated": 4, "handed": 8}
 _CHUNK = 2**22  # bytes read at once
 
 
@@ -32,7 +33,7 @@ def record_type(spec: Spec) -> np.dtype:
             ("copy", "<i2"),
             ("episode", "<u4"),
             ("action", "<f8", (spec.actions,)) if spec.continuous else ("action", "<u2"),
-            *((name, "<f8") for name in SIGNALS),
+            *((name, "<f8") for name in _signals(spec)),
             ("bytes", "u1", (in_bytes,)),
             ("floats", f"<f{spec.dtype.itemsize}", (spec.width - in_bytes,)),
             ("legal", "?", (spec.actions * spec.masked,)),
@@ -40,6 +41,10 @@ def record_type(spec: Spec) -> np.dtype:
             ("flags", "u1"),
         ]
     )
+
+
+def _signals(spec: Spec) -> list[str]:
+    return [name for name in SIGNALS if spec.costs or name != "cost"]
 
 
 def _byte_columns(spec: Spec) -> np.ndarray:
@@ -77,12 +82,11 @@ class Journal:
         for first, chunk, whole in self._chunks(0):
             if not whole.all():
                 raise damaged(self.path, f"record {first + whole.argmin():,}")
-            columns = {name: chunk[name].tolist() for name in ("copy", "episode", *SIGNALS)} | {
+            columns = {name: chunk[name].tolist() for name in ("copy", "episode", *_signals(self.spec))} | {
                 "action": chunk["action"] if self.spec.continuous else chunk["action"].tolist(),
                 "next_observation": self._rows(chunk),
                 "next_legal": chunk["legal"] if self.spec.masked else [None] * len(chunk),
-                "terminated": (chunk["flags"] & _TERMINATED > 0).tolist(),
-                "truncated": (chunk["flags"] & _TRUNCATED > 0).tolist(),
+                **{name: (chunk["flags"] & bit > 0).tolist() for name, bit in _FLAGS.items()},
             }
             for i, starts in enumerate((chunk["flags"] & _START).tolist()):
                 held: dict[str, Any] = {name: column[i] for name, column in columns.items()}
@@ -113,9 +117,9 @@ class Journal:
         """The next records, for N steps. Those that are `starts` [N] get one more, for where they began."""
         places = np.arange(len(starts)) + starts.cumsum()
         records, firsts = np.zeros(places[-1] + 1, self._type), places[starts] - 1
-        for name in ("copy", "episode", "action", *SIGNALS):
+        for name in ("copy", "episode", "action", *_signals(self.spec)):
             records[name][places] = getattr(steps, name)
-        records["flags"][places] = _WHOLE | _TERMINATED * steps.terminated | _TRUNCATED * steps.truncated
+        records["flags"][places] = _WHOLE + sum(bit * getattr(steps, name) for name, bit in _FLAGS.items())
         records[firsts] = records[firsts + 1]
         records["flags"][firsts] = _WHOLE | _START
         for name, columns in (("bytes", self._in_bytes), ("floats", ~self._in_bytes)):
@@ -160,10 +164,12 @@ class JournalWriter(Journal):
     def append(self, step: Step) -> None:
         """Once this returns, the step survives the death of the process. If it raises, none of it is kept."""
         before = self.latest.get(step.copy)
-        follows = before and before.episode == step.episode
-        starts = np.array(
-            [not (before and follows and np.array_equal(before.next_observation, step.observation))]
+        follows = (
+            before
+            and before.episode == step.episode
+            and np.array_equal(before.next_observation, step.observation)
         )
+        starts = np.array([not follows])
         records = self._packed(by_field(np.array, [step]), starts)
         self._write(self.records, records.tobytes())
         self.records += len(records)

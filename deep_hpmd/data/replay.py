@@ -57,6 +57,7 @@ class Replay:
             next_legal=column(torch.bool, spec.actions) if spec.masked else None,
             terminated=column(torch.bool),
             truncated=column(torch.bool),
+            handed=column(torch.bool),
             episode=column(torch.int64),
             copy=column(torch.int32),
             **{name: column(torch.float64) for name in SIGNALS},

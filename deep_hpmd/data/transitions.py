@@ -28,6 +28,7 @@ class Transitions:
         next_observations: Like `observations`.
         terminated: Booleans [N], true where the step ended the task.
         truncated: Booleans [N], true where the episode was cut short.
+        costs: [N], for `cost_limit`. None unless every step has one.
     """
 
     observations: Any
@@ -36,18 +37,20 @@ class Transitions:
     next_observations: Any
     terminated: np.ndarray
     truncated: np.ndarray
+    costs: np.ndarray | None = None
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            setattr(self, field.name, _as_arrays(getattr(self, field.name), field.name))
-        for name in ("rewards", "terminated", "truncated"):
+        for name in self._given():
+            setattr(self, name, _as_arrays(getattr(self, name), name))
+        for name in ("rewards", "terminated", "truncated", *["costs"] * (self.costs is not None)):
+            flag = name in ("terminated", "truncated")
             column = _as_array(getattr(self, name), name)
             if column.ndim != 1:
                 raise UserError(f"{name} has shape {column.shape}. Give one number for each step.")
-            if name != "rewards" and column.dtype != bool and (wrong := (column != 0) & (column != 1)).any():
+            if flag and column.dtype != bool and (wrong := (column != 0) & (column != 1)).any():
                 at = wrong.argmax()
                 raise UserError(f"{name} is {column[at]} at step {at}. Give True or False for each step.")
-            setattr(self, name, column if name == "rewards" else column.astype(bool))
+            setattr(self, name, column.astype(bool) if flag else column)
         for name, array in self._flat()[0].items():
             if array.shape[:1] != (len(self),):
                 raise UserError(
@@ -70,18 +73,24 @@ class Transitions:
 
     @classmethod
     def load(cls, file: str | os.PathLike[str]) -> Self:
-        """Read the steps in `file`: one that `save` wrote, or any .npz with the six arrays."""
-        names = [field.name for field in fields(cls)]
+        """Read the steps in `file`: one that `save` wrote, or any .npz with arrays of these names."""
+        names = [field.name for field in fields(cls) if field.name != "costs"]
         try:
             with Path(file).expanduser().open("rb") as opened, np.load(opened) as arrays:
                 structure = json.loads(arrays[_STRUCTURE].item()) if _STRUCTURE in arrays else names
-                columns = [_nested(part, arrays) for part, _ in zip(structure, names, strict=True)]
+                columns = [
+                    _nested(part, arrays) for part, _ in zip(structure[: len(names)], names, strict=True)
+                ]
+                columns.append(arrays.get("costs"))
         except Exception as error:  # zipfile and NumPy raise a dozen kinds on a damaged file
             raise UserError(
                 f"{file} cannot be read as steps: {one_line(error)}\n"
                 f"Give an .npz file with the arrays {', '.join(names)}."
             ) from None
         return cls(*columns)
+
+    def _given(self) -> list[str]:
+        return [field.name for field in fields(self) if field.name != "costs" or self.costs is not None]
 
     def _flat(self) -> tuple[dict[str, np.ndarray], list[Any]]:
         """The arrays by name, and for each field a tree of those names, in the form that files store."""
@@ -97,7 +106,7 @@ class Transitions:
             arrays[name] = part
             return name
 
-        return arrays, [named(getattr(self, field.name), field.name) for field in fields(self)]
+        return arrays, [named(getattr(self, name), name) for name in self._given()]
 
 
 def _nested(structure: Any, arrays: Mapping[str, np.ndarray]) -> Any:

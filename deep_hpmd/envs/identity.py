@@ -38,6 +38,7 @@ def is_alike(found: list[str] | None, stored: list[str] | None) -> bool:
     """Refuses an environment that was built with other numbers, and warns of any other difference."""
     if not (found and stored):
         return True
+    faults = []
     for now, then in zip_longest(found, stored, fillvalue="no wrapper"):
         changing = {name for name, x in _NUMBER.findall(then) if x == CHANGING}
         differing = _differing(now, then) - changing
@@ -46,9 +47,10 @@ def is_alike(found: list[str] | None, stored: list[str] | None) -> bool:
         fault = f"The environment has {now} where the run had {then}."
         if _class(now) == _class(then) and differing & _numbers(now).keys() & _numbers(then).keys():
             raise other_plant(fault)
-        warnings.warn(f"{fault} {OTHER_TASK}", stacklevel=2)
-        return False
-    return True
+        faults.append(fault)
+    if faults:
+        warnings.warn(f"{faults[0]} {OTHER_TASK}", stacklevel=2)
+    return not faults
 
 
 def other_plant(fault: str) -> UserError:

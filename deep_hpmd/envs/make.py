@@ -105,9 +105,7 @@ def probe(env: Env, stored: Mapping[str, Any] | None = None) -> Codec:
         shown = codec.mask_in(observation)
         if shown is None or not np.array_equal(shown, codec.mask(mask).ravel()):  # it is of something else
             codec = codec.with_masks(shown=False)
-    return (
-        codec.read_as(**{key: stored[key] for key in ENCODING_OPTIONS if key in stored}) if stored else codec
-    )
+    return codec.read_as(**{key: stored[key] for key in ENCODING_OPTIONS}) if stored else codec
 
 
 def reset(env: Env, seed: int) -> tuple[Any, dict[str, Any]]:

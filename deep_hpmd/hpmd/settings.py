@@ -91,3 +91,8 @@ class PolicySettings:
     min_std: float = setting(
         AUTO, "Continuous actions: the least spread, in half-ranges.", gt=0, le=1, auto=True
     )
+
+
+@dataclass(frozen=True)
+class MultiplierSettings:
+    """Of lambda, the price of a cost."""

@@ -43,6 +43,7 @@ def transitions_of(steps: list[Step], codec: Codec) -> Transitions:
         return codec.stacked_observations(np.array(rows).reshape(len(rows), spec.width))
 
     actions = np.array([step.action for step in steps], float if spec.continuous else int)
+    costs = np.array([step.cost for step in steps], float)
     return Transitions(
         observations([step.observation for step in steps]),
         codec.stacked_actions(actions.reshape(-1, spec.actions) if spec.continuous else actions),
@@ -50,4 +51,5 @@ def transitions_of(steps: list[Step], codec: Codec) -> Transitions:
         observations([step.next_observation for step in steps]),
         np.array([step.terminated for step in steps], bool),
         np.array([step.truncated for step in steps], bool),
+        costs if len(costs) and np.isfinite(costs).all() else None,
     )

@@ -1,7 +1,7 @@
 """What a run is given to start from: logs, another run, or a controller."""
 
 import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,17 +12,15 @@ from deep_hpmd.assembly.auto import adapted
 from deep_hpmd.assembly.own import POLICY_PARTS, find_function, is_own, named
 from deep_hpmd.assembly.task import TaskInfo
 from deep_hpmd.config.schema import Config
-from deep_hpmd.data.logs import Columns, Logs, read_logs
 from deep_hpmd.data.step import Step, by_field
-from deep_hpmd.data.transitions import Transitions
-from deep_hpmd.declare import OBJECT
 from deep_hpmd.deep.policy.cloning import Teacher
 from deep_hpmd.envs.spaces.codec import Codec
-from deep_hpmd.envs.spaces.logged import as_space, encoded
+from deep_hpmd.envs.spaces.logged import as_space
 from deep_hpmd.errors import UserError
 from deep_hpmd.store.folder import RunFolder
 from deep_hpmd.trained.run import Run, open_run
 from deep_hpmd.trained.stored import stored_steps, stored_task, transitions_of
+from deep_hpmd.training.given_steps import as_steps, read_data
 
 FEWEST_ITERATIONS, MOST_ITERATIONS = 40, 1000  # and between those, the root of the number of steps
 
@@ -38,7 +36,7 @@ class WarmStart:
     def __post_init__(self) -> None:
         config, new = self.config, self.folder is None
         self._teaches = self.folder is None or not self.folder.has_initial()
-        self._logs = _read(config, self.objects) if config.data.path and new else None
+        self._logs = read_data(config, self.objects) if config.data.path and new else None
         self._run: Run | None = None
         if config.start and self._teaches:
             self._run = _old_run(config, self.objects)
@@ -82,9 +80,9 @@ class WarmStart:
             old = self._run.policy.task.codec
             if held := stored_steps(self._run.dir, old):
                 masks = [np.array([x.legal for x in held]), np.array([x.next_legal for x in held])]
-                parts.append(_as_steps(transitions_of(held, old), masks if old.spec.masked else None, task))
+                parts.append(as_steps(transitions_of(held, old), masks if old.spec.masked else None, task))
         if self._logs:
-            parts.append(_as_steps(self._logs.transitions, None, task))
+            parts.append(as_steps(self._logs.transitions, None, task))
         if parts:
             steps = by_field(lambda x: np.concatenate(x) if np.ndim(x[0]) else x[0], parts)
             ends = np.cumsum([len(part.reward) for part in parts]) - 1
@@ -132,44 +130,6 @@ def _old_run(config: Config, objects: dict[str, Any]) -> Run:
             f"The steps of {run.dir} were paid by a function, and new ones would not be. Give reward=."
         )
     return run
-
-
-def _read(config: Config, objects: dict[str, Any]) -> Logs:
-    fields = asdict(config.data)
-    path = fields.pop("path")
-    if path == OBJECT and "data" not in objects:
-        raise UserError("This run's data was a Python object, which is not stored. Pass it as data=.")
-    fields.update(low=config.data.low or None, high=config.data.high or None)
-    logs = read_logs(objects.get("data", path), Columns(**fields))
-    if not (logs.has_rewards or config.reward):
-        raise UserError(
-            "The logs have no rewards. Name their column as data.reward, or give a function as reward=."
-        )
-    print(logs.report, flush=True)
-    return logs
-
-
-def _as_steps(logged: Transitions, masks: list[np.ndarray] | None, task: TaskInfo) -> Step:
-    """`masks` are those [N, A] before and after each step, if they were stored."""
-    steps = encoded(logged, task.codec)
-    if not task.codec.spec.masked:
-        return steps
-    if masks is None and steps.legal is not None and steps.next_legal is not None:  # from the observations
-        masks = [steps.legal, steps.next_legal]
-    if masks is None and "legal" in task.arrays:
-        masks = [
-            task.arrays["legal"].numpy()[rows[:, 0].astype(int)]
-            for rows in (steps.observation, steps.next_observation)
-        ]
-    if masks is None:
-        raise UserError(
-            "The environment has action masks, and the given steps have none. "
-            "Pass the steps to an Agent's `observe`, with their masks."
-        )
-    legal, next_legal = masks
-    if legal.shape[1] != task.codec.spec.actions or not legal[np.arange(len(logged)), steps.action].all():
-        raise UserError("The given steps hold actions that are illegal here. Give steps of this task.")
-    return replace(steps, legal=legal, next_legal=next_legal)
 
 
 def _controller(function: Any, codec: Codec) -> Teacher:

@@ -82,7 +82,7 @@ def without_wild_actions(steps: Transitions, columns: Columns) -> tuple[Transiti
     if not wild.any():
         return steps, {}
     fields = vars(steps) | {"truncated": steps.truncated | (np.append(wild[1:], False) & ~steps.terminated)}
-    return Transitions(**tree_map(lambda x: x[~wild], fields)), {
+    return Transitions(**tree_map(lambda x: None if x is None else x[~wild], fields)), {
         "an action far from all others": int(wild.sum())
     }
 

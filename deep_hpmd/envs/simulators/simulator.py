@@ -197,7 +197,11 @@ class GymSimulator(Simulator):
                 with sandbox.seeded(trial.seed):
                     again = advance(sandbox.restore(trial.saved), self.codec, self.codec.decode(trial.action))
                 self.calls += 1
-                if not all(np.array_equal(getattr(again, x), getattr(trial.after, x)) for x in FIELD_NAMES):
+                if not all(
+                    np.array_equal(getattr(again, x), getattr(trial.after, x))
+                    for x in FIELD_NAMES
+                    if x != "cost"
+                ):
                     return "a restored copy steps differently"
         except UserError as error:
             raise UserError(f"In the simulator: {error}") from error

@@ -22,8 +22,14 @@ from deep_hpmd.envs.spaces.stored import space_from_json, space_to_json
 from deep_hpmd.errors import MAX_JOINT_ACTIONS, UserError
 
 SHOWN = "mask_in_observation"  # its key in JSON
-# How a learner reads the spaces, at their plainest.
-ENCODING_OPTIONS: dict[str, Any] = {"factored": False, "embedded": False, "keypoints": False, "history": 1}
+# How a learner reads the spaces, at their plainest, and whether the journal holds costs.
+ENCODING_OPTIONS: dict[str, Any] = {
+    "factored": False,
+    "embedded": False,
+    "keypoints": False,
+    "history": 1,
+    "costs": True,
+}
 
 
 class Codec:
@@ -81,6 +87,7 @@ class Codec:
             byte_channels=tuple(field in self._in_bytes for field in pictures for _ in range(field.channels)),
             embedded=self.options["embedded"],
             keypoints=self.options["keypoints"],
+            costs=self.options["costs"],
         )
         self.window = Window(self.spec, self.options["history"])
         self._dtype = np.float32 if image else np.float64

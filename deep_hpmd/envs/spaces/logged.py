@@ -51,6 +51,7 @@ def encoded(logged: Transitions, codec: Codec) -> Step:
         legal=legal,
         action=actions,
         reward=logged.rewards,
+        cost=np.full(len(logged), np.nan) if logged.costs is None else logged.costs,
         next_observation=after,
         next_legal=next_legal,
         terminated=logged.terminated,

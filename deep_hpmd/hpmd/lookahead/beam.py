@@ -63,7 +63,7 @@ class BeamLookahead:
         for level in reversed(levels):
             best = unsampled_q.argmax(-1, keepdim=True)
             q, unsampled_q = (
-                _with_history(level, level.discounts * counted, x.gather(1, best)[:, 0])
+                _with_gains(level, level.discounts * counted, x.gather(1, best)[:, 0])
                 for x, counted in ((q, 1), (unsampled_q, level.whole))
             )
         return q[:, 0]
@@ -100,7 +100,7 @@ class BeamLookahead:
         return [owners * outcomes + picked, shares, whole]
 
 
-def _with_history(level: _Level, discounts: Tensor, reached: Tensor) -> Tensor:
+def _with_gains(level: _Level, discounts: Tensor, reached: Tensor) -> Tensor:
     """Q [N, K] once the expanded children are worth `reached` [M] in place of their leaf values."""
     gains = discounts * (reached - level.values)
     return level.q.flatten().index_add(0, level.chosen // level.outcomes, gains).view_as(level.q)
