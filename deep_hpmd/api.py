@@ -10,7 +10,7 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 from deep_hpmd.assembly.auto import settle
-from deep_hpmd.assembly.learner import build_parts
+from deep_hpmd.assembly.learner import Parts, build_parts
 from deep_hpmd.assembly.own import find_function
 from deep_hpmd.assembly.sharing import share_search
 from deep_hpmd.assembly.task import Task, TaskInfo, open_task
@@ -196,8 +196,13 @@ def _driver(
     described, device, ranks = task.description, opening.find_device(config.device), join()
     codec, folder = described.codec, given.folder
     alike = folder is None or _continue_task(described, stored_task(folder))
-    parts = build_parts(config, task, device)
-    share_search(ranks, config, described, parts.learner)
+
+    def build(description: TaskInfo) -> Parts:
+        parts = build_parts(config, replace(task, description=description), device)
+        share_search(ranks, config, description, parts.learner)
+        return parts
+
+    parts = build(described)
     take, monitor, evaluator, plan = parts.take, None, None, None
     take("progress", "rank_timeout")
     if task.mdp and take("evaluation.theory"):
@@ -215,7 +220,7 @@ def _driver(
         envs = evaluation_envs(config, env, make_env, plan.episodes, stack)
         evaluator = Evaluator(envs, codec, plan.episodes, config.evaluation.max_steps)
     take.warn_of_idle(chosen)
-    retraces, teacher = config.env.retrace, given.teacher(codec)
+    retraces, teach = config.env.retrace, given.teaching()
     repeats = retraces if retraces is not None else env is not None and is_known_simulator(config, env)
     if retraces is None:  # a finished run that is extended has no fault to recover from, and stays exact
         retraces = repeats or bool(folder and folder.summary())
@@ -225,8 +230,8 @@ def _driver(
     if env is not None and described.identity:
         stack.callback(_note_state, folder, described.identity, env)
     config = opening.located(config, folder)
-    training = stack.enter_context(closing(Training(config, codec, parts, folder, monitor, teacher)))
+    training = stack.enter_context(closing(Training(config, described, build, parts, folder, monitor, teach)))
     collector = Collector(training, copies, parts.simulator) if copies else None
     one_instance = evaluator is not None and evaluator.envs[0] is env and config.env.copies == 1
-    conclude = partial(conclusions, config, described, parts, tried=bool(evaluator or collector))
+    conclude = partial(conclusions, config, tried=bool(evaluator or collector))
     return Driver(training, collector, evaluator, plan, one_instance, retraces, repeats, seeded, conclude)

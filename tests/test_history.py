@@ -19,8 +19,13 @@ from deep_hpmd.data.step import Step
 from deep_hpmd.data.window import Window
 from deep_hpmd.deep.model.history import needed_length
 from deep_hpmd.deep.model.settings import MemorySettings
+from deep_hpmd.deep.nn.networks import ObservationNetwork
+from deep_hpmd.deep.nn.scaling import Inputs
+from deep_hpmd.deep.nn.widening import length_read, widened
 from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.errors import UserError
+
+CPU = torch.device("cpu")
 
 
 class Cue(gymnasium.Env):
@@ -84,7 +89,7 @@ def played(predict, env, seed):
 @pytest.fixture(scope="module")
 def cued(tmp_path_factory):
     folder = tmp_path_factory.mktemp("cued")
-    return small(Cue, history="auto", run_dir=folder, **{"evaluation.episodes": 20, "evaluation.every": 0})
+    return small(Cue, run_dir=folder, **{"evaluation.episodes": 20, "evaluation.every": 0})
 
 
 def test_a_row_holds_changes_categories_and_actions_newest_first():
@@ -108,7 +113,7 @@ def test_a_cut_window_is_the_shorter_window(first, second, steps):
     assert torch.equal(windows[1].latest(rows[1]), seen[-1])
 
 
-@pytest.mark.parametrize("delay", [0, 1, 3])
+@pytest.mark.parametrize("delay", [0, 1, 3, 11])
 def test_the_chosen_window_just_covers_the_delay(delay):
     env = Late(delay)
     codec, draws = Codec(env.observation_space, env.action_space), np.random.default_rng(0)
@@ -119,7 +124,7 @@ def test_the_chosen_window_just_covers_the_delay(delay):
             following, _, _, last, _ = env.step(action)
             replay.add(Step(observation=now, action=action, next_observation=following, truncated=last))
             now = following
-    lengths, generator = [1, 2, 3, 4, 6], torch.Generator().manual_seed(0)
+    lengths, generator = [1, 2, 3, 4, 6, 12, 16], torch.Generator().manual_seed(0)
     assert needed_length(codec.window, replay, MemorySettings(), lengths, generator) == delay + 1
 
 
@@ -137,7 +142,7 @@ def test_a_stored_policy_keeps_the_window_that_it_had(cued):
     for k, remembers in ((forgetful, False), (cued.policy.iteration, True)):
         policy, seen = cued.policy.at(k), []
         for side in (-1, 1):
-            state = policy.predict([side, 0], deterministic=True)[1]
+            state = policy.predict([side, 0], None, deterministic=True)[1]
             seen.append(
                 policy.probabilities([0, 2], state=policy.predict([0, 1], state, deterministic=True)[1])
             )
@@ -145,9 +150,9 @@ def test_a_stored_policy_keeps_the_window_that_it_had(cued):
 
 
 def test_episode_start_clears_only_its_own_state(cued):
-    state = cued.policy.predict([[1, 0]] * 2, deterministic=True)[1]
+    state = cued.policy.predict([[1, 0]] * 2, None, deterministic=True)[1]
     both = cued.policy.predict([[0, 1]] * 2, state, [True, False], deterministic=True)[1]
-    assert np.array_equal(both[0], cued.policy.predict([0, 1], deterministic=True)[1])
+    assert np.array_equal(both[0], cued.policy.predict([0, 1], None, deterministic=True)[1])
     assert np.array_equal(both[1], cued.policy.predict([0, 1], state[1], deterministic=True)[1])
     with pytest.raises(UserError, match="Pass back the state"):
         cued.policy.predict([0, 1], state)
@@ -195,13 +200,17 @@ def test_an_agent_remembers_when_it_is_opened_again():
             agent.observe([t], action, 0.0, [{14.5: 14, 14: 13, 13: 9}[t]], False, False)
         remembered = agent.act([9], deterministic=True)
     with deep_hpmd.Agent.open("run") as agent:
-        assert agent.act([9], deterministic=True) == remembered != policy.predict([9], deterministic=True)[0]
+        assert (
+            agent.act([9], deterministic=True)
+            == remembered
+            != policy.predict([9], None, deterministic=True)[0]
+        )
 
 
 @pytest.mark.parametrize(
     ("env", "settings"),
     [
-        (lambda: Late(1), {"history": "auto", "replay.gather": 55, "env.retrace": True}),
+        (lambda: Late(1), {"replay.gather": 55, "env.retrace": True, "checkpoint.seconds": 0}),
         (lambda: Late(1), {"history": 2, "env.copies": 2, "model.unroll": 2, "replay.gather": 55}),
         (lambda: Shown(board=True), {"history": 3, "replay.gather": 55}),
         (lambda: Shown(board=False), {"history": "auto", "replay.gather": 55}),
@@ -218,16 +227,65 @@ def test_a_new_run_takes_over_a_policy_with_another_window(cued):
     assert [played(run.policy.at(0).predict, Cue(), seed)[1] for seed in range(8)] == [1] * 8
 
 
-def test_a_run_that_needs_memory_is_told_once():
-    with pytest.warns(UserWarning, match="history=auto") as caught:
-        run = tiny(lambda: Late(2), steps=700, **{"replay.gather": 100})
-    assert sum("history=auto" in str(x.message) for x in caught) == 1
-    assert "the last 3 predict" in run.summary["notes"][0] and run.policy.predict([0])[1] is None
-    assert not tiny(lambda: Late(0), steps=700, **{"replay.gather": 100}).summary["notes"]
+def test_only_a_policy_with_memory_needs_its_state(cued):
+    for predict in (cued.policy.predict, cued.planner().predict):
+        with pytest.raises(UserError, match=r"remembers 3 steps.*state=None"):
+            predict([1, 0])
+    assert cued.policy.at(1).predict([1, 0])[1] is None
+
+
+def test_where_no_memory_is_needed_auto_is_a_window_of_one():
+    runs = [tiny(lambda: Late(0), steps=220, history=x, **{"replay.gather": 55}) for x in ("auto", 1)]
+    assert [row.pop("model/history") for row in runs[0].history[1:]] == [1] * 4
+    assert timeless(runs[0].history) == timeless(runs[1].history)
+    assert runs[0].policy.predict([0.5])[1] is None
+
+
+@pytest.mark.parametrize(
+    "space", [Box(0, 1, (2,)), Dict(a=Box(0, 255, (6, 6, 2), np.uint8), b=Box(0, 1), c=Discrete(3))]
+)
+def test_widened_weights_are_the_same_function_of_a_longer_window(space):
+    codec, generator = Codec(space, Discrete(2)), torch.Generator().manual_seed(0)
+    space.seed(0)
+    seen = [codec.encode([space.sample() for _ in range(5)])[0] for _ in range(4)]
+    outputs, weights = [], None
+    for window in (Window(codec.spec, 2), Window(codec.spec, 4)):
+        rows = window.start(seen[0])
+        for observations in seen[1:]:
+            rows = window.push(rows, torch.tensor([0, 1, 1, 0, 1]), observations)
+        network = ObservationNetwork("critic", inputs := Inputs(window.spec, CPU), [8, 3])
+        weights = weights or network.initial(generator) | {"scaling": inputs.update(rows)}
+        assert length_read(weights, window) == 2
+        outputs.append(network(widened(weights, window), rows))
+    assert outputs[0].std(0).min() > 0 and torch.allclose(*outputs, atol=1e-5)
+
+
+@given(st.integers(2, 4), st.integers(1, 5))
+def test_a_recalled_row_is_the_row_that_steps_push(length, steps):
+    window = Window(Codec(Dict(image=Box(0, 1, (2, 5, 5)), x=Box(0, 1, (2,))), Box(-1, 1, (1,))).spec, length)
+    seen = torch.rand(steps + 1, window.present.width, generator=torch.Generator().manual_seed(steps))
+    row, actions, kept = window.start(seen[:1]), seen[1:, :1], slice(1 - length, None)
+    for t in range(steps):
+        row = window.push(row, actions[t, None], seen[t + 1, None])
+    assert torch.equal(row, window.recalled(seen[:-1][kept], actions[kept], seen[1:][kept], seen[-1:]))
+
+
+def test_a_crash_after_the_window_grew_loses_nothing():
+    settings = {"replay.gather": 55, "env.retrace": True, "checkpoint.seconds": 1000}
+    whole = tiny(lambda: Late(1), steps=220, **settings)
+    assert [row["model/history"] for row in whole.history[1:]] == [1, 2, 2, 2]
+
+    def crash(row):
+        return 1 / (row["iteration"] - 3) and None
+
+    with pytest.raises(ZeroDivisionError):
+        tiny(lambda: Late(1), steps=220, run_dir="crashed", callback=crash, **settings)
+    assert deep_hpmd.load("crashed").model.predict([0.0], [1.0]).next_observation.shape == (1,)
+    assert timeless(deep_hpmd.train(lambda: Late(1), resume="crashed").history) == timeless(whole.history)
 
 
 def test_parts_that_cannot_remember_are_refused():
     with pytest.raises(UserError, match="`history` needs a learned model"):
         tiny("FrozenLake-v1", method="linear", history=2)
     with pytest.raises(UserError, match="`history` cannot change from 1 to auto"):
-        deep_hpmd.train(Cue, resume=tiny(Cue, steps=10).dir, steps=20, history="auto")
+        deep_hpmd.train(Cue, resume=tiny(Cue, steps=10, history=1).dir, steps=20, history="auto")

@@ -7,7 +7,6 @@ from deep_hpmd.config.schema import Config
 from deep_hpmd.config.values import changed
 from deep_hpmd.data.spec import MOST_HOT, Spec
 from deep_hpmd.declare import AUTO
-from deep_hpmd.deep.model.history import longest
 from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.hpmd.settings import ADAPTIVE_RULES
 
@@ -22,12 +21,12 @@ def adapted(config: Config, codec: Codec, tabular: bool = False) -> Codec:
     """How a new run's learner is to read the spaces."""
     spec = codec.spec
     many = not spec.continuous and spec.actions > MOST_JOINT and len(codec.choices) > 1
-    codec = codec.read_as(
+    return codec.read_as(
+        history=config.history or 1,
         factored=many and not (spec.masked or tabular) and factors_actions(config),
         embedded=max(spec.categories, default=0) > MOST_HOT,
         keypoints=bool(spec.image) and not plays_on_a_board(config, spec),
     )
-    return codec.read_as(history=config.history or longest(codec.window))  # which the others make room for
 
 
 def factors_actions(config: Config) -> bool:
@@ -68,6 +67,7 @@ def settle(config: Config, spec: Spec, time_limit: int | None, tabular: bool = F
     chosen = {
         "gamma": AUTO if unknown else gamma,
         "h": AUTO if world and _depth_may_vary(config) else 2 * FIXED_DEPTH if board else FIXED_DEPTH,
+        "history": AUTO if can_remember(config) else 1,
         "stepsize.warmup": 1 if config.imitates else WARMUP,
         "model.width": 32 if board else min(max(16 * round(2 * math.sqrt(size)), 64), 192),
         "model.batch": sized(128, 256, 64, 16),

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from deep_hpmd.assembly.auto import can_remember, tried_actions
+from deep_hpmd.assembly.auto import tried_actions
 from deep_hpmd.assembly.compatibility import check_network, check_parts, check_sizes
 from deep_hpmd.assembly.constraint import add_multiplier, priced
 from deep_hpmd.assembly.lookahead import build_acting, build_lookahead
@@ -20,14 +20,11 @@ from deep_hpmd.config.values import flatten
 from deep_hpmd.data.replay import Replay
 from deep_hpmd.declare import AUTO
 from deep_hpmd.deep.model.fitting import ModelFitter
-from deep_hpmd.deep.model.history import HistoryChoice
 from deep_hpmd.deep.model.refit import Refit, SelfFitting
 from deep_hpmd.deep.model.settings import MemorySettings
 from deep_hpmd.deep.nn.scaling import Inputs
 from deep_hpmd.deep.policy.behaviour import Behaviour
-from deep_hpmd.deep.policy.cloning import Clone
 from deep_hpmd.deep.policy.critic import NeuralCritic
-from deep_hpmd.deep.policy.distilled import DistilledPolicy
 from deep_hpmd.deep.policy.regularised import Needed, PriorRegularisedPolicy
 from deep_hpmd.deep.policy.settings import BehaviourSettings
 from deep_hpmd.deep.search.sampler import ReplaySampler
@@ -61,6 +58,7 @@ class Parts(NamedTuple):
     goals: Goals | None
     replay: Replay | None  # online methods only
     explorer: Explorer | None
+    memory: MemorySettings | None  # if the window is to grow where the task needs that
     take: Usage  # which knows the settings that they read
 
 
@@ -84,10 +82,6 @@ def build_parts(config: Config, task: Task, device: torch.device) -> Parts:
     learner = assembly.learner()
     if constrained:
         add_multiplier(take, task, bundle, learner)
-    if replay and bundle.history and can_remember(config) and config.history in (1, AUTO):
-        world, bundle.history.steps = bundle.world, 1
-        choice = described.codec.window, replay, bundle.history, take.part(MemorySettings), config.seed
-        learner.before["history"] = HistoryChoice(*choice, lambda: world.unexplained if world else None)
     explorer = assembly.add_world(learner, replay) if replay and bundle.world else None
     if replay and isinstance(model, SelfFitting):
         learner.before["model"] = Refit(model, replay)
@@ -97,7 +91,8 @@ def build_parts(config: Config, task: Task, device: torch.device) -> Parts:
     search = build_acting(take, bundle, learner, replay)
     behaviour = Behaviour(learner.policy, take.part(BehaviourSettings), search, Streams(config.seed, device))
     simulator = model if isinstance(model, GymSimulator) else None
-    return Parts(learner, behaviour, simulator, bundle, described.goals, replay, explorer, take)
+    memory = take.part(MemorySettings) if config.history == AUTO and task.mdp is None else None
+    return Parts(learner, behaviour, simulator, bundle, described.goals, replay, explorer, memory, take)
 
 
 @dataclass
@@ -118,10 +113,6 @@ class _Assembly:
             neural.borrow = world.convolutions
         rows = None if take.config.critic.name == "table" else self.listed
         policy = build_policy(take, task, critic, streams, rows)
-        policies = [policy.steps, policy.clone] if isinstance(policy, PriorRegularisedPolicy) else [policy]
-        for part in (critic, *policies):
-            if isinstance(part, NeuralCritic | DistilledPolicy | Clone):
-                self._with_history(part.inputs)
         leaf = self._leaf(critic, policy)
         sampler = self._sampler(critic, policy, leaf)
         lookahead = build_lookahead(take, task, self.bundle, leaf, policy, streams["lookahead"])
@@ -178,10 +169,6 @@ class _Assembly:
     def _states(self, count: int, generator: torch.Generator) -> torch.Tensor:
         return self.source(count, generator).states
 
-    def _with_history(self, inputs: Inputs) -> Inputs:
-        inputs.history = self.bundle.history or inputs.history
-        return inputs
-
     def _sampler(self, critic: Any, policy: Policy, leaf: Leaf) -> Sampler:
         take, config, spec, source = self.take, self.take.config, self.task.spec, self.source
         if self.listed and config.sampler.name == "all":
@@ -216,7 +203,7 @@ class _Assembly:
         if bundle.world:
             prediction = Prediction(family, bundle.state_size, settings, generator)
         else:
-            inputs = self._with_history(Inputs(spec, generator.device, 0.05))
+            inputs = Inputs(spec, generator.device, 0.05)
             prediction = ObservedPrediction(family, inputs, model.observe, settings, generator)
         leaf = NetworkLeaf(model, prediction, policy, self.source, bundle.decode, gamma, horizon, settings)
         if bundle.world and self.replay:

@@ -21,7 +21,6 @@ from deep_hpmd.deep.model.board import BoardModel
 from deep_hpmd.deep.model.encoder import Encoder
 from deep_hpmd.deep.model.settings import BoardSettings, FitSettings, WorldSettings
 from deep_hpmd.deep.model.world import WorldModel
-from deep_hpmd.deep.nn.scaling import UsedHistory
 from deep_hpmd.deep.search.sources import from_replay
 from deep_hpmd.deep.uncertainty.penalised import PenalisedModel
 from deep_hpmd.deep.uncertainty.rewarded import WithReward
@@ -39,7 +38,6 @@ class ModelBundle(NamedTuple):
     encode: Callable[[Tensor, Tensor | None], Tensor] | None
     decode: Callable[[Tensor], Tensor] | None  # from states to observations
     world: WorldModel | None = None  # the learned model behind `model`
-    history: UsedHistory | None = None  # a learned model's
 
 
 def build_model(take: Usage, task: Task, generator: torch.Generator) -> ModelBundle:
@@ -64,8 +62,7 @@ def build_model(take: Usage, task: Task, generator: torch.Generator) -> ModelBun
     identity = take("model.encoder") == "identity"
     if plays_on_a_board(config, window.present):
         board = BoardModel(window, take.part(FitSettings), take.part(BoardSettings), generator)
-        bundle = sampled(board, spec.width, lambda observations, _: observations)
-        return bundle._replace(history=board.history)
+        return sampled(board, spec.width, lambda observations, _: observations)
     module = described.own.get("encoder")
     make_own = None if module is None else partial(own_encoder, module, take("model.kwargs"), generator)
     # A search takes `outcomes` if it draws so many. The model only asks whether there is to be one.
@@ -76,8 +73,8 @@ def build_model(take: Usage, task: Task, generator: torch.Generator) -> ModelBun
     cautious = PenalisedModel(world, *caution, curious=False)
     if reward and not spec.has_latent_code:
         cautious = WithReward(world, *caution, reward)
-    decode, history = None if spec.has_latent_code else encoder.decode, encoder.inputs.history
-    return ModelBundle(cautious, encoder.width, fit.outcomes, world.encode, decode, world, history)
+    decode = None if spec.has_latent_code else encoder.decode
+    return ModelBundle(cautious, encoder.width, fit.outcomes, world.encode, decode, world)
 
 
 def build_replay(

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,13 @@ class TaskInfo:
         """Of the rows that the learner sees, which hold its history."""
         return self.codec.window.spec
 
+    def remembering(self, length: int) -> "TaskInfo":
+        """The same task through a window of at least that many steps."""
+        if length <= self.codec.window.length:
+            return self
+        codec = self.codec.read_as(history=length)
+        return replace(self, codec=codec, reward=self.reward and replace(self.reward, codec=codec))
+
     def take_own(self, config: Config, objects: dict[str, Any]) -> None:
         """Take the user's features and parts: their `objects`, or else the classes that `config` names."""
         wanted, features = _wanted_features(config), objects.get("features")
@@ -81,8 +88,9 @@ def open_task(
     A run that resumes gives its `stored` spaces.
     """
     wanted, known_as = _wanted_features(config), identity(env)  # before a reset changes anything
+    codec, arrays = probe(env, stored), {}
     # A policy with memory is no table over the states.
-    codec, mdp, arrays = probe(env, stored), finite_mdp(env) if config.history == 1 else None, {}
+    mdp = finite_mdp(env) if max(config.history, codec.window.length) == 1 else None
     codec = codec if stored else adapted(config, codec, mdp is not None)
     if mdp is not None:
         states = torch.arange(mdp.n_states)

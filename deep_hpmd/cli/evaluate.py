@@ -44,7 +44,7 @@ def evaluate(arguments: list[str]) -> None:
     make_env = env_factory(task.id, task.kwargs, *wrapping)
     episodes = options.episodes or config.evaluation.episodes or 10
     with make_env() as env, ExitStack() as stack:
-        if probe(env, stored["spaces"]).to_json() != codec.to_json():
+        if probe(env, stored["spaces"]).to_json() != stored["spaces"]:
             raise UserError(f"The spaces of {task.id} have changed since the run. Restore that version.")
         drivers = choose_drivers(env, task.id) if video else {}
         envs = evaluation_envs(config, env, make_env, episodes, stack)

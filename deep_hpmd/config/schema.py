@@ -110,7 +110,7 @@ class Config:
     gamma: float = setting(AUTO, "The discount; `auto` follows the time limit.", gt=0, lt=1, auto=True)
     effort: float = setting(1.0, "Iterations for each real step, relative to the usual.", gt=0, le=100)
     history: int = setting(
-        1, "Recent steps that the model and policy see; `auto` finds how many.", ge=1, le=64, auto=True
+        AUTO, "Recent steps that the model and policy see; `auto` finds how many.", ge=1, le=64, auto=True
     )
     seed: int = setting(0, "The one seed behind all randomness.", ge=0, lt=2**63)
     steps: int | None = setting(20_000, "The budget of `deep` and `mcts`: real environment steps.", ge=0)

@@ -58,6 +58,16 @@ class Window:
             return observations
         return self._pushed(rows, self.present.vectors(actions), observations)
 
+    def recalled(self, before: Tensor, actions: Tensor, after: Tensor, observation: Tensor) -> Tensor:
+        """The row [1, W] of an observation [1, D], after an episode's latest T < `length` steps [T, ...]."""
+        ages = (len(before) - torch.arange(1, self.length)).clamp(min=0)
+        past = self._steps(before, self.present.vectors(actions), after).flip(0).view(1, -1)
+        images, columns = observation.tensor_split([self.pixels], -1)
+        older = before[ages, : self.pixels].view(1, self.head.pixels - self.pixels)
+        return functional.pad(
+            torch.cat([images, older, columns, past], -1), (0, self.spec.past - past.shape[1])
+        )
+
     def latest(self, rows: Tensor) -> Tensor:
         """The present observations [B, D]."""
         if self.length == 1:
@@ -96,7 +106,13 @@ class Window:
         return torch.where(begun > 0, self._pushed(rows, actions, observations), self.start(observations))
 
     def _pushed(self, rows: Tensor, actions: Tensor, observations: Tensor) -> Tensor:
-        now, (images, columns) = self.latest(rows), observations.tensor_split([self.pixels], -1)
-        step = [(observations - now)[:, self.quantities], self.hot(now).to(rows), actions.to(rows)]
+        images, columns = observations.tensor_split([self.pixels], -1)
         older, past = rows[:, : self.head.pixels - self.pixels], rows[:, self.head.width : -self.step]
-        return torch.cat([images, older, columns, *step, past], -1)
+        return torch.cat(
+            [images, older, columns, self._steps(self.latest(rows), actions, observations), past], -1
+        )
+
+    def _steps(self, before: Tensor, actions: Tensor, after: Tensor) -> Tensor:
+        """[B, step], from observations [B, D] and action vectors [B, A]."""
+        changes = (after - before)[:, self.quantities]
+        return torch.cat([changes, self.hot(before).to(changes), actions.to(changes)], -1)

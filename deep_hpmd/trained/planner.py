@@ -14,7 +14,7 @@ from deep_hpmd.hpmd.pairs import States, every_action, listed_pairs
 from deep_hpmd.hpmd.precision import full_precision
 from deep_hpmd.hpmd.streams import random_normal
 from deep_hpmd.trained.model import encoded
-from deep_hpmd.trained.reader import Reader
+from deep_hpmd.trained.reader import LEFT_OUT, Reader
 
 CANDIDATES = 16  # continuous actions drawn from the policy, beside its most likely one
 
@@ -36,7 +36,7 @@ class Planner:
     def predict(
         self,
         observation: Any,
-        state: Any = None,
+        state: Any = LEFT_OUT,
         episode_start: Any = None,
         deterministic: bool = False,
         action_masks: Any = None,

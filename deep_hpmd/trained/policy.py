@@ -12,6 +12,8 @@ from deep_hpmd.assembly.policy import build_critic, build_policy
 from deep_hpmd.assembly.task import TaskInfo
 from deep_hpmd.config.schema import Config
 from deep_hpmd.config.usage import Usage
+from deep_hpmd.data.window import Window
+from deep_hpmd.deep.nn.widening import length_read, widened
 from deep_hpmd.deep.policy.regularised import PriorRegularisedPolicy
 from deep_hpmd.errors import UserError
 from deep_hpmd.hpmd.distributions import Categorical
@@ -23,7 +25,7 @@ from deep_hpmd.hpmd.streams import Streams
 from deep_hpmd.store.folder import RunFolder
 from deep_hpmd.trained.export import save
 from deep_hpmd.trained.model import paired
-from deep_hpmd.trained.reader import Reader
+from deep_hpmd.trained.reader import LEFT_OUT, Reader
 
 
 class TrainedPolicy:
@@ -37,13 +39,14 @@ class TrainedPolicy:
 
     def __init__(self, folder: RunFolder, config: Config, task: TaskInfo, iteration: int, last: int) -> None:
         self.iteration = iteration
-        self._folder, self.config, self.task, self._last = folder, config, task, last
+        self._folder, self.config, self._first_task, self._last = folder, config, task, last
+        self.task = task = task.remembering(stored_length(folder, iteration, task.codec.window))
         self._generator = torch.Generator().manual_seed(config.seed)
         streams = Streams(config.seed, self._generator.device)
         self._read = Reader(task)
         self._critic = build_critic(Usage(config), task, streams["critic"])
         self._policy = build_policy(Usage(config), task, self._critic, streams)
-        self._records = recover(self._policy, folder, iteration, self._generator.device)
+        self._records = recover(self._policy, folder, iteration, task.codec.window, self._generator.device)
 
     def at(self, k: int) -> "TrainedPolicy":
         """Another policy of the same run, read from its folder.
@@ -56,14 +59,14 @@ class TrainedPolicy:
         """
         if isinstance(k, bool) or not isinstance(k, numbers.Integral) or not 0 <= int(k) <= self._last:
             raise UserError(f"There is no policy {k!r}. Give an iteration from 0 to {self._last}.")
-        return TrainedPolicy(self._folder, self.config, self.task, int(k), self._last)
+        return TrainedPolicy(self._folder, self.config, self._first_task, int(k), self._last)
 
     @torch.no_grad()
     @full_precision()
     def predict(
         self,
         observation: Any,
-        state: Any = None,
+        state: Any = LEFT_OUT,
         episode_start: Any = None,
         deterministic: bool = False,
         action_masks: Any = None,
@@ -72,14 +75,14 @@ class TrainedPolicy:
 
         Args:
             observation: One observation or a batch.
-            state: With `history`, the state that the previous call returned. None begins an episode.
-            episode_start: With `history`, a flag for each observation: true drops its state.
+            state: What the last call returned, or None to begin an episode. A policy with memory needs it.
+            episode_start: With memory, a flag for each observation: true drops its state.
             deterministic: Take the most likely action instead of drawing one.
             action_masks: The legal actions, [A] or [B, A]. They are not needed if the observation holds
                 them, or if they belong to a finite MDP, whose masks are stored with the run.
 
         Returns:
-            (action, state), for one observation or for the batch. The state is None without `history`.
+            (action, state), for one observation or for the batch. The state is None without memory.
         """
         at, batched = self._read(observation, action_masks, state, episode_start)
         family, pi, listed = self._policy.update.family, self._pi(at), None
@@ -175,11 +178,16 @@ class TrainedPolicy:
         return Categorical(len(listed)).from_outputs(pi @ listed.T.to(pi), at.legal)
 
 
-def recover(policy: Policy, folder: RunFolder, k: int, device: torch.device) -> list[Record]:
-    """Make `policy` pi_k from the folder's critics, and return those."""
+def stored_length(folder: RunFolder, k: int, first: Window) -> int:
+    """The steps that pi_k remembers, in a run that began with the window `first`."""
+    return length_read(folder.critic(k - 1) if k else folder.initial() if folder.has_initial() else {}, first)
+
+
+def recover(policy: Policy, folder: RunFolder, k: int, window: Window, device: torch.device) -> list[Record]:
+    """Make `policy`, which reads `window`, pi_k from the folder's critics, and return those."""
     first = 0 if policy.memory is None else max(k - policy.memory, 0)
-    records = [to_device(folder.critic(j), device) for j in range(first, k)]
+    records = [to_device(widened(folder.critic(j), window), device) for j in range(first, k)]
     policy.recover(k, records)
     if isinstance(policy, PriorRegularisedPolicy) and (k or folder.has_initial()):
-        policy.initial = to_device(folder.initial(), device)
+        policy.initial = to_device(widened(folder.initial(), window), device)
     return records

@@ -13,6 +13,14 @@ from deep_hpmd.errors import UserError
 from deep_hpmd.hpmd.pairs import States
 
 
+class _LeftOut:
+    def __repr__(self) -> str:
+        return "<left out>"
+
+
+LEFT_OUT = _LeftOut()
+
+
 @dataclass
 class Reader:
     task: TaskInfo
@@ -22,6 +30,11 @@ class Reader:
     ) -> tuple[States, bool]:
         """Checked rows for one of the environment's observations or a batch, and whether it was a batch."""
         window, (present, batched) = self.task.codec.window, self.task.codec.encode(observation)
+        if state is LEFT_OUT and window.length > 1:
+            raise UserError(
+                f"This policy remembers {window.length} steps, so `predict` needs `state`. Give state=None "
+                "when an episode begins, and then the state that the last call returned."
+            )
         carried = (
             None if state is None or window.length == 1 else self._carried(present, state, episode_start)
         )

@@ -89,12 +89,18 @@ class Run:
             checkpoint
             and checkpoint.iteration
             and "leaf" in state
+            and self._reads_as_the_policy(checkpoint.iteration)
             and state["leaf"].get("bounds", ()) is not None
         ):
             return restored_parts(config, task, state, h)
         if not (self.policy.iteration and (steps := stored_steps(self.dir, task.codec))):
             raise UserError("This run has no model to read: it has just begun. Train it further.")
         return refitted_parts(config, task, steps, self.policy._policy, h)
+
+    def _reads_as_the_policy(self, k: int) -> bool:
+        """Whether the window has not grown since iteration k."""
+        logged = self.history[k].get("model/history")
+        return logged == self.history[self.policy.iteration].get("model/history")
 
     def __repr__(self) -> str:
         return f"Run({str(self.dir)!r}, iteration={self.policy.iteration})"

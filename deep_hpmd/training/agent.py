@@ -12,11 +12,10 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-import torch
 from threadpoolctl import ThreadpoolController
 
 from deep_hpmd.assembly.auto import adapted, settle
-from deep_hpmd.assembly.learner import build_parts
+from deep_hpmd.assembly.learner import Parts, build_parts
 from deep_hpmd.assembly.task import Task, TaskInfo
 from deep_hpmd.config.resolve import resolve
 from deep_hpmd.config.schema import Config
@@ -35,7 +34,7 @@ from deep_hpmd.store.upgrade.folder import open_folder
 from deep_hpmd.trained.run import Run
 from deep_hpmd.trained.stored import stored_task
 from deep_hpmd.training import opening
-from deep_hpmd.training.experience import ActingContext
+from deep_hpmd.training.actor import ActingContext
 from deep_hpmd.training.loop_steps import Buffer, Episodes
 from deep_hpmd.training.priority import PauseLearner
 from deep_hpmd.training.run import Training
@@ -132,21 +131,18 @@ class Agent:
                 self._start_masked(codec := codec.with_masks(shown=False))
                 training = self._training
             legal = checked_mask(codec, action_masks, observation, False, "action_masks")
-        assert training.experience is not None
         episode = self._episodes.at(row, legal if codec.spec.masked else None)
         self._buffer.hold(observation, row)
         place, legal = ActingContext(row, 0, episode), None if legal is None else legal[None]
         # With the caller's own count, a second thread of torch would wait for the core that the learner has.
         with opening.torch_threads(self._config.threads), self._way.acting(), ExitStack() as held:
             if deterministic:
-                masks = None if legal is None else torch.from_numpy(legal)
-                rows = torch.from_numpy(training.experience.seen(place)[None])
-                return codec.decode(training.greedy(rows, masks))
+                return codec.decode(training.actor([place], legal, training.steps, None))
             self._draws += 1
             # A search reads the model, so there is none while an iteration changes that.
             if search := bool(training.behaviour.search) and self._iterating.acquire(blocking=False):
                 held.callback(self._iterating.release)
-            return codec.decode(training.act([place], legal, training.steps, self._draws - 1, search))
+            return codec.decode(training.actor([place], legal, training.steps, self._draws - 1, search))
 
     def observe(
         self,
@@ -286,12 +282,15 @@ class Agent:
 
     def _started(self, task: TaskInfo, folder: RunFolder | None, stack: ExitStack) -> Training:
         config = self._config
+
+        def build(description: TaskInfo) -> Parts:
+            return build_parts(config, Task(description), opening.find_device(config.device))
+
         with opening.computing(config.threads, self._pools), ExitStack() as on_failure:
-            parts = build_parts(config, Task(task), opening.find_device(config.device))
-            teacher = self._given.teacher(task.codec)
+            parts, teach = build(task), self._given.teaching()
             self._folder = folder or opening.create_folder(config, task, self._given, True, stack)
             self._config, self._take = opening.located(config, self._folder), parts.take
-            training = Training(self._config, task.codec, parts, self._folder, None, teacher)
+            training = Training(self._config, task, build, parts, self._folder, None, teach)
             on_failure.callback(training.close)
             training.start()
             on_failure.pop_all()

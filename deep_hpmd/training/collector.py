@@ -8,6 +8,7 @@ from operator import attrgetter
 
 import numpy as np
 
+from deep_hpmd.data.replay import Replay
 from deep_hpmd.data.step import IMPORTED, Step
 from deep_hpmd.declare import AUTO
 from deep_hpmd.envs.copies import Copies, Move, OneCopy
@@ -15,7 +16,7 @@ from deep_hpmd.envs.identity import OTHER_TASK, other_plant
 from deep_hpmd.envs.simulators.simulator import GymSimulator
 from deep_hpmd.envs.stepping import advance, episode_seed, start_episode
 from deep_hpmd.errors import UserError
-from deep_hpmd.training.experience import ActingContext
+from deep_hpmd.training.actor import ActingContext
 from deep_hpmd.training.run import Training
 from deep_hpmd.training.schedule import episode_limit
 
@@ -31,11 +32,15 @@ class Collector:
         assert training.experience is not None
         self.training, self.copies, self.simulator = training, copies, simulator
         self.config, self.codec = training.config, training.codec
-        self.experience = training.experience
-        self.journal, self.replay = self.experience.journal, self.experience.replay
+        self.journal, self.forgotten = training.experience.journal, training.experience.forgotten
         self.playing: dict[int, Step] = {}  # the latest step or reset of the copies that are in an episode
         self._episodes = {copy: step.episode for copy, step in self.journal.latest.items()}
         self._lengths = dict.fromkeys(range(copies.count), 0)
+
+    @property
+    def replay(self) -> Replay:
+        assert self.training.parts.replay is not None
+        return self.training.parts.replay
 
     def step(self, most: int) -> None:
         """One step in each of the copies that have taken the fewest, and at most `most` in all."""
@@ -51,7 +56,7 @@ class Collector:
         legal = (
             np.array([self.playing[copy].next_legal for copy in shown]) if self.codec.spec.masked else None
         )
-        chosen = self.codec.decode_each(self.training.act(places, legal, fewest))
+        chosen = self.codec.decode_each(self.training.actor(places, legal, fewest))
         actions = {copy: self.codec.taken(chosen[copy]) for copy in moving}  # before `step` can change them
         self.journal.reserve(len(moving))
         self._keep_state(self.playing[moving[0]], self.journal.steps)
@@ -86,7 +91,7 @@ class Collector:
 
     def replay_states(self, seeded: bool) -> None:
         """Give the simulator the states of the steps in replay, which only playing them again can."""
-        oldest = self.training.restored_steps - self.experience.forgotten - self.replay.capacity
+        oldest = self.training.restored_steps - self.forgotten - self.replay.capacity
         place = 0
         for _, episode in itertools.groupby(self.journal, attrgetter("copy", "episode")):
             steps = list(episode)

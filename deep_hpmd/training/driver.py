@@ -7,6 +7,8 @@ from typing import Any
 
 from tqdm import tqdm
 
+from deep_hpmd.assembly.learner import Parts
+from deep_hpmd.assembly.task import TaskInfo
 from deep_hpmd.errors import Interrupted
 from deep_hpmd.store.reading import Row
 from deep_hpmd.training.collector import Collector
@@ -35,7 +37,7 @@ class Driver:
     retraces: bool  # whether the episode in progress may be played again, to resume it
     repeats: bool  # whether a finished one may be too, to see that the environment is the same
     seeded: bool  # whether the stored episodes began from the run's seeds
-    conclude: Callable[[], Row] = dict  # what else the summary is to hold
+    conclude: Callable[[TaskInfo, Parts], Row]  # what else the summary is to hold
 
     def __post_init__(self) -> None:
         self.config = self.training.config
@@ -68,7 +70,7 @@ class Driver:
                 raise Interrupted(training.folder, signals.received)
             # The callback may have ended the run at a policy that was not due to be evaluated.
             final = self._evaluate() if self._can_evaluate() and "eval_return" not in training.last else {}
-            summary, more = training.summary(), self.conclude()
+            summary, more = training.summary(), self.conclude(training.task, training.parts)
             if self.evaluator and self.evaluator.cut_at:
                 self._notes.append(CUT_SHORT.format(self.evaluator.cut_at))
             notes = self._notes + summary["notes"] + more.get("notes", [])
@@ -133,6 +135,7 @@ class Driver:
         assert self.evaluator is not None and self.plan is not None
         counts = self.training.counts
         allowance = self.plan.allowance(counts.totals["evaluation_steps"])
+        self.evaluator.codec = self.training.codec  # whose window may have grown
         returns = self.evaluator(self.training.greedy, lambda: counts.add("evaluation_steps"), allowance)
         return {"eval_return": statistics.fmean(returns)}
 

@@ -3,26 +3,13 @@
 import itertools
 from collections import deque
 from collections.abc import Iterator
-from typing import NamedTuple
-
-import numpy as np
 
 from deep_hpmd.data.journal import JournalWriter
 from deep_hpmd.data.step import IMPORTED, Step
 from deep_hpmd.envs.feeder import Feeder
-from deep_hpmd.envs.spaces.codec import Codec
-from deep_hpmd.envs.spaces.windows import Windows
 
 RECENT_EPISODES = 10
 _STEPS, _NUMBERS = 2**15, 2**23  # that are held at once, and in their observations
-
-
-class ActingContext(NamedTuple):
-    """Where a copy of the environment is to act next."""
-
-    observation: np.ndarray  # [D]
-    copy: int
-    episode: int
 
 
 class Experience:
@@ -31,13 +18,13 @@ class Experience:
     `forgotten` of the run's first steps are not in the journal.
     """
 
-    def __init__(self, journal: JournalWriter, feeder: Feeder, codec: Codec, forgotten: int) -> None:
+    def __init__(self, journal: JournalWriter, feeder: Feeder, forgotten: int) -> None:
         self.journal, self.feeder, self.replay, self.forgotten = journal, feeder, feeder.replay, forgotten
         self.recent: deque[float] = deque(maxlen=RECENT_EPISODES)  # returns
         self._reader, self._read, self._fed = iter(journal), 0, forgotten
         self._next: Step | None = None  # read, and not yet fed
         self._returns: dict[int, tuple[int, float]] = {}  # each copy's episode and return
-        self._windows, self._at_once = Windows(codec), min(_NUMBERS // codec.spec.width + 1, _STEPS)
+        self._at_once, self._marks = min(_NUMBERS // journal.spec.width + 1, _STEPS), list[int]()
 
     @property
     def steps(self) -> int:
@@ -49,18 +36,10 @@ class Experience:
         """The steps from logs or another run."""
         return self.journal.taken[IMPORTED]
 
-    def seen(self, place: ActingContext) -> np.ndarray:
-        """The learner's row [W]: the observation with its history."""
-        steps = (step for step in self.journal.recent[place.copy] if step.episode == place.episode)
-        return self._windows.after(steps, place.observation)
-
-    def repeats(self, place: ActingContext) -> np.ndarray:
-        """How often [A] the episode has taken each discrete action at the same observation."""
-        return self.journal.repeats[place.copy].at(place.observation, place.episode)
-
     def feed(self, steps: int) -> list[float]:
         """Bring replay to where the run had taken `steps` steps. Gives the returns of episodes that ended."""
         new, returns = self._until(steps), []
+        self._marks.append(steps)
         while part := list(itertools.islice(new, self._at_once)):
             self.feeder(part)
             for step in part:
@@ -70,6 +49,13 @@ class Experience:
                 returns += [total] * (step.last and step.copy != IMPORTED)
         self.recent.extend(returns)
         return returns
+
+    def through(self, feeder: Feeder) -> "Experience":
+        """The same steps in another replay, fed in the same portions, which the screen depends on."""
+        other = Experience(self.journal, feeder, self.forgotten)
+        for steps in self._marks:
+            other.feed(steps)
+        return other
 
     def _until(self, steps: int) -> Iterator[Step]:
         while self._next or self._read < self.journal.steps:

@@ -8,40 +8,41 @@ import math
 import statistics
 import sys
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from deep_hpmd.assembly.learner import Parts
+from deep_hpmd.assembly.task import TaskInfo
 from deep_hpmd.config.schema import Config
 from deep_hpmd.data.journal import JournalWriter
+from deep_hpmd.deep.model.history import LENGTHS, grown_length
+from deep_hpmd.deep.policy.behaviour import Behaviour
 from deep_hpmd.deep.policy.cloning import Teacher
+from deep_hpmd.deep.policy.critic import NeuralCritic
 from deep_hpmd.deep.policy.regularised import PriorRegularisedPolicy
 from deep_hpmd.diagnostics.monitor import Monitor
 from deep_hpmd.envs.feeder import Feeder
 from deep_hpmd.envs.spaces.codec import Codec
+from deep_hpmd.envs.spaces.windows import Windows
 from deep_hpmd.errors import UserError, damaged
-from deep_hpmd.hpmd.protocols import FiniteMDP
+from deep_hpmd.hpmd.iteration import Learner
+from deep_hpmd.hpmd.protocols import FiniteMDP, Record
 from deep_hpmd.hpmd.state import restore, snapshot
 from deep_hpmd.hpmd.streams import derived_seed
 from deep_hpmd.store.counts import Counts
 from deep_hpmd.store.folder import COUNTS, JOURNAL, RunFolder
 from deep_hpmd.store.reading import Row
-from deep_hpmd.trained.policy import recover
-from deep_hpmd.training.experience import ActingContext, Experience
+from deep_hpmd.trained.policy import recover, stored_length
+from deep_hpmd.training.actor import Actor
+from deep_hpmd.training.experience import Experience
 from deep_hpmd.training.memory import release_memory, reuse_memory
 from deep_hpmd.training.schedule import due_at
 
 Measure = Callable[[Row], Row]  # from the newest policy's row to what a driver adds to it
-FORGETFUL = (
-    "One observation may not tell this task's state: the last {} predict the next step far better. "
-    "A new run with history=auto would remember them."
-)
 
 
 class Training:
@@ -50,37 +51,44 @@ class Training:
     def __init__(
         self,
         config: Config,
-        codec: Codec,
+        task: TaskInfo,
+        build: Callable[[TaskInfo], Parts],
         parts: Parts,
         folder: RunFolder,
-        monitor: Monitor | None = None,
-        teacher: Teacher | None = None,
+        monitor: Monitor | None,
+        teach: Callable[[Codec], Teacher | None],
     ) -> None:
-        self.config, self.codec, self.folder, self.monitor = config, codec, folder, monitor
-        self.learner, self.behaviour = parts.learner, parts.behaviour
-        self.replay, self.explorer = parts.replay, parts.explorer
-        self.device = self.learner.streams.device
+        """`parts` are what `build` makes of `task`. It makes others whenever the window grows."""
+        self.config, self.folder, self.monitor, self._build, self._teach = (
+            config,
+            folder,
+            monitor,
+            build,
+            teach,
+        )
+        self._history, checkpoint = folder.history(), folder.checkpoint()
+        k = checkpoint.iteration if checkpoint else 0
+        self.task = task.remembering(stored_length(folder, k, task.codec.window))
+        self.parts = parts if self.task is task else build(self.task)
+        self.device, codec = self.learner.streams.device, task.codec
         self._due_at = partial(due_at, settings=config.replay, effort=config.effort, spec=codec.spec)
-        self.behaviour.teacher = None if folder.has_initial() else teacher
         self.experience: Experience | None = None
         self.last: Row = {}  # the newest row
         self.seconds = 0.0
         self._scheduled = 0  # iterations that were due when they ran
+        self._looked = 0  # the steps in replay when the need for memory was last considered
         self._saved_at = time.perf_counter()
-        self._history = folder.history()
-        self._recover_checked()
+        self._recover_checked(k)
         folder.upgrade(codec)
         reuse_memory()
         checkpoint = folder.checkpoint()
         with ExitStack() as stack:
-            if replay := self.replay:
-                records = checkpoint.records if checkpoint else None
-                journal = JournalWriter(folder.path / JOURNAL, codec.spec, records, codec.window.length - 1)
+            if self.parts.replay:
+                records, kept = checkpoint.records if checkpoint else None, max(config.history, LENGTHS[-1])
+                journal = JournalWriter(folder.path / JOURNAL, codec.spec, records, kept)
                 stack.enter_context(closing(journal))
-                forgotten = folder.task()["forgotten_steps"]
-                outliers = None if config.model.name == "simulator" else config.outliers
-                feeder = Feeder(replay, codec, config.seed, outliers, parts.goals)
-                self.experience = Experience(journal, feeder, codec, forgotten)
+                self.experience = Experience(journal, self._feeder(), folder.task()["forgotten_steps"])
+                self._take_over(journal)
             self.counts = stack.enter_context(closing(Counts(folder.path / COUNTS)))
             self._saved_calls = 0
             if checkpoint:
@@ -88,6 +96,18 @@ class Training:
             elif self._history and self._history[-1]["env_steps"] > self.steps:
                 raise damaged(folder.path / JOURNAL)
             self.close = stack.pop_all().close
+
+    @property
+    def learner(self) -> Learner:
+        return self.parts.learner
+
+    @property
+    def behaviour(self) -> Behaviour:
+        return self.parts.behaviour
+
+    @property
+    def codec(self) -> Codec:
+        return self.task.codec
 
     @property
     def steps(self) -> int:
@@ -111,6 +131,7 @@ class Training:
         if self.experience and self.experience.given:
             with self.timed():
                 self.experience.feed(0)
+                self._remember(look=not self.folder.has_initial())
                 self._imitate()
         if history:
             self._catch_up(history)
@@ -125,25 +146,6 @@ class Training:
             return False
         return self.steps >= self.due_at and self.experience.journal.steps > self.experience.replay.skipped
 
-    def act(
-        self,
-        places: list[ActingContext],
-        legal: np.ndarray | None,
-        step: int,
-        draw: int = 0,
-        search: bool = True,
-    ) -> Tensor:
-        """The behaviour's actions for B copies of the environment, with masks [B, A]."""
-        experience = self.experience
-        assert experience is not None
-
-        def at_each(find: Callable[[ActingContext], np.ndarray]) -> Tensor:
-            return torch.from_numpy(np.array([find(place) for place in places])).to(self.device)
-
-        masks = None if legal is None else torch.from_numpy(legal).to(self.device)
-        repeats = partial(at_each, experience.repeats)
-        return self.behaviour(at_each(experience.seen), masks, repeats, step, draw, search)
-
     def greedy(self, rows: Tensor, legal: Tensor | None) -> Tensor:
         """The newest policy's most likely actions."""
         if self.monitor:  # it has tabulated this policy
@@ -152,15 +154,15 @@ class Training:
 
     def iterate(self, measure: Measure | None = None) -> None:
         """One iteration on every step so far, with its critic and its row."""
-        steps, learner = self.steps, self.learner
+        steps = self.steps
         with self.timed():
             returns = self._feed(steps)
+            self._remember(look=True)
             self._imitate()
+            learner = self.learner
             iteration = learner.iterate()
             self.folder.write_critic(learner.policy.iteration - 1, iteration.record)
-            self.behaviour.follow(learner.policy, self.explorer.policy if self.explorer else None)
-        if self._lacks_memory(iteration.metrics) and not self._lacks_memory(self.last):
-            warnings.warn(FORGETFUL.format(iteration.metrics["model/history"]), stacklevel=2)
+            self._follow()
         log_eta = float(iteration.record["log_eta"])
         done = (
             steps - self.last["env_steps"]
@@ -172,6 +174,7 @@ class Training:
             "policy/log10_eta": log_eta / math.log(10) if math.isfinite(log_eta) else None,
             "run/steps_per_second": done / (self.seconds - self.last["seconds"]),
         }
+        row |= {"model/history": self.codec.window.length} if self.parts.memory else {}
         row |= {"train/return": statistics.fmean(returns)} if returns else {}
         self._log(row | iteration.metrics | (self.monitor(iteration) if self.monitor else {}), steps, measure)
         if time.perf_counter() - self._saved_at >= self.config.checkpoint.seconds:
@@ -205,8 +208,6 @@ class Training:
         if certificate := last.get("design/certificate"):
             summary |= {"certificate": certificate, "notes": [self._design_note(), *summary["notes"]]}
         summary["notes"] += self.experience.feeder.notes() if self.experience else []
-        if self._lacks_memory(last):
-            summary["notes"].append(FORGETFUL.format(last["model/history"]))
         return summary
 
     @contextmanager
@@ -216,9 +217,6 @@ class Training:
         yield
         self.seconds += time.perf_counter() - started
 
-    def _lacks_memory(self, row: Row) -> bool:
-        return row.get("model/history", 1) > self.codec.window.length
-
     def _controller_is_acting(self) -> bool:
         """Whether a controller is still playing the first episode, which it is to finish."""
         assert self.experience is not None
@@ -226,16 +224,48 @@ class Training:
         most = self.config.replay.controller_steps
         return playing and self.steps < min(most, self.config.steps or most)
 
+    def _remember(self, look: bool, least: int = 1) -> None:
+        """`history=auto`. A longer window keeps the policy and the critic, and the rest is fitted again."""
+        settings, replay, world = self.parts.memory, self.parts.replay, self.parts.bundle.world
+        if not (settings and replay and self.experience):
+            return
+        if look:
+            error = world.worst_error if world else 1.0
+            least = grown_length(self.codec.window, replay, settings, self.config.seed, self._looked, error)
+        self._looked, k = replay.real, self.learner.policy.iteration
+        if (task := self.task.remembering(least)) is self.task:
+            return
+        self.task, self.parts = task, self._build(task)
+        if (records := self._recover(k)) and isinstance(critic := self.learner.critic, NeuralCritic):
+            critic.start_from(records[-1])
+        self.experience = self.experience.through(self._feeder())
+        self._take_over(self.experience.journal)
+
+    def _feeder(self) -> Feeder:
+        assert self.parts.replay is not None
+        outliers = None if self.config.model.name == "simulator" else self.config.outliers
+        return Feeder(self.parts.replay, self.codec, self.config.seed, outliers, self.parts.goals)
+
+    def _take_over(self, journal: JournalWriter) -> None:
+        """Let the parts act."""
+        self.behaviour.teacher = None if self.folder.has_initial() else self._teach(self.codec)
+        self._follow()
+        self.actor = Actor(journal, Windows(self.codec), self.behaviour, self.device)
+
+    def _follow(self) -> None:
+        explorer = self.parts.explorer
+        self.behaviour.follow(self.learner.policy, explorer.policy if explorer else None)
+
+    def _recover(self, k: int) -> list[Record]:
+        return recover(self.learner.policy, self.folder, k, self.codec.window, self.device)
+
     def _imitate(self) -> None:
         """Fit pi_0 to replay, if it is to be fitted and has not been."""
-        policy, replay = self.learner.policy, self.replay
+        policy, replay = self.learner.policy, self.parts.replay
         if isinstance(policy, PriorRegularisedPolicy) and policy.initial is None and replay:
             generator = torch.Generator(self.device).manual_seed(derived_seed(self.config.seed, "clone"))
-            # pi_0 reads as much history as the task is known to need.
-            if history := self.learner.before.get("history"):
-                history(generator)
             self.folder.write_initial(policy.clone.fit(replay, self.behaviour.teacher, generator))
-            recover(policy, self.folder, 0, self.device)
+            self._recover(0)
             self.behaviour.follow(policy)
             self.behaviour.teacher = None
             if self.monitor:
@@ -250,11 +280,9 @@ class Training:
             + ("every pair." if listed else f"only a sampled pool of {pool:,} states.")
         )
 
-    def _recover_checked(self) -> None:
+    def _recover_checked(self, k: int) -> None:
         """Make the policy the checkpoint's, and refuse another MDP while the folder is still untouched."""
-        checkpoint = self.folder.checkpoint()
-        k = checkpoint.iteration if checkpoint else 0
-        recover(self.learner.policy, self.folder, k, self.device)
+        self._recover(k)
         if self.monitor and self._history:
             gap, logged = self.monitor(None)["gap"] or 0.0, self._history[k].get("gap")
             tolerance = 1e-4 * self.monitor.range
@@ -263,12 +291,13 @@ class Training:
             if logged is not None and not math.isclose(gap, logged, rel_tol=1e-3, abs_tol=tolerance):
                 raise UserError(
                     "The policy has another gap on this MDP. Resume with the one that it trained on."
-                    + " Or begin a new run from this one with start=RUN." * bool(self.replay)
+                    + " Or begin a new run from this one with start=RUN." * bool(self.parts.replay)
                 )
 
     def _restore(self, state: Row) -> None:
         """From a checkpoint's state."""
-        self.learner.load_state_dict(state["learner"])
+        if self.learner.policy.iteration:  # a first state is known anyway, and pi_0 may have a longer window
+            self.learner.load_state_dict(state["learner"])
         if self.monitor and state["monitor"]:
             restore(self.monitor, state["monitor"], self.device)
         self._saved_calls, self.seconds = state["calls"], state["seconds"]
@@ -280,22 +309,23 @@ class Training:
 
     def _catch_up(self, history: list[Row]) -> None:
         """Feed replay row by row as the run did, and redo the iterations since the checkpoint."""
-        learner, restored = self.learner, self.learner.policy.iteration
+        restored = self.learner.policy.iteration
         for row in history[1:]:
             self._feed(row["env_steps"])
-            if row["iteration"] > restored and (self.replay is None or self.replay.size):
-                iteration = learner.iterate()
+            self._remember(look=False, least=row.get("model/history", 1))
+            if row["iteration"] > restored and (self.parts.replay is None or self.parts.replay.size):
+                iteration = self.learner.iterate()
                 if not self.folder.has_critic(row["iteration"] - 1):
                     self.folder.write_critic(row["iteration"] - 1, iteration.record)
                 if self.monitor:
                     self.monitor(iteration)
-        self.last = history[-1]
+        self.last, learner = history[-1], self.learner
         # Another machine may round otherwise, and the stored pi_k stands.
         if self.last["iteration"] > restored:
-            recover(learner.policy, self.folder, self.last["iteration"], self.device)
+            self._recover(self.last["iteration"])
             if self.monitor:
                 self.monitor.look()
-        self.behaviour.follow(learner.policy, self.explorer.policy if self.explorer else None)
+        self._follow()
         self.counts.add("retraced_steps", learner.model.calls)
         learner.model.calls = max(self._saved_calls, self.last["simulator_steps"])
         self.seconds = max(self.seconds, self.last["seconds"])

@@ -1,7 +1,9 @@
 """What a run is given to start from: logs, another run, or a controller."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,11 +15,13 @@ from deep_hpmd.assembly.own import POLICY_PARTS, find_function, is_own, named
 from deep_hpmd.assembly.task import TaskInfo
 from deep_hpmd.config.schema import Config
 from deep_hpmd.data.step import Step, by_field
+from deep_hpmd.declare import AUTO
 from deep_hpmd.deep.policy.cloning import Teacher
 from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.envs.spaces.logged import as_space
 from deep_hpmd.errors import UserError
 from deep_hpmd.store.folder import RunFolder
+from deep_hpmd.trained.policy import TrainedPolicy
 from deep_hpmd.trained.run import Run, open_run
 from deep_hpmd.trained.stored import stored_steps, stored_task, transitions_of
 from deep_hpmd.training.given_steps import as_steps, read_data
@@ -78,6 +82,9 @@ class WarmStart:
         parts = []
         if self._run:
             old = self._run.policy.task.codec
+            if config.history == AUTO:  # pi_0 is to see all that the old policy does
+                longer = task.remembering(old.window.length)
+                task.codec, task.reward = longer.codec, longer.reward
             if held := stored_steps(self._run.dir, old):
                 masks = [np.array([x.legal for x in held]), np.array([x.next_legal for x in held])]
                 parts.append(as_steps(transitions_of(held, old), masks if old.spec.masked else None, task))
@@ -102,23 +109,25 @@ class WarmStart:
             )
         return config
 
-    def teacher(self, codec: Codec) -> Teacher | None:
-        """Whose actions pi_0 imitates, if not the logged ones."""
+    def teaching(self) -> Callable[[Codec], Teacher | None]:
+        """Whose actions pi_0 imitates, if not the logged ones, for the rows of a codec."""
         if self.config.controller and self._teaches:
-            return _controller(find_function(self.config, "controller", self.objects), codec)
-        if self._run is None:
-            return None
-        policy, old = self._run.policy, self._run.policy.task.codec
+            return partial(_controller, find_function(self.config, "controller", self.objects))
+        return partial(_old_policy, self._run.policy) if self._run else lambda _: None
 
-        def teacher(rows: Tensor, legal: Tensor | None) -> Tensor:
-            present = codec.stacked_observations(codec.window.latest(rows).numpy(force=True))
-            recalled = old.window.taken_from(rows.cpu(), codec.window)
-            seen = old.window.showing(recalled, old.encode(present)[0])
-            chosen = policy.greedy(seen, None if legal is None else legal.cpu()).numpy()
-            taken = codec.all_taken(old.stacked_actions(old.unscaled(chosen)), clip=True)
-            return torch.from_numpy(codec.scaled(taken)).to(rows.device)
 
-        return teacher
+def _old_policy(policy: TrainedPolicy, codec: Codec) -> Teacher:
+    old = policy.task.codec
+
+    def teacher(rows: Tensor, legal: Tensor | None) -> Tensor:
+        present = codec.stacked_observations(codec.window.latest(rows).numpy(force=True))
+        recalled = old.window.taken_from(rows.cpu(), codec.window)
+        seen = old.window.showing(recalled, old.encode(present)[0])
+        chosen = policy.greedy(seen, None if legal is None else legal.cpu()).numpy()
+        taken = codec.all_taken(old.stacked_actions(old.unscaled(chosen)), clip=True)
+        return torch.from_numpy(codec.scaled(taken)).to(rows.device)
+
+    return teacher
 
 
 def _old_run(config: Config, objects: dict[str, Any]) -> Run:

@@ -14,7 +14,6 @@ from deep_hpmd.data.window import Window
 from deep_hpmd.deep.model.refit import SelfFitting
 from deep_hpmd.deep.model.settings import BoardSettings, FitSettings
 from deep_hpmd.deep.nn.networks import MLP, Weights, uniform
-from deep_hpmd.deep.nn.scaling import UsedHistory
 from deep_hpmd.deep.nn.trainer import Trainer
 from deep_hpmd.hpmd.distributions import pick
 from deep_hpmd.hpmd.keys import runs
@@ -38,7 +37,6 @@ class BoardModel(SelfFitting):
         self, window: Window, fit: FitSettings, settings: BoardSettings, generator: torch.Generator
     ) -> None:
         self.window, spec = window, window.present
-        self.history = UsedHistory(window.length)
         assert spec.image
         self.spec, self.shape, self.fitting, self.settings, width = spec, spec.image, fit, settings, fit.width
         channels, side = self.shape[0], 2 * settings.reach + 1
@@ -67,19 +65,18 @@ class BoardModel(SelfFitting):
 
     def _predict(self, weights: Weights, states: Tensor, actions: Tensor) -> tuple[Tensor, Tensor]:
         """The logits [B, D] that each entry flips, and those [B, 3] of a gain, a loss and an end."""
-        steps, (channels, *sides) = self.history.steps, self.shape
-        pixels, past = states[:, : steps * self.spec.width], states[:, self.window.head.width :]
+        pixels, past = states.tensor_split([self.window.head.width], -1)
         owners = None
         if not torch.is_grad_enabled():  # a search tries several actions on each board
             first, owners = runs(pixels)
             pixels = pixels[first]
-        boards = pixels.unflatten(1, (-1, *sides)).contiguous(memory_format=torch.channels_last)
-        kernel = weights["kernel"][:, : steps * channels]
-        near = functional.conv2d(boards, kernel, padding=self.settings.reach).flatten(2).transpose(1, 2)
-        taken = torch.cat([self.spec.vectors(actions), past[:, : (steps - 1) * self.spec.actions]], -1)
-        # The weights of the steps that are not in use are left out.
-        used = {"summary.0.weight": pixels.shape[1], "action.0.weight": taken.shape[1]}
-        weights = weights | {name: weights[name][:count] for name, count in used.items()}
+        boards = pixels.unflatten(1, (-1, *self.shape[1:])).contiguous(memory_format=torch.channels_last)
+        near = (
+            functional.conv2d(boards, weights["kernel"], padding=self.settings.reach)
+            .flatten(2)
+            .transpose(1, 2)
+        )
+        taken = torch.cat([self.spec.vectors(actions), past], -1)
         seen = near.add_(weights["places"]).add_(self.summary(weights, pixels)[:, None])
         seen = seen if owners is None else seen.index_select(0, owners)
         cells = seen.add_(self.action(weights, taken)[:, None]).relu_()

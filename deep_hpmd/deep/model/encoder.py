@@ -11,7 +11,7 @@ from deep_hpmd.deep.model.past import Past
 from deep_hpmd.deep.model.settings import WorldSettings
 from deep_hpmd.deep.nn.modules import OwnNetwork
 from deep_hpmd.deep.nn.networks import FILTERS, MLP, ObservationNetwork, Weights
-from deep_hpmd.deep.nn.scaling import Inputs, UsedHistory, reciprocal, thumbnail
+from deep_hpmd.deep.nn.scaling import Inputs, reciprocal, thumbnail
 
 
 class Encoder:
@@ -39,8 +39,7 @@ class Encoder:
         spec = self.spec if self.spec.wide else window.head  # all that is not the past
         self.inputs = Inputs(spec, device)
         self.quantities = 0 if spec.wide else len(self.inputs.quantities)
-        history = self.inputs.history = UsedHistory(window.length)
-        self.past = Past(window, self.spec.width - spec.width, history, device)
+        self.past = Past(window, self.spec.width - spec.width, device)
         self.scaling = self.inputs.scaling()
         self.measured = self.quantities + spec.actions * spec.masked  # the variables given as numbers
         self.numbers = self.measured + code * spec.has_latent_code  # all but the categories
@@ -96,7 +95,7 @@ class Encoder:
         if not self.past.width:
             return variables
         changes = variables[:, : self.quantities] - states[:, : self.quantities]
-        hot, past = states[:, self.numbers : self.variables], self._past_of(states)
+        hot, past = states[:, self.numbers : self.variables], self.past_of(states)
         return torch.cat([variables, self.past.push(past, changes, hot, actions)], -1)
 
     def embed(self, weights: Weights, known: Tensor) -> Tensor:
@@ -111,7 +110,7 @@ class Encoder:
         inputs, (shift, gain) = self.inputs, self.scaling
         rows = latents.new_empty(len(latents), self.spec.width, dtype=self.spec.dtype)
         rows[:, inputs.quantities] = shift + latents[:, : self.quantities] * reciprocal(gain)
-        rows[:, inputs.spec.width :] = self.past.decode(self._past_of(latents))
+        rows[:, inputs.spec.width :] = self.past.decode(self.past_of(latents))
         inputs.one_hot.fill(rows, latents[:, self.numbers : self.variables])
         return rows
 
@@ -140,5 +139,5 @@ class Encoder:
             )
         return thumbnail(image[0], self.settings.thumbnail)
 
-    def _past_of(self, latents: Tensor) -> Tensor:
+    def past_of(self, latents: Tensor) -> Tensor:
         return latents[:, self.variables : self.variables + self.past.width]

@@ -47,6 +47,7 @@ class ModelFitter:
         )
         if model.spec.has_latent_code:
             model.numbers.observe_code(*self._variables(replay.sample(4 * settings.batch, generator))[1:])
+        self._fit_linear(generator)
         updates = settings.first_updates(replay.size) if first else settings.updates
         rows, weights = replay.sample_with_rare(classes, updates, settings.batch, generator)
         for batch in self._batches(rows, weights * ~torch.isin(rows, held)):
@@ -64,12 +65,18 @@ class ModelFitter:
         """Take the scale of things from the steps in rows `new`."""
         encoder, replay, dtype = self.model.encoder, self.replay, self.model.spec.dtype
         for rows in new.split(max(_AT_ONCE // encoder.spec.width, 1)) if len(new) else ():
-            before, after = (
-                replay.steps.observation[rows].to(dtype),
-                replay.steps.next_observation[rows].to(dtype),
-            )
+            before, after = replay.at(rows).observations, replay.steps.next_observation[rows].to(dtype)
             encoder.observe(before, after)
             self.model.numbers.observe(before, after)
+
+    def _fit_linear(self, generator: torch.Generator) -> None:
+        model, size, rows = self.model, self.model.encoder.numbers, self._measured(generator)
+        rows = rows[~(self.replay.steps.terminated[rows] | torch.isin(rows, self._held_out()))]
+        if model.linear.count and len(rows):
+            batch, now, following = self._variables(rows)
+            forecast = model.forecast(model.encoder.embed(model.trainer.average, now), batch.actions[0])
+            changes = model.numbers.scaled(now[:, :size], following[:, :size])
+            model.linear.fit(now, forecast.actions, forecast.numbers, changes)
 
     def _batches(self, first: Tensor, weights: Tensor) -> Iterator[_Sequences]:
         """One for each row of first [updates, B]. Many are read together, as small tensors are slow."""
@@ -164,6 +171,7 @@ class ModelFitter:
         """What the model cannot explain even of fitted steps is chance, and no reason to distrust it."""
         if len(rows):
             errors, _ = self._errors(rows[:: len(rows) // self._most_measured() + 1])
+            self.model.worst_error = float(errors.clamp(max=1).mean(0).max())
             counted = 1 - (self.model.unexplained / self._chances()).square().clamp(max=1)
             errors = (errors.clamp(max=self.settings.largest_error) * counted).mean(-1)
             self.model.trust.measure(errors, self.replay.real)
@@ -182,9 +190,8 @@ class ModelFitter:
 
     def _measure(self, generator: torch.Generator) -> dict[str, float]:
         """On fitted steps: fit the leverage, and decide whether the likeliest next state is enough."""
-        model, replay, settings, count = self.model, self.replay, self.settings, self._most_measured()
-        rows = replay.newest(count) if replay.size <= count else replay.sample(count, generator, recency=1)
-        errors, forecast = self._errors(rows)
+        model, replay, settings = self.model, self.replay, self.settings
+        errors, forecast = self._errors(self._measured(generator))
         model.leverage.fit(forecast.hidden, int(replay.is_real(replay.newest(replay.size)).sum()))
         model.unexplained, model.usual_uncertainty = errors.mean(0), float(model.uncertainty(forecast).mean())
         variables = model.unexplained[:-1]
@@ -195,6 +202,11 @@ class ModelFitter:
             "reward_error": float(model.unexplained[-1]),
             "uncertainty": model.usual_uncertainty,
         }
+
+    def _measured(self, generator: torch.Generator) -> Tensor:
+        """Rows that stand for all of replay."""
+        replay, count = self.replay, self._most_measured()
+        return replay.newest(count) if replay.size <= count else replay.sample(count, generator, recency=1)
 
     def _most_measured(self) -> int:
         return min(self.settings.measured_steps, max(4 * _AT_ONCE // self.model.spec.width, 1))

@@ -60,6 +60,10 @@ class GaussianHead:
         sizes = (following - now)[:, code].square().mean(0).sqrt()
         self.scale[code] = sizes.clamp(min=float(sizes.mean()) / 2 + 1e-3)
 
+    def scaled(self, now: Tensor, following: Tensor) -> Tensor:
+        """The changes [B, N], as the dynamics is to give them."""
+        return (following - now - self.shift) / self.scale
+
     def mean(self, outputs: Tensor, now: Tensor) -> Tensor:
         return torch.addcmul(now + self.shift, outputs[:, : len(self.shift)], self.scale)
 
@@ -70,7 +74,7 @@ class GaussianHead:
         beta = 1/2), so that a collision does not spoil the fit of free flight.
         """
         changes, spreads = outputs.chunk(2, -1)
-        squares = functional.mse_loss(changes, (following - now - self.shift) / self.scale, reduction="none")
+        squares = functional.mse_loss(changes, self.scaled(now, following), reduction="none")
         std = functional.softplus(spreads) + self.settings.surest / 5
         losses = squares / (std.detach() + 4 * self.settings.surest / 5) + std + squares.detach() / std
         return 2 * losses.mean(-1), squares.detach()

@@ -1,7 +1,7 @@
 """`history=auto`: the shortest window past which the error of a model on held-out steps stops falling."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from functools import cache
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -9,13 +9,14 @@ from torch.nn import functional
 
 from deep_hpmd.data.replay import Replay
 from deep_hpmd.data.window import Window
+from deep_hpmd.deep.model.linear import ridge
 from deep_hpmd.deep.model.settings import MemorySettings
 from deep_hpmd.deep.nn.networks import MLP
-from deep_hpmd.deep.nn.scaling import LIMIT, Inputs, UsedHistory, reciprocal, thumbnail
+from deep_hpmd.deep.nn.scaling import LIMIT, Inputs, reciprocal, thumbnail
 from deep_hpmd.deep.nn.trainer import Trainer
 from deep_hpmd.hpmd.streams import derived_seed
 
-LENGTHS = (1, 2, 3, 4, 6, 8)  # that are compared
+LENGTHS = (1, 2, 3, 4, 6, 8, 12, 16)  # that are compared
 MOST_FRAMES, MOST_PAST = 3, 256  # images in a window, and columns for its earlier steps
 _NUMBERS = 2**23  # in the observations that are fitted, at most
 
@@ -25,90 +26,72 @@ def longest(window: Window) -> int:
     return max(x for x in LENGTHS if x <= min(most, max(1 + MOST_PAST // window.step, 2)))
 
 
-@dataclass
-class HistoryChoice:
-    """It looks again whenever the steps have doubled, and sets how much of the window the networks read.
+def grown_length(
+    window: Window, replay: Replay, settings: MemorySettings, seed: int, looked: int, error: float
+) -> int:
+    """It looks whenever the steps have doubled since there were `looked`, if the run's model has an `error`.
 
-    A run without memory looks less often, to tell the user, and only where its own model errs: `errors` gives
-    that model's, if it has any, with the quantities first.
+    The window never shrinks, because a good policy holds still, and hides the need.
     """
-
-    window: Window
-    replay: Replay
-    history: UsedHistory
-    settings: MemorySettings
-    seed: int
-    errors: Callable[[], Tensor | None]
-    looked: int = 0  # the steps at that time
-    wanted: int = 1
-
-    def __call__(self, generator: torch.Generator | None = None) -> dict[str, float]:
-        """Its draws follow from the steps alone, so it may be asked ahead of an iteration."""
-        added, chooses = self.replay.real, self.window.length > 1
-        errors = None if chooses else self.errors()
-        if chooses:
-            due = added >= max(self.settings.first_choice, 2 * self.looked)
-        else:
-            due = added >= max(self.settings.first_advice, 4 * self.looked) and self.wanted == 1
-            due = due and (errors is None or float(errors.max()) > 2 * self.settings.hidden)
-        if due:
-            draws = torch.Generator(self.replay.device).manual_seed(derived_seed(self.seed, added, "history"))
-            most = self.window.length if chooses else longest(self.window)
-            lengths = [x for x in LENGTHS if x <= most and (chooses or x in (1, 3, most))]
-            known = None if errors is None else errors[: len(self.window.quantities)] <= self.settings.hidden
-            found = needed_length(self.window, self.replay, self.settings, lengths, draws, known)
-            self.wanted = found if found > 1 else self.wanted  # a good policy holds still, and hides the need
-            self.looked = added
-            self.history.steps = min(self.wanted, self.window.length)
-        return {"model/history": self.wanted} if self.looked or chooses else {}
-
-    def state_dict(self) -> dict[str, int]:
-        return {"looked": self.looked, "wanted": self.wanted}
-
-    def load_state_dict(self, state: dict[str, int]) -> None:
-        self.looked, self.wanted = state["looked"], state["wanted"]
-        self.history.steps = min(self.wanted, self.window.length)
+    before, now = ((x // settings.first_choice).bit_length() for x in (looked, replay.real))
+    lengths = [window.length] + [x for x in LENGTHS if window.length < x <= longest(window)]
+    if now == before or error < settings.hidden or not lengths[1:]:
+        return window.length
+    generator = torch.Generator(replay.device).manual_seed(derived_seed(seed, replay.real, "history"))
+    return needed_length(window, replay, settings, lengths, generator)
 
 
 def needed_length(
-    window: Window,
-    replay: Replay,
-    settings: MemorySettings,
-    lengths: list[int],
-    generator: torch.Generator,
-    known: Tensor | None = None,
+    window: Window, replay: Replay, settings: MemorySettings, lengths: list[int], generator: torch.Generator
 ) -> int:
-    """1, unless a longer window halves the error in some variable, by two standard errors.
-
-    Quantities that are `known` [Q] from one observation do not count.
-    """
+    """The first of `lengths`, unless a longer window predicts some variable clearly better."""
     earlier, inside = replay.preceding(lengths[-1])
     rows = inside[1].nonzero()[:, 0]
+    lengths = lengths[:1] + [x for shorter, x in pairwise(lengths) if inside[shorter].any()]
     most = min(settings.most_steps, max(_NUMBERS // window.spec.width, 4 * settings.fewest_steps))
     rows = rows[torch.randperm(len(rows), generator=generator, device=rows.device)[:most]]
     held = rows // settings.block % 4 == 0
-    if len(rows) < settings.fewest_steps or held.all() or held.sum() < 2:
-        return 1
+    if len(rows) < settings.fewest_steps or held.all() or held.sum() < 2 or not lengths[1:]:
+        return lengths[0]
     inputs, targets, groups = _examples(window, replay, settings, earlier[:, rows], inside[:, rows])
-    squares = _held_out_squares(
-        [torch.cat(inputs[:x], -1) for x in lengths], targets, held, settings, generator
-    )
     members = functional.one_hot(groups).float()
     # The floor keeps the rounding of a steady change, such as a clock's, from counting.
-    squares = (
-        squares @ members / (targets.square().mean(0) + 1e-4).matmul(members).clamp(min=1e-4)
-    )  # [M, N, G]
-    # Hidden state shows at most steps. A rare collision is told better from the past too, but is none.
-    squares = squares.clamp(max=1)
-    errors, spare = squares.mean(1), squares[0] / 2 - squares
-    halved = spare.mean(1) > 2 * spare.std(1) / len(spare[0]) ** 0.5
-    helped = halved.any(0) & (errors[0] > settings.hidden)
-    if known is not None and len(known) < len(helped):  # or they were pooled
-        helped[: len(known)] &= ~known
+    members /= (targets.square().mean(0) + 1e-4).matmul(members).clamp(min=1e-4)
+
+    @cache
+    def squares(length: int) -> Tensor:
+        """[2, held, G]. Hidden state shows at most steps. The past tells of a rare collision too."""
+        found = _held_out_squares(torch.cat(inputs[:length], -1), targets, held, settings, generator)
+        linear, curved = (found @ members).clamp(max=1)
+        return torch.stack([linear, curved.where(curved.mean(0) < linear.mean(0), linear)])
+
+    if (squares(lengths[0])[1].mean(0) <= settings.hidden).all():
+        return lengths[0]
+    tried = dict.fromkeys([lengths[(len(lengths) + 1) // 3], lengths[-1]])
+    helped = torch.stack([_helps(squares(lengths[0]), squares(x), settings) for x in tried]).any(0)
     if not helped.any():
-        return 1
-    scores = (errors[:, helped] + settings.hidden / 20).log().mean(-1)
-    return lengths[int((scores <= scores.min() + settings.level).int().argmax())]
+        return lengths[0]
+    errors = torch.stack([squares(x)[1].mean(0)[helped] for x in lengths])
+    scores = (errors + settings.hidden / 20).log().mean(-1)
+    slack = settings.level * (scores[0] - scores.min()).clamp(max=1)
+    return lengths[int((scores <= scores.min() + slack).int().argmax())]
+
+
+def _helps(short: Tensor, long: Tensor, settings: MemorySettings) -> Tensor:
+    """For which variables [G], from the errors [2, N, G] of least squares and of a network in two windows.
+
+    The past can stand in for a curve that a network has yet to learn, so it must halve that one's error.
+    Where no observed variable has a curve, a smaller gain is real too, as on a plant under its controller.
+    """
+
+    def falls(after: Tensor, share: float) -> Tensor:
+        """By three standard errors, as many variables are looked at many times."""
+        spare = share * short[1] - after
+        return spare.mean(0) > 3 * spare.std(0) / len(spare) ** 0.5
+
+    linear, network = short.mean(1)
+    straight = (network >= (1 - settings.level) * linear - settings.hidden / 20)[:-1].all()
+    return (falls(long[1], 0.5) | (straight & falls(long[0], 0.95))) & (network > settings.hidden)
 
 
 def _examples(
@@ -150,35 +133,19 @@ def _examples(
 
 
 def _held_out_squares(
-    inputs: list[Tensor], targets: Tensor, held: Tensor, settings: MemorySettings, generator: torch.Generator
+    x: Tensor, targets: Tensor, held: Tensor, settings: MemorySettings, generator: torch.Generator
 ) -> Tensor:
-    """Squared errors [M, held, T] of a small network for each of M inputs [N, I].
+    """Squared errors [2, held, T] of least squares on inputs [N, I], and with a network's features."""
+    fitted, size = (~held).nonzero()[:, 0], (settings.updates, settings.batch)
+    sizes = [x.shape[1], settings.width, settings.width, targets.shape[1]]
+    network = MLP("probe", sizes, 0.1, functional.silu)
+    trainer = Trainer("model", network.initial(generator), settings, settings.updates / 10)
+    with torch.enable_grad():
+        for rows in fitted[torch.randint(len(fitted), size, generator=generator, device=x.device)]:
+            trainer.step(functional.mse_loss(network(trainer.weights, x[rows]), targets[rows]))
 
-    Its last layer is solved for, with the inputs beside it, as much of a plant is linear.
-    """
-    squares, fitted = [], (~held).nonzero()[:, 0]
-    draws = fitted[
-        torch.randint(
-            len(fitted), (settings.updates, settings.batch), generator=generator, device=held.device
-        )
-    ]
-    for x in inputs:
-        network = MLP(
-            "probe", [x.shape[1], settings.width, settings.width, targets.shape[1]], 0.1, functional.silu
-        )
-        trainer = Trainer("model", network.initial(generator), settings, settings.updates / 10)
-        with torch.enable_grad():
-            for rows in draws:
-                trainer.step(functional.mse_loss(network(trainer.weights, x[rows]), targets[rows]))
-        features = functional.pad(torch.cat([x, network.hidden(trainer.average, x)], -1), (0, 1), value=1)
-        known, goals = features[fitted].double(), targets[fitted].double()
-        gram, moments, eye = (
-            known.T @ known,
-            known.T @ goals,
-            torch.eye(known.shape[1], device=x.device, dtype=torch.float32),
-        )
-        fits = (torch.linalg.solve(gram + ridge * eye, moments).float() for ridge in (0.1, 10, 1000))
-        misses = [(features[held] @ fit - targets[held]).square() for fit in fits]
-        best = torch.stack(misses).mean(1).argmin(0)
-        squares.append(torch.stack(misses).gather(0, best.expand(1, *misses[0].shape))[0])
-    return torch.stack(squares)
+    def missed(features: Tensor) -> Tensor:
+        features = functional.pad(features, (0, 1), value=1)
+        return (features[held] @ ridge(features[fitted], targets[fitted])[0] - targets[held]).square()
+
+    return torch.stack([missed(x), missed(torch.cat([x, network.hidden(trainer.average, x)], -1))])

@@ -4,16 +4,16 @@ import torch
 from torch import Tensor
 
 from deep_hpmd.data.window import Window
-from deep_hpmd.deep.nn.scaling import LIMIT, Moments, UsedHistory, reciprocal
+from deep_hpmd.deep.nn.scaling import LIMIT, Moments, reciprocal
 
 
 class Past:
-    """Every earlier step has the same scale, so that growing older is a plain copy. Unused ones are 0."""
+    """Every earlier step has the same scale, so that growing older is a plain copy."""
 
     saved = ("changes", "gains", "ratios")
 
-    def __init__(self, window: Window, width: int, history: UsedHistory, device: torch.device) -> None:
-        self.width, self.step, self.history = width, window.step, history
+    def __init__(self, window: Window, width: int, device: torch.device) -> None:
+        self.width, self.step = width, window.step
         self.changes = Moments((len(window.quantities),), device)
         self.gains = torch.zeros(width, dtype=torch.float64, device=device)
         self.ratios = self.changes.mean.float()  # from a quantity's scale to them
@@ -24,7 +24,6 @@ class Past:
         own = reciprocal(self.changes.mean.hypot(self.changes.std))
         self.ratios = (own * reciprocal(gains)).float()
         self.gains = torch.cat([own, own.new_ones(self.step - len(own))]).repeat(self.width // self.step)
-        self.gains[(self.history.steps - 1) * self.step :] = 0
 
     def encode(self, columns: Tensor) -> Tensor:
         return (columns * self.gains).float().clamp_(-LIMIT, LIMIT)

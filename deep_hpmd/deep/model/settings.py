@@ -41,8 +41,8 @@ class TrustSettings:
     category_chance: float = 0.02  # the same for a category or a flag, where a rare value may be far worse
     least_memory: int = 80  # steps that the error is a mean over
     memory_share: float = 0.1  # or this share of all
-    few_steps: int = 2000  # real ones, at which that loss is halved
     distrust: float = 4.0  # times the error is lost of the trust in a prediction, at each imagined step
+    few_steps: int = 2000  # real ones, at which that loss is halved
     value_depth: int = 24  # imagined steps that a value stands for
     negligible: float = 0.05  # a trust this near to 0 or 1 counts as that, which spares fitting a value
     reliance_step: float = 0.15  # the most that the values' weights move in an iteration
@@ -58,6 +58,8 @@ class WorldSettings(TrustSettings, FitSettings):
         4, "Next states that a tree search draws under chance; 1 takes the likeliest.", ge=1
     )
     unroll: int = setting(1, "Steps unrolled along replayed actions in training.", ge=1)
+    widest_linear: int = 300  # inputs of the linear path, past which there is none
+    least_share: float = 0.02  # of a change that is left to the network
     code: int = 64  # numbers that an image or a wide vector is reduced to
     thumbnail: int = 12  # the longest side of the picture that the code must redraw
     reward_levels: int = 16
@@ -81,14 +83,13 @@ class MemorySettings(OptimiserSettings):
     rate: float = 1e-2
     weight_decay: float = 0.1
     width: int = 64
-    updates: int = 150
+    updates: int = 100
     batch: int = 64
     hidden: float = 0.05  # the unexplained share of a change from which memory can matter, if it halves it
     level: float = 0.15  # the relative fall in error that is worth a longer window
     first_choice: int = 100  # real steps
-    first_advice: int = 500
     fewest_steps: int = 40  # that are fitted
-    most_steps: int = 2048
+    most_steps: int = 4096
     block: int = 8  # steps that are held out together
     side: int = 10  # that an image is pooled to
     columns: int = 128  # and a wide vector

@@ -9,6 +9,7 @@ from torch.nn import functional
 from deep_hpmd.deep.model.encoder import Encoder
 from deep_hpmd.deep.model.heads import CategoricalHead, GaussianHead, RewardAndTerminationHead
 from deep_hpmd.deep.model.leverage import Leverage
+from deep_hpmd.deep.model.linear import LinearPath
 from deep_hpmd.deep.model.trust import Trust
 from deep_hpmd.deep.nn.networks import MLP, Weights
 from deep_hpmd.deep.nn.trainer import Trainer
@@ -31,12 +32,14 @@ class WorldModel:
     saved = (
         "encoder",
         "numbers",
+        "linear",
         "reward_head",
         "leverage",
         "trainer",
         "trust",
         "deterministic",
         "unexplained",
+        "worst_error",
     )
 
     def __init__(self, encoder: Encoder, generator: torch.Generator) -> None:
@@ -47,6 +50,7 @@ class WorldModel:
             RewardAndTerminationHead(settings.reward_levels, device),
             Leverage(width, settings.leverage_ridge, device),
         )
+        self.linear = LinearPath(encoder, device)
         self.heads = [self.numbers.width, self.categories.width, self.reward_head.width]
         sizes = [encoder.width + self.spec.actions, width, width, sum(self.heads)]
         # Smooth units fit physics with half the error, but are slow to tell categories apart.
@@ -56,6 +60,7 @@ class WorldModel:
         self.deterministic, self.differentiable = True, bool(encoder.numbers)
         self.trust, self.usual_uncertainty = Trust(settings), 0.0  # its mean over replay, at the last fit
         self.unexplained = self.numbers.shift.new_zeros(1)  # the errors then, of each variable and the reward
+        self.worst_error = 1.0  # of any of those, on the newest steps before they were fitted
 
     def encode(self, observations: Tensor, legal: Tensor | None) -> Tensor:
         """Latent states [B, L] for observations [B, D] and masks [B, A]."""
@@ -82,7 +87,7 @@ class WorldModel:
         actions = self.spec.vectors(actions)
         hidden = self.dynamics.hidden(weights, torch.cat([states, actions], -1))
         numbers, categories, reward = self.dynamics.head(weights, hidden).split_with_sizes(self.heads, -1)
-        return Forecast(numbers, categories, reward, hidden, actions)
+        return Forecast(self.linear(states, actions, numbers), categories, reward, hidden, actions)
 
     def uncertainty(self, forecast: Forecast) -> Tensor:
         """[B], from 0 among many similar steps to 1 far from any."""

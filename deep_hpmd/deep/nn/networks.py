@@ -104,7 +104,7 @@ class ObservationNetwork:
         x = x.contiguous(memory_format=torch.channels_last)
         for i, stride in enumerate(self.strides):
             kernel, bias = weights[f"{self.name}.conv{i}.weight"], weights[f"{self.name}.conv{i}.bias"]
-            kernel = kernel.reshape(-1, *kernel.shape[-3:])[:, : x.shape[1] // networks]
+            kernel = kernel.reshape(-1, *kernel.shape[-3:])
             x = functional.conv2d(x, kernel, bias.flatten(), stride, padding=1, groups=networks).relu_()
             points += [_keypoints(x).view(len(x), networks, -1)] if self.points and not i else []
         x = x.reshape(len(x), networks, -1).float()

@@ -1,7 +1,5 @@
 """Observations, rewards and values of any size, brought to size 1."""
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -60,13 +58,6 @@ class Moments:
         return std.masked_fill(std <= 1e-12 * self.mean.abs(), 0)
 
 
-@dataclass
-class UsedHistory:
-    """How much of a window the networks read. A model has it, and a run's other networks share it."""
-
-    steps: int  # counted from the present. The others get a gain of 0.
-
-
 class Inputs:
     """Observation rows [B, D] as a network's input: standardised quantities, then one-hot categories.
 
@@ -82,7 +73,6 @@ class Inputs:
         self.hot = self.one_hot.width
         self.width = len(self.quantities) + self.hot
         self.moments = Moments((len(self.quantities),), device, forget)
-        self.history = UsedHistory(spec.history)
         self.channels = spec.image[0] if spec.image else 0
         self.pixels = Moments((self.channels,), device, forget)
         self.extremes: Tensor | None = None  # [2, C], of each channel
@@ -100,7 +90,7 @@ class Inputs:
         return self.scaling()
 
     def scaling(self) -> Tensor:
-        spec, history, std = self.spec, self.history, self.pixels.std
+        spec, std = self.spec, self.pixels.std
         if self.channels and not spec.keypoints:  # a board's channels are all in the same unit
             std = std.clamp(min=std.max() / 4)
         elif self.extremes is not None:
@@ -108,14 +98,7 @@ class Inputs:
         gains, shades = reciprocal(self.moments.std), reciprocal(std)
         if spec.wide:  # Adam moves every weight alike, so a unit that reads thousands would leap
             gains *= 16 / len(gains) ** 0.5
-        if unused := spec.history - history.steps:
-            gains[len(gains) - spec.past * unused // (spec.history - 1) :] = 0
-            shades[self.channels * history.steps // spec.history :] = 0
         return torch.stack([torch.cat([self.moments.mean, self.pixels.mean]), torch.cat([gains, shades])])
-
-    def in_use(self, scaling: Tensor) -> Tensor:
-        """The scaling without the images that are older than the history in use."""
-        return scaling[:, : len(self.quantities) + self.channels * self.history.steps // self.spec.history]
 
     def columns(self, observations: Tensor, scaling: Tensor) -> Tensor:
         """Everything but the image, [B, width] or [M, B, width]."""
@@ -127,10 +110,9 @@ class Inputs:
         return torch.cat([scaled, self.one_hot(observations).expand(*scaled.shape[:-1], -1)], -1)
 
     def image(self, observations: Tensor, scaling: Tensor) -> Tensor:
-        """[B, C, H, W] or [M, B, C, H, W], of the first channels if the scaling has only those."""
+        """[B, C, H, W] or [M, B, C, H, W]."""
         shift, gain = scaling[..., len(self.quantities) :, None, None].float().chunk(2, -4)
-        pixels = observations[:, : self.spec.pixels].unflatten(1, self.spec.image)
-        pixels = pixels[:, : gain.shape[-3]].float()
+        pixels = observations[:, : self.spec.pixels].unflatten(1, self.spec.image).float()
         if self.spec.shrink > 1:
             pixels = shrunk(pixels, self.spec.shrink)
         return (pixels - shift).mul_(gain).clamp_(-LIMIT, LIMIT)

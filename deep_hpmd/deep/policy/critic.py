@@ -56,6 +56,11 @@ class NeuralCritic:
         hidden = layers(self.trainer.average, *prepared)
         return torch.cat([hidden, hidden.new_ones(len(hidden), 1)], -1)
 
+    def start_from(self, theta: Theta) -> None:
+        """Go on from a stored fit, with a new optimiser."""
+        weights = {name: theta[name] for name in self.trainer.weights}
+        self.trainer = Trainer("critic", weights, self.settings, self.trainer.memory)
+
     def fit(self, pairs: Pairs, targets: Tensor, generator: torch.Generator) -> Theta:
         units, goals = self._goals(pairs, targets)
         prepared, layers, fixed = self._prepared(pairs.at.observations)

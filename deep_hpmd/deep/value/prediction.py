@@ -80,4 +80,4 @@ class ObservedPrediction(Prediction):
         return self.trunk.forward(weights, *prepared).relu() if self.inputs.spec.image else prepared[0]
 
     def observe(self, observations: Tensor) -> None:
-        self.scaling = self.inputs.in_use(self.inputs.update(observations))
+        self.scaling = self.inputs.update(observations)

@@ -1,6 +1,5 @@
 """The learner's rows, with their history, from the journal's steps."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -18,14 +17,16 @@ class Windows:
         self.codec, self.window = codec, codec.window
         self._latest: dict[int, tuple[int, np.ndarray]] = {}  # each copy's episode and row
 
-    def after(self, steps: Iterable[Step], observation: np.ndarray) -> np.ndarray:
+    def after(self, steps: list[Step], observation: np.ndarray) -> np.ndarray:
         """The row [W] of the observation [D] that the latest steps of an episode have led to."""
-        row = None
-        for step in steps:
-            row = self._pushed(
-                self._started(step.observation) if row is None else self._showing(row, step.observation), step
-            )
-        return self._started(observation) if row is None else self._showing(row, observation)
+        if self.window.length == 1 or not (steps := steps[1 - self.window.length :]):
+            return self._started(observation)
+        before, after = (
+            torch.tensor(np.array([getattr(step, name) for step in steps]), dtype=self.codec.spec.dtype)
+            for name in ("observation", "next_observation")
+        )
+        actions = self._actions(np.array([step.action for step in steps]))
+        return self.window.recalled(before, actions, after, self._batch(observation))[0].numpy()
 
     def learned(self, step: Step) -> Step:
         """As replay holds it, with the learner's rows and action. A copy's steps must come in their order."""
@@ -50,6 +51,8 @@ class Windows:
 
     def _showing(self, row: np.ndarray, observation: np.ndarray) -> np.ndarray:
         """A sensor that was read again shows a little else than the step before had led to."""
+        if self.window.length == 1:
+            return observation
         return self.window.showing(self._batch(row), self._batch(observation))[0].numpy()
 
     def _started(self, observation: np.ndarray) -> np.ndarray:
@@ -58,9 +61,13 @@ class Windows:
         )
 
     def _pushed(self, row: np.ndarray, step: Step) -> np.ndarray:
-        action = torch.tensor(self.codec.scaled(step.action))[None]
-        action = action.float() if self.codec.spec.continuous else action  # as a policy gives it
+        action = self._actions(np.array([step.action]))
         return self.window.push(self._batch(row), action, self._batch(step.next_observation))[0].numpy()
+
+    def _actions(self, taken: np.ndarray) -> Tensor:
+        """As a policy gives them."""
+        actions = torch.from_numpy(self.codec.scaled(taken))
+        return actions.float() if self.codec.spec.continuous else actions
 
     def _batch(self, row: np.ndarray) -> Tensor:
         return torch.tensor(row, dtype=self.codec.spec.dtype)[None]

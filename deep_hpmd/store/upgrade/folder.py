@@ -14,7 +14,7 @@ from deep_hpmd.store.folder import CHECKPOINT, JOURNAL, RunFolder
 from deep_hpmd.store.reading import FORMAT_VERSION
 from deep_hpmd.store.upgrade import format_1
 
-_STAGES = {"recall": "history", "refit": "model", "appraise": "appraisal"}
+_STAGES = {"refit": "model", "appraise": "appraisal"}
 _ATTRIBUTES = {"worth": "unknown_value", "fading": "penalty_decay", "payoff": "reward_head"}
 
 
@@ -31,7 +31,12 @@ class _AnyFormat(RunFolder):
         with reading(path):
             saved = Checkpoint(**{"format_version": 2} | unpack_tree(path.read_bytes()))
         if saved.format_version == 2:
-            saved.state["learner"] = _learner_of_format_2(saved.state["learner"])
+            learner = saved.state["learner"]
+            if self._has_unread_weights(learner):
+                learner = {
+                    name: x for name, x in learner.items() if name in ("critic", "policy", "lookahead")
+                }
+            saved.state["learner"] = _learner_of_format_2(learner)
         return saved
 
     def steps(self, codec: Codec) -> Iterable[Step]:
@@ -68,6 +73,16 @@ class _AnyFormat(RunFolder):
         self.write_task(task | {"forgotten_steps": forgotten})
         state = format_1.carried(tree, config, self.history()[old.iteration].get("gap"))
         self.save_checkpoint(state, old.iteration, records)
+
+    def _has_unread_weights(self, learner: dict[str, Any]) -> bool:
+        """Format 2's `history=auto` kept the longest window, and its model read only a part.
+
+        Today's would read the rest through untrained weights, so it is fitted again: a board's model at once,
+        and another when training goes on, as its stored scaling hides the rest until then.
+        """
+        if not (choice := learner.get("recall")) or choice["wanted"] >= self.task()["spaces"]["history"]:
+            return False
+        return self._lock is not None or not learner.get("appraise")
 
     def _format_1(self) -> Checkpoint | None:
         path = self.path / CHECKPOINT
