@@ -71,3 +71,29 @@ def play(env, act, episodes=10):
             observation, reward, terminated, truncated, _ = env.step(act(observation))
             total, done = total + float(reward), terminated or truncated
     return total / episodes
+
+
+class PI:
+    """In velocity form. The first observed number is to follow the last."""
+
+    def __init__(self, gain, integral, first, most, rate=np.inf):
+        self.gain, self.integral, self.first, self.most, self.rate = gain, integral, first, most, rate
+
+    def reset(self):
+        self.output, self.before = self.first, None
+
+    def __call__(self, observation):
+        error = float(observation[-1] - observation[0])
+        move = self.integral * error + (0 if self.before is None else self.gain * (error - self.before))
+        self.track([np.clip(self.output + np.clip(move, -self.rate, self.rate), 0, self.most)])
+        self.before = error
+        return np.float32([self.output])
+
+    def track(self, action):
+        self.output = float(action[0])
+
+
+def timid(observation):
+    """Dock: the most push after which the cart can still stop 3 before the wall."""
+    place, speeds = observation[0], 0.99 * observation[1] + np.array([0, 0.025])
+    return int((place + speeds + 20 * speeds.clip(min=0) ** 2 < -3).sum())

@@ -169,3 +169,56 @@ def filmed_cartpole(side=84, repeat=8):
     plain = {"shadow": False, "reflection": False}
     space = Box(0, 255, (side, side, 3), np.uint8)
     return TransformObservation(env, lambda _: camera.render(render_flag_overrides=plain).copy(), space)
+
+
+class Heater(Plant):
+    """A product is heated through a jacket, whose valve would take it to 120 degrees if it stayed open."""
+
+    observation_space, action_space, LENGTH = numbers(3), Box(0, 100, (1,), np.float32), 100
+
+    def begin(self, uniform):
+        self.jacket, self.wanted = uniform(60, 70), uniform(72, 79)
+        self.product = self.jacket
+
+    def move(self, action):
+        self.jacket += 0.25 * (float(action[0]) + 20 - self.jacket)
+        self.product += 0.1 * (self.jacket - self.product)
+        return -abs(self.product - self.wanted)
+
+    def shown(self):
+        return np.float32([self.np_random.normal(self.product, 0.05), self.jacket, self.wanted])
+
+
+class Dock(Plant):
+    """A heavy cart brakes, coasts or pushes, and is to park just before a wall at 0."""
+
+    observation_space, action_space, LENGTH = numbers(2), Discrete(3), 80
+
+    def begin(self, uniform):
+        self.place, self.speed = uniform(-10, -5), 0.0
+
+    def move(self, action):
+        self.speed = 0.99 * self.speed + (int(action) - 1) / 40
+        self.place += self.speed
+        return self.place / 10
+
+    def shown(self):
+        return np.float32([self.place, self.speed])
+
+
+class Basin(Plant):
+    """A level under an outflow that grows with its root, fed through a pipe two steps long."""
+
+    observation_space, action_space, LENGTH = numbers(2), Box(0, 2, (1,), np.float32), 80
+
+    def begin(self, uniform):
+        self.level, self.wanted = uniform([1, 0.6], [2, 2.9])
+        self.pipe = [0.5 * self.level**0.5] * 2
+
+    def move(self, action):
+        inflow, *self.pipe = *self.pipe, float(action[0])
+        self.level = max(self.level + 0.15 * (inflow - 0.5 * self.level**0.5), 0)
+        return -abs(self.level - self.wanted)
+
+    def shown(self):
+        return np.float32([self.np_random.normal(self.level, 0.003), self.wanted])

@@ -56,7 +56,7 @@ def train(env: Any = None, *, callback: Callable[[Row], Any] | None = None, **se
     Keyword Args:
         data: Logs: a `Transitions`, a Minari dataset or `minari:ID`, a path, or a dict of `data.*` settings.
         start: A run or its folder, whose steps and policy this one begins with.
-        controller: f(observation) -> action, which the policy imitates at first.
+        controller: f(observation) -> action, which the policy imitates at first. With `reset` it has memory.
         reward: g(observations, actions, next_observations) -> rewards [B], instead of the task's own.
         features: For a linear critic: a name, an array [S, A, d] or a function.
         config: A YAML file of settings, which the other arguments override.
@@ -218,9 +218,9 @@ def _driver(
         take("evaluation.every", "evaluation.copies", *["evaluation.max_steps"] * (not time_limit(env)))
         plan = EvaluationPlan.of(config, env)
         envs = evaluation_envs(config, env, make_env, plan.episodes, stack)
-        evaluator = Evaluator(envs, codec, plan.episodes, config.evaluation.max_steps)
+        evaluator = Evaluator(envs, codec, plan.episodes, config.evaluation.max_steps, parts.limits)
     take.warn_of_idle(chosen)
-    retraces, teach = config.env.retrace, given.teaching()
+    retraces, guides = config.env.retrace, given.guides(codec)
     repeats = retraces if retraces is not None else env is not None and is_known_simulator(config, env)
     if retraces is None:  # a finished run that is extended has no fault to recover from, and stays exact
         retraces = repeats or bool(folder and folder.summary())
@@ -230,7 +230,9 @@ def _driver(
     if env is not None and described.identity:
         stack.callback(_note_state, folder, described.identity, env)
     config = opening.located(config, folder)
-    training = stack.enter_context(closing(Training(config, described, build, parts, folder, monitor, teach)))
+    training = stack.enter_context(
+        closing(Training(config, described, build, parts, folder, monitor, guides))
+    )
     collector = Collector(training, copies, parts.simulator) if copies else None
     one_instance = evaluator is not None and evaluator.envs[0] is env and config.env.copies == 1
     conclude = partial(conclusions, config, tried=bool(evaluator or collector))

@@ -3,11 +3,14 @@
 import math
 from operator import attrgetter
 
+import numpy as np
+
 from deep_hpmd.config.schema import Config
 from deep_hpmd.config.values import changed
 from deep_hpmd.data.spec import MOST_HOT, Spec
 from deep_hpmd.declare import AUTO
 from deep_hpmd.envs.spaces.codec import Codec
+from deep_hpmd.errors import UserError
 from deep_hpmd.hpmd.settings import ADAPTIVE_RULES
 
 FIXED_DEPTH = 3  # where no uncertainty can choose one
@@ -22,11 +25,37 @@ def adapted(config: Config, codec: Codec, tabular: bool = False) -> Codec:
     spec = codec.spec
     many = not spec.continuous and spec.actions > MOST_JOINT and len(codec.choices) > 1
     return codec.read_as(
-        history=config.history or 1,
+        history=max(config.history, 1 + bool(config.rate_limit or config.move_penalty)),
+        rates=_rates(config, codec),
         factored=many and not (spec.masked or tabular) and factors_actions(config),
         embedded=max(spec.categories, default=0) > MOST_HOT,
         keypoints=bool(spec.image) and not plays_on_a_board(config, spec),
     )
+
+
+def _rates(config: Config, codec: Codec) -> list[float] | None:
+    """For a window that holds the last action: each entry's rate limit in half-ranges, or 0 for none."""
+    limits, spec = config.rate_limit, codec.spec
+    if not (limits or config.move_penalty):
+        return None
+    if not can_remember(config):
+        key = "rate_limit" if limits else "move_penalty"
+        raise UserError(f"`{key}` needs a learned model and a neural critic. Use method=deep with those.")
+    if not limits:
+        return [0.0]
+    if not spec.numbers:
+        raise UserError("`rate_limit` is for continuous actions, and these are discrete. Use move_penalty.")
+    if len(limits) not in (1, spec.numbers):
+        raise UserError(
+            f"`rate_limit` has {len(limits)} numbers. "
+            f"Give one, or one for each of the {spec.numbers} continuous actions."
+        )
+    given = np.array([math.inf if x is None else x for x in limits])
+    # A little less, so that it holds after the action has been rounded to its dtype.
+    rates = given / np.maximum(codec.half_ranges(), 1e-300) - codec.roundings()
+    if (rates[codec.half_ranges() > 0] <= 0).any():
+        raise UserError(f"`rate_limit` is {limits}, which lets an action make no move. Give more than 0.")
+    return [0.0] * spec.options + np.where((rates > 0) & (rates < 2), rates, 0).tolist()
 
 
 def factors_actions(config: Config) -> bool:

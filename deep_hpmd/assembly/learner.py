@@ -1,6 +1,7 @@
 """The whole loop: the parts that estimate Q_h, around a model and a policy."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ import torch
 from deep_hpmd.assembly.auto import tried_actions
 from deep_hpmd.assembly.compatibility import check_network, check_parts, check_sizes
 from deep_hpmd.assembly.constraint import add_multiplier, priced
+from deep_hpmd.assembly.limits import add_prices, check_priced, guards, limits_of
 from deep_hpmd.assembly.lookahead import build_acting, build_lookahead
 from deep_hpmd.assembly.model import ModelBundle, build_model, build_replay
 from deep_hpmd.assembly.policy import build_critic, build_policy
@@ -17,8 +19,11 @@ from deep_hpmd.assembly.task import Task, TaskInfo
 from deep_hpmd.config.schema import Config
 from deep_hpmd.config.usage import Usage
 from deep_hpmd.config.values import flatten
+from deep_hpmd.data.limits import Limits
 from deep_hpmd.data.replay import Replay
 from deep_hpmd.declare import AUTO
+from deep_hpmd.deep.limits.guard import Guard
+from deep_hpmd.deep.limits.prices import Prices
 from deep_hpmd.deep.model.fitting import ModelFitter
 from deep_hpmd.deep.model.refit import Refit, SelfFitting
 from deep_hpmd.deep.model.settings import MemorySettings
@@ -59,6 +64,8 @@ class Parts(NamedTuple):
     replay: Replay | None  # online methods only
     explorer: Explorer | None
     memory: MemorySettings | None  # if the window is to grow where the task needs that
+    limits: Limits | None
+    guard: Callable[[], Guard | None]  # makes one of the model as it then is
     take: Usage  # which knows the settings that they read
 
 
@@ -66,6 +73,7 @@ def build_parts(config: Config, task: Task, device: torch.device) -> Parts:
     described, streams, take = task.description, Streams(config.seed, device), Usage(config)
     check_parts(config, described.codec.spec, task.mdp)
     bundle = build_model(take, task, streams["model"])
+    check_priced(config, task, bundle.world)
     if constrained := config.cost_limit is not None and config.model.name != "learned":
         bundle = priced(take, task, bundle)
     check_sizes(config, task, bundle.state_size, bundle.outcomes)
@@ -82,7 +90,11 @@ def build_parts(config: Config, task: Task, device: torch.device) -> Parts:
     learner = assembly.learner()
     if constrained:
         add_multiplier(take, task, bundle, learner)
-    explorer = assembly.add_world(learner, replay) if replay and bundle.world else None
+    explorer, prices = None, None
+    if replay and bundle.world:
+        learner.before["model"] = ModelFitter(bundle.world, replay)
+        prices = add_prices(take, task, learner, replay)
+        explorer = assembly.add_unknown(learner, replay, prices)
     if replay and isinstance(model, SelfFitting):
         learner.before["model"] = Refit(model, replay)
     if replay and isinstance(learner.policy, PriorRegularisedPolicy):
@@ -92,7 +104,10 @@ def build_parts(config: Config, task: Task, device: torch.device) -> Parts:
     behaviour = Behaviour(learner.policy, take.part(BehaviourSettings), search, Streams(config.seed, device))
     simulator = model if isinstance(model, GymSimulator) else None
     memory = take.part(MemorySettings) if config.history == AUTO and task.mdp is None else None
-    return Parts(learner, behaviour, simulator, bundle, described.goals, replay, explorer, memory, take)
+    guarded = limits_of(config, described.codec), guards(prices, learner)
+    return Parts(
+        learner, behaviour, simulator, bundle, described.goals, replay, explorer, memory, *guarded, take
+    )
 
 
 @dataclass
@@ -118,11 +133,10 @@ class _Assembly:
         lookahead = build_lookahead(take, task, self.bundle, leaf, policy, streams["lookahead"])
         return Learner(self.bundle.model, sampler, leaf, lookahead, critic, policy, take.config.h, streams)
 
-    def add_world(self, learner: Learner, replay: Replay) -> Explorer | None:
-        """Fit the world model, weigh what it does not know, and explore that."""
+    def add_unknown(self, learner: Learner, replay: Replay, prices: Prices | None) -> Explorer | None:
+        """Weigh what the world model does not know, and explore that."""
         config, world = self.take.config, self.bundle.world
         assert world is not None
-        learner.before["model"] = ModelFitter(world, replay)
         discount = config.discount if config.gamma == AUTO else None
         valued = replay, self._states, learner.leaf, config.pessimism, discount
         learner.before["appraisal"] = UnknownValueEstimator(self.bundle.model, *valued, self.task.given_steps)
@@ -141,6 +155,7 @@ class _Assembly:
             "sampler": "replay",
         }
         curious = PenalisedModel(world, config.first_gamma, 1.0, own.power, curious=True)
+        curious.prices = prices
         explorer = _Assembly(
             self.take.with_values(flatten(plain) | {"data.path": None}),
             TaskInfo(self.task.codec),

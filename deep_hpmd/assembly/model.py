@@ -68,7 +68,7 @@ def build_model(take: Usage, task: Task, generator: torch.Generator) -> ModelBun
     # A search takes `outcomes` if it draws so many. The model only asks whether there is to be one.
     settings = take.part(WorldSettings, "latents", "outcomes" * (fit.outcomes > 1))
     encoder = Encoder(window, 0 if identity else take("model.latents"), settings, device, make_own)
-    world = WorldModel(encoder, generator)
+    world = WorldModel(encoder, generator, costs=config.cost_limit is not None)
     caution = config.first_gamma, take("model.caution"), take.part(PessimismSettings).power
     cautious = PenalisedModel(world, *caution, curious=False)
     if reward and not spec.has_latent_code:

@@ -18,7 +18,7 @@ from deep_hpmd.hpmd.iteration import Learner
 from deep_hpmd.hpmd.leaves import SimulatorLeaf
 from deep_hpmd.hpmd.protocols import Policy
 
-SEARCHED = ("model", "appraisal", "leaf")  # the parts of a learner whose state a search reads
+SEARCHED = ("model", "prices", "appraisal", "leaf")  # the parts of a learner whose state a search reads
 
 
 def restored_parts(config: Config, task: TaskInfo, state: dict[str, Any], h: int) -> Parts:

@@ -15,6 +15,7 @@ from deep_hpmd.data.settings import (
     ReplaySettings,
 )
 from deep_hpmd.declare import AUTO, own_arguments, setting
+from deep_hpmd.deep.limits.settings import GuardSettings, PriceSettings
 from deep_hpmd.deep.model.settings import BoardSettings, MemorySettings, WorldSettings
 from deep_hpmd.deep.policy.settings import BehaviourSettings, CloneSettings, NeuralCriticSettings
 from deep_hpmd.deep.search.settings import (
@@ -120,11 +121,22 @@ class Config:
     target_return: float | None = setting(None, "Finish at the first evaluation that reaches this return.")
     start: str | None = setting(None, "A run whose steps and policy this one begins with.")
     controller: str | None = setting(
-        None, "f(observation) -> action, where the policy starts.", function=True
+        None,
+        "f(observation) -> action, where the policy starts, and which `limits` fall back on.",
+        function=True,
     )
     reward: str | None = setting(
         None, "g(observations, actions, next_observations), in the place of the rewards.", function=True
     )
+    limits: dict[str, list[float | None]] = setting(
+        dict, "For each quantity, the least and the most that it may be, as {temp: [null, 80]}."
+    )
+    rate_limit: list[float | None] = setting(
+        list,
+        "The most that a continuous action may change in a step: one number, or one for each.",
+        single=True,
+    )
+    move_penalty: float = setting(0.0, "Taken from the reward for each unit that an action changes by.", ge=0)
     cost_limit: float | None = setting(
         None, "The most that an episode's costs may sum to, on average; on a table, their discounted sum."
     )
@@ -150,6 +162,8 @@ class Config:
     )
     checkpoint: CheckpointSettings = setting(CheckpointSettings, "What is saved.")
     multiplier: MultiplierSettings = field(default_factory=MultiplierSettings)
+    guard: GuardSettings = setting(GuardSettings, "What keeps the real steps of training inside `limits`.")
+    prices: PriceSettings = field(default_factory=PriceSettings)
     discount: DiscountSettings = field(default_factory=DiscountSettings)
     outliers: OutlierSettings = field(default_factory=OutlierSettings)
     real_value: RealValueSettings = field(default_factory=RealValueSettings)

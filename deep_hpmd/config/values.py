@@ -117,11 +117,14 @@ def _plain(key: str, value: Any, depth: int = 0) -> Any:
     """`value` as data that YAML can hold."""
     if depth + key.count(".") >= MAX_CONFIG_DEPTH:
         raise UserError(TOO_DEEP)
-    if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and key.startswith("data.")):
+    if isinstance(value, np.generic) or (
+        isinstance(value, np.ndarray) and key.startswith(("data.", "limits", "rate_limit"))
+    ):
         value = value.tolist()
     if isinstance(value, os.PathLike):
         value = os.fspath(value)
     if isinstance(value, Mapping):
+        value = {str(k): x for k, x in value.items()} if key == "limits" else value
         if odd := [k for k in value if isinstance(k, tuple) or not (depth or isinstance(k, str))]:
             raise UserError(f"`{key}` has the key {reprlib.repr(odd[0])}. Give it a name.")
         return {_plain(key, k, depth): _plain(key, v, depth + 1) for k, v in value.items()}

@@ -1,6 +1,7 @@
 """`history`: the latest steps of an episode as one row, which the learner takes for its observation."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -16,13 +17,22 @@ class Window:
     An earlier step is the change that it made in each quantity, the categories that it began with, one-hot,
     and its action. Two raw readings differ too little for a network to find the speed between them.
     Before an episode began, nothing changed and no action was taken.
+
+    With `rates` [A], an earlier step ends in a 1, which tells it from none. Where an entry's rate is above 0,
+    the learner's action is a move: that share of the rate is added to the last action, if there was one.
     """
 
-    def __init__(self, present: Spec, length: int) -> None:
+    def __init__(self, present: Spec, length: int, rates: Sequence[float] = ()) -> None:
         self.present, self.length = present, length
         self.pixels, self.hot = present.pixels, OneHot(present)
         self.quantities = torch.tensor(present.quantities, dtype=torch.long) + present.pixels
         self.step = present.inputs - present.pixels + present.actions  # columns for each earlier one
+        self._rates = torch.tensor(
+            [[x > 0 for x in rates], [(x or 1) - 1 for x in rates]], dtype=torch.float64
+        )
+        self.moves_by_rate = any(rates)
+        self.marked = int(bool(rates))
+        self.step += self.marked
         self.spec = self.head = present  # of a row, and of its part before the earlier steps
         if length > 1:
             image = present.image and (length * present.image[0], *present.image[1:])
@@ -86,9 +96,42 @@ class Window:
         """The rows of a window of another length, cut or filled to this one's."""
         own, shared = self.start(other.latest(rows)).clone(), min(self.length, other.length)
         own[:, : shared * self.pixels] = rows[:, : shared * self.pixels]
-        past = (shared - 1) * self.step
-        own[:, self.head.width :][:, :past] = rows[:, other.head.width :][:, :past]
+        if shared > 1:
+            steps = other.past_of(rows).unflatten(1, (-1, other.step))[:, : shared - 1]
+            if not other.marked:
+                steps = torch.cat([steps, steps.any(-1, keepdim=True)], -1)
+            self.past_of(own)[:, : (shared - 1) * self.step] = steps[..., : self.step].flatten(1)
         return own
+
+    def past_of(self, rows: Tensor) -> Tensor:
+        return rows[:, self.head.width :]
+
+    def last_action(self, past: Tensor) -> tuple[Tensor, Tensor]:
+        """From the earlier steps [B, P] of a window with `rates`: its vector [B, A], and 1 if there was one."""
+        end = self.step - 1
+        return past[:, end - self.present.actions : end], past[:, end : end + 1]
+
+    def applied(self, past: Tensor, moves: Tensor) -> Tensor:
+        """The plant's actions from the learner's."""
+        if not self.moves_by_rate:
+            return moves
+        origin, scale = self._frame(past)
+        moved = torch.addcmul(origin, moves, scale)
+        if not moved.requires_grad:
+            return moved.clamp(-1, 1)
+        # The gradient passes the bounds, or a policy at one could not learn to leave it.
+        return moved.detach().clamp(-1, 1) + (moved - moved.detach())
+
+    def moves(self, past: Tensor, applied: Tensor) -> Tensor:
+        """The inverse. A move is beyond 1 where an action broke the rate limit."""
+        if not self.moves_by_rate:
+            return applied
+        origin, scale = self._frame(past)
+        return ((applied - origin) / scale).to(applied)
+
+    def allowed(self, rows: Tensor, applied: Tensor) -> Tensor:
+        """The learner's actions that come nearest to those of somebody else."""
+        return self.moves(self.past_of(rows), applied).clamp(-1, 1) if self.moves_by_rate else applied
 
     @property
     def state_width(self) -> int:
@@ -105,6 +148,11 @@ class Window:
         begun, rows, actions = states.split([1, self.spec.width, self.present.actions], -1)
         return torch.where(begun > 0, self._pushed(rows, actions, observations), self.start(observations))
 
+    def _frame(self, past: Tensor) -> tuple[Tensor, Tensor]:
+        """What a move [B, A] is added to, and multiplied by. Before any action, the last is 0."""
+        (last, begun), (limited, shrinking) = self.last_action(past), self._rates.to(past)
+        return last * limited, begun * shrinking + 1
+
     def _pushed(self, rows: Tensor, actions: Tensor, observations: Tensor) -> Tensor:
         images, columns = observations.tensor_split([self.pixels], -1)
         older, past = rows[:, : self.head.pixels - self.pixels], rows[:, self.head.width : -self.step]
@@ -115,4 +163,5 @@ class Window:
     def _steps(self, before: Tensor, actions: Tensor, after: Tensor) -> Tensor:
         """[B, step], from observations [B, D] and action vectors [B, A]."""
         changes = (after - before)[:, self.quantities]
-        return torch.cat([changes, self.hot(before).to(changes), actions.to(changes)], -1)
+        step = torch.cat([changes, self.hot(before).to(changes), actions.to(changes)], -1)
+        return functional.pad(step, (0, 1), value=1) if self.marked else step

@@ -9,6 +9,7 @@ from deep_hpmd.assembly.task import Task, TaskInfo
 from deep_hpmd.config.schema import Config
 from deep_hpmd.config.usage import Usage
 from deep_hpmd.data.replay import Replay
+from deep_hpmd.data.window import Window
 from deep_hpmd.deep.model.fitting import ModelFitter
 from deep_hpmd.deep.model.world import WorldModel
 from deep_hpmd.hpmd.protocols import Policy
@@ -34,7 +35,7 @@ def _estimates(
     config: Config, task: TaskInfo, world: WorldModel | None, replay: Replay, policy: Policy
 ) -> Row:
     generator = torch.Generator(replay.device).manual_seed(config.seed)
-    found = {"action_change": _action_change(replay, policy, generator)}
+    found = {"action_change": _action_change(task.codec.window, replay, policy, generator)}
     if world is None or world.spec.has_latent_code:
         return found
     return found | _held_out(config, task, replay, generator) | _returns(world, replay, policy, generator)
@@ -62,9 +63,11 @@ def _some(rows: Tensor, most: int, generator: torch.Generator) -> Tensor:
     return rows[torch.randperm(len(rows), generator=generator, device=rows.device)[:most]]
 
 
-def _action_change(replay: Replay, policy: Policy, generator: torch.Generator) -> float:
+def _action_change(window: Window, replay: Replay, policy: Policy, generator: torch.Generator) -> float:
     rows = _some(replay.newest(replay.size), min(MOST_STEPS, _NUMBERS // replay.spec.width + 1), generator)
-    chosen, logged = policy.update.family.mode(policy(*replay.at(rows)[1:])), replay.steps.action[rows]
+    _, observations, legal = replay.at(rows)
+    both = policy.update.family.mode(policy(observations, legal)), replay.steps.action[rows]
+    chosen, logged = (window.applied(window.past_of(observations), actions) for actions in both)
     if replay.spec.numbers:
         return float((chosen - logged)[:, replay.spec.options :].abs().mean() / 2)
     return float((chosen != logged).view(len(rows), -1).any(-1).float().mean())

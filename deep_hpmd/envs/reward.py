@@ -44,6 +44,7 @@ class Reward:
     def imagined(self, rows: Tensor, actions: Tensor, next_rows: Tensor) -> Tensor:
         """The same for the learner's rows and actions."""
         before, after = (to_numpy(self.codec.window.latest(x)) for x in (rows, next_rows))
+        actions = self.codec.window.applied(self.codec.window.past_of(rows), actions)
         return torch.from_numpy(self(before, self.codec.unscaled(to_numpy(actions)), after)).to(rows.device)
 
 
@@ -67,11 +68,11 @@ class OwnReward(gymnasium.Wrapper):
         return observation, self._paid(before, action, self._row), *rest
 
 
-def read_reward(reward: Any) -> float:
+def read_reward(reward: Any, name: str = "reward") -> float:
     try:
         number = float(reward if isinstance(reward, float | int) else to_numpy(reward).item())
     except (TypeError, ValueError):
         number = math.nan
     if not math.isfinite(number):
-        raise UserError(f"reward is {reward}. It must be one finite number.")
+        raise UserError(f"{name} is {reward}. It must be one finite number.")
     return number

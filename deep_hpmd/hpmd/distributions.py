@@ -97,7 +97,7 @@ class Gaussian:
         return (self.mode(natural) + offsets).clamp(-1, 1)
 
     def mode(self, natural: Tensor) -> Tensor:
-        return self.moments(natural)[0].clamp(-1, 1).float()
+        return torch.div(*natural.chunk(2, -1)).clamp(-1, 1).float()
 
     def entropy(self, natural: Tensor) -> Tensor:
         return (self.moments(natural)[1].log() + math.log(2 * math.pi * math.e) / 2).sum(-1)

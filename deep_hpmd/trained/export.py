@@ -107,7 +107,8 @@ def trace(greedy: Greedy, task: TaskInfo) -> torch.export.ExportedProgram:
         if codec.spec.mask_columns:
             masks = codec.spec.legal_in(present)
         rows = window.rows_from_state(state, present)
-        return rows, greedy(rows, masks if stored is None else stored[present[:, 0].long()])
+        chosen = greedy(rows, masks if stored is None else stored[present[:, 0].long()])
+        return rows, window.applied(window.past_of(rows), chosen)
 
     class Program(torch.nn.Module):
         def forward(self, observations: Any, action_masks: Tensor | None = None) -> Any:

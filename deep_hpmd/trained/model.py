@@ -28,12 +28,14 @@ class Predicted:
         reward: The mean.
         termination: The chance that this step ends the task, if it is reached.
         uncertainty: From 0 among many similar steps to 1 far from any. None for a board or your own model.
+        cost: The mean, in a run with `cost_limit`. Otherwise None.
     """
 
     next_observation: Any
     reward: Any
     termination: Any
     uncertainty: Any
+    cost: Any = None
 
 
 class TrainedModel:
@@ -102,7 +104,8 @@ class TrainedModel:
         world, reward, window = self._bundle.world, self._task.reward, self._task.codec.window
         if world is None:
             following, rewards, chances = self._bundle.model.outcomes(states, actions, 1, generator)
-            return following[:, 0], window.latest(following[:, 0]), rewards, 1 - chances[:, 0], None
+            return following[:, 0], window.latest(following[:, 0]), rewards, 1 - chances[:, 0], None, None
+        actions = window.moves(world.encoder.past_of(states), actions)
         forecast = world.forecast(states, actions)
         following, rows = world.following(states, forecast, 1, None)[0][:, 0], None
         rewards, going_on = world.reward_head.mean(forecast.reward)
@@ -110,7 +113,7 @@ class TrainedModel:
             rows = world.decode(following)
             rewards = reward.imagined(world.decode(states), actions, rows) if reward else rewards
             rows = window.latest(rows)
-        return following, rows, rewards, 1 - going_on, world.uncertainty(forecast)
+        return following, rows, rewards, 1 - going_on, world.uncertainty(forecast), world.cost(forecast)
 
 
 def encoded(bundle: ModelBundle, codec: Codec, at: States) -> Tensor:

@@ -137,6 +137,7 @@ class TrainedPolicy:
         at, batched = self._read(observation, action_masks, state)
         if action is not None:
             at, actions, batched = paired(codec, at, batched, action)
+            actions = codec.window.moves(codec.window.past_of(at.observations), actions)
         if listed is None:
             pairs = Pairs(at, actions[:, None], torch.ones(len(actions), 1, dtype=torch.float32))
             q = self._critic.predict(self._records[-1], pairs)[:, 0]

@@ -44,6 +44,7 @@ class Reader:
     def answer(self, at: States, chosen: Tensor, batched: bool) -> tuple[Any, np.ndarray | None]:
         """The environment's actions from the learner's, and the state that the next call is to be given."""
         codec = self.task.codec
+        chosen = codec.window.applied(codec.window.past_of(at.observations), chosen)
         actions = codec.actions(chosen)
         if codec.window.length == 1:
             return actions if batched else actions[0], None

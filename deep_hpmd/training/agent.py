@@ -1,5 +1,6 @@
 """`Agent`: a run that the user's own loop drives."""
 
+import math
 import numbers
 import os
 import sys
@@ -60,11 +61,15 @@ class Agent:
 
     _buffer: Buffer
     _closed: bool
+    _draws: int
     _episodes: Episodes
+    _handed: Any
+    _iterating: threading.Lock
     _stack: ExitStack
     _take: Usage
     _thread: ThreadPoolExecutor
     _training: Training
+    _way: PauseLearner
 
     def __init__(self, observation_space: Any, action_space: Any, **settings: Any) -> None:
         if settings.get("resume") is not None:
@@ -136,13 +141,14 @@ class Agent:
         place, legal = ActingContext(row, 0, episode), None if legal is None else legal[None]
         # With the caller's own count, a second thread of torch would wait for the core that the learner has.
         with opening.torch_threads(self._config.threads), self._way.acting(), ExitStack() as held:
-            if deterministic:
-                return codec.decode(training.actor([place], legal, training.steps, None))
-            self._draws += 1
+            draw, self._draws = None if deterministic else self._draws, self._draws + (not deterministic)
             # A search reads the model, so there is none while an iteration changes that.
             if search := bool(training.behaviour.search) and self._iterating.acquire(blocking=False):
                 held.callback(self._iterating.release)
-            return codec.decode(training.actor([place], legal, training.steps, self._draws - 1, search))
+            chosen, (handed,) = training.actor([place], legal, training.steps, draw, search)
+        action = codec.decode(chosen)
+        self._handed = codec.taken(action) if handed else None
+        return action
 
     def observe(
         self,
@@ -154,6 +160,7 @@ class Agent:
         truncated: bool,
         action_masks: Any = None,
         next_action_masks: Any = None,
+        cost: float | None = None,
     ) -> None:
         """Store one real step. Once this returns, the step survives the death of the process.
 
@@ -166,6 +173,7 @@ class Agent:
             truncated: Whether the episode was cut short, as by a time limit.
             action_masks: The legal actions [A] at `observation`. Give them at every step, or at none.
             next_action_masks: The same at `next_observation`.
+            cost: One finite number, which `cost_limit` needs at every step.
 
         Raises:
             UserError: For a wrong shape, a NaN or an illegal action. The step is then not stored.
@@ -195,16 +203,18 @@ class Agent:
             legal=legal,
             action=taken,
             reward=reward,
+            cost=math.nan if cost is None else read_reward(cost, "cost"),
+            handed=self._handed is not None and np.array_equal(taken, self._handed),
             next_observation=next_row,
             next_legal=next_legal,
             terminated=terminated,
             truncated=truncated,
             episode=self._episodes.at(row, legal),
         )
-        self._journal.append(step)
+        self._training.record(step)
         self._episodes.note(step)
         self._buffer.hold(next_observation, None if step.last else next_row)
-        self._draws = 0
+        self._draws, self._handed = 0, None
         self._check_usable()  # only now, so that an error of the learner's does not cost this step
 
     def learn(self, iterations: int | None = None, wait: bool = True) -> None:
@@ -273,6 +283,7 @@ class Agent:
         self._config, self._task, self._pools = config, task, ThreadpoolController()
         self._closed = self._failed = False
         self._draws = 0  # of actions since the last step, so that asking again gives another
+        self._handed = None  # the action that `act` gave last, if it was the controller's
         self._way, self._buffer = PauseLearner(), Buffer()
         self._jobs: deque[Future[None]] = deque()
         self._iterating, self._thread = threading.Lock(), ThreadPoolExecutor(1, "deep-hpmd")
@@ -287,10 +298,10 @@ class Agent:
             return build_parts(config, Task(description), opening.find_device(config.device))
 
         with opening.computing(config.threads, self._pools), ExitStack() as on_failure:
-            parts, teach = build(task), self._given.teaching()
+            parts, guides = build(task), self._given.guides(task.codec)
             self._folder = folder or opening.create_folder(config, task, self._given, True, stack)
             self._config, self._take = opening.located(config, self._folder), parts.take
-            training = Training(self._config, task, build, parts, self._folder, None, teach)
+            training = Training(self._config, task, build, parts, self._folder, None, guides)
             on_failure.callback(training.close)
             training.start()
             on_failure.pop_all()

@@ -56,13 +56,14 @@ class Collector:
         legal = (
             np.array([self.playing[copy].next_legal for copy in shown]) if self.codec.spec.masked else None
         )
-        chosen = self.codec.decode_each(self.training.actor(places, legal, fewest))
+        proposed, handed = self.training.actor(places, legal, fewest)
+        chosen = self.codec.decode_each(proposed)
         actions = {copy: self.codec.taken(chosen[copy]) for copy in moving}  # before `step` can change them
         self.journal.reserve(len(moving))
         self._keep_state(self.playing[moving[0]], self.journal.steps)
         try:
             for copy, new in self.copies(advance, {copy: chosen[copy] for copy in moving}):
-                self._record(copy, actions[copy], new)
+                self._record(copy, actions[copy], replace(new, handed=handed[copy]))
                 del actions[copy]
         except UserError as error:
             raise UserError(f"At environment step {self.training.steps + 1}: {error}") from error
@@ -133,7 +134,7 @@ class Collector:
             episode=self._episodes[copy],
             copy=copy,
         )
-        self.journal.append(step)
+        training.record(step)
         if not step.last:
             self.playing[copy] = step
 

@@ -1,10 +1,13 @@
 """What `train` does with a run: take steps, iterate and evaluate, to the end of the budget."""
 
+import math
 import statistics
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import torch
+from torch import Tensor
 from tqdm import tqdm
 
 from deep_hpmd.assembly.learner import Parts
@@ -17,10 +20,12 @@ from deep_hpmd.training.interrupt import deferred_signals
 from deep_hpmd.training.run import Training
 
 SHOWN = {"return": "eval_return", "training": "train/return", "gap": "gap", "bound": "bound"}  # by the bar
+SHOWN |= {name: f"train/{name}" for name in ("cost", "violations", "handovers")}
 RESTARTED = (
     "Resuming began a new episode, so that no real step was taken twice. "
     "For a simulator, env.retrace=true continues the old one."
 )
+GUARDED = "The guard replaced {:,} of the policy's actions in its evaluation. An export has no guard."
 CUT_SHORT = (
     "The return is of an episode's first {:,} steps, as evaluation keeps to a quarter of `steps`. "
     "evaluation.episodes=N plays longer."
@@ -47,6 +52,7 @@ class Driver:
         self._reported = history[-1] if history else None  # the newest row that the callback has had
         self._shown: Row = {}
         self._notes: list[str] = []
+        self._interventions = 0  # of the guard, in the evaluation under way
 
     def run(self, callback: Callable[[Row], Any] | None) -> None:
         """Train until the run finishes. A signal saves it and raises `Interrupted`."""
@@ -73,6 +79,8 @@ class Driver:
             summary, more = training.summary(), self.conclude(training.task, training.parts)
             if self.evaluator and self.evaluator.cut_at:
                 self._notes.append(CUT_SHORT.format(self.evaluator.cut_at))
+            if count := (summary | final).get("eval_interventions"):
+                self._notes.append(GUARDED.format(count))
             notes = self._notes + summary["notes"] + more.get("notes", [])
             training.save(summary | final | more | {"notes": notes})
 
@@ -118,7 +126,7 @@ class Driver:
 
     def _can_evaluate(self) -> bool:
         """While a controller acts, its return would pass for that of the stored policy."""
-        return self.evaluator is not None and self.training.behaviour.teacher is None
+        return self.evaluator is not None and not self.training.taught
 
     def _is_free(self) -> bool:
         """Whether evaluation would disturb no training episode."""
@@ -136,8 +144,30 @@ class Driver:
         counts = self.training.counts
         allowance = self.plan.allowance(counts.totals["evaluation_steps"])
         self.evaluator.codec = self.training.codec  # whose window may have grown
-        returns = self.evaluator(self.training.greedy, lambda: counts.add("evaluation_steps"), allowance)
-        return {"eval_return": statistics.fmean(returns)}
+        self._interventions = 0
+        act = self._guarded if self.evaluator.limits and self.plan.guarded else self.training.greedy
+        returns = self.evaluator(act, lambda: counts.add("evaluation_steps"), allowance)
+        row, cost = (
+            {"eval_return": statistics.fmean(returns)},
+            statistics.fmean(self.evaluator.costs[: len(returns)]),
+        )
+        row |= {} if math.isnan(cost) else {"eval_cost": cost}
+        if self.evaluator.limits:
+            row |= {"eval_violations": self.evaluator.violations, "eval_interventions": self._interventions}
+        return row
+
+    @torch.inference_mode()
+    def _guarded(self, rows: Tensor, legal: Tensor | None) -> Tensor:
+        """The policy's actions, unless the model shows that one leaves no way to keep the limits."""
+        actions, device = self.training.greedy(rows, legal), self.training.device
+        for i, row in enumerate(rows.to(device).split(1) if (guard := self.training.actor.guard) else ()):
+            assert guard is not None
+            safe = guard(
+                row, None if legal is None else legal[i, None].to(device), actions[i, None], None, False
+            )[0][0]
+            self._interventions += not safe.equal(actions[i])
+            actions[i] = safe
+        return actions
 
     def _bar(self) -> tqdm:
         unit, spent = "step" if self.collector else "it", self.training.last[self.spent]

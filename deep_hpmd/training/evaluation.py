@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from deep_hpmd.config.schema import Config
+from deep_hpmd.data.limits import Limits
 from deep_hpmd.envs.make import CannotCopy, Env, is_simulation, time_limit
 from deep_hpmd.envs.simulators.snapshots import global_generators_kept
 from deep_hpmd.envs.spaces.codec import Codec
@@ -35,6 +36,8 @@ class EvaluationPlan:
     before_steps: bool  # whether the policy that logs alone gave is evaluated too
     share: float  # the steps that it may take: in all, or each time if the user has asked for more times
 
+    guarded: bool = False  # whether its actions pass the guard, as a plant's must
+
     @classmethod
     def of(cls, config: Config, env: Env) -> "EvaluationPlan":
         """A plant's steps are dear, so it is evaluated more only where a setting asks for that."""
@@ -43,7 +46,8 @@ class EvaluationPlan:
         every = EVERY * free if asked.every is None else asked.every
         limited = not free and asked.episodes is None
         share = (config.steps or 0) // PLANT_SHARE if limited else math.inf
-        return cls(every, EPISODES if asked.episodes is None else asked.episodes, free or every > 0, share)
+        episodes = EPISODES if asked.episodes is None else asked.episodes
+        return cls(every, episodes, free or every > 0, share, not is_known_simulator(config, env))
 
     def is_due(self, spent: int, evaluated: int, budget: int) -> bool:
         """For the policy made with `spent` of the budget, if the last that was evaluated had `evaluated`."""
@@ -74,9 +78,12 @@ def evaluation_envs(
 class Evaluator:
     """Plays an episode in each of `envs` side by side, so that one call of the policy serves several."""
 
-    def __init__(self, envs: list[Env], codec: Codec, episodes: int, max_steps: int) -> None:
+    def __init__(
+        self, envs: list[Env], codec: Codec, episodes: int, max_steps: int, limits: Limits | None = None
+    ) -> None:
         self.envs, self.codec, self.episodes, self.limit = envs, codec, episodes, time_limit(envs[0])
         self.max_steps = math.inf if self.limit else max_steps
+        self.limits, self.costs, self.violations = limits, list[float](), 0  # of the last call's episodes
         self.cut_at: int | None = None  # the length at which its allowance cut the only episode, if it did
 
     def __call__(
@@ -87,6 +94,7 @@ class Evaluator:
         One episode is always played. Others are only if the `allowance` of steps has room for them whole.
         """
         returns, longest, self.cut_at = list[float](), self.limit or 0, None
+        self.costs, self.violations = [], 0
         with global_generators_kept():  # or an environment that draws from them would change training
             while len(returns) < self.episodes and (not returns or longest <= allowance):
                 envs = self.envs[: self.episodes - len(returns) if allowance == math.inf else 1]
@@ -103,6 +111,8 @@ class Evaluator:
     ) -> tuple[list[float], int, bool]:
         """The returns, the steps of the longest episode, and whether all of them ended."""
         playing, returns, i, steps = {}, [0.0] * len(envs), 0, 0
+        costs, first = self.costs, len(self.costs)
+        costs += [0.0] * len(envs)
         window, states = self.codec.window, None  # of the episodes that go on
         try:
             for i, env in enumerate(envs):
@@ -114,11 +124,15 @@ class Evaluator:
                 )
                 legal = torch.from_numpy(np.array(masks)) if self.codec.spec.masked else None
                 seen = window.rows_from_state(states, torch.from_numpy(np.array(rows)))
-                actions, played = act(seen, legal).cpu(), list(playing)
+                actions, played = window.applied(window.past_of(seen), act(seen, legal).cpu()), list(playing)
                 for i, action in zip(played, self.codec.decode_each(actions), strict=True):
                     count()
                     playing[i] = advance(envs[i], self.codec, action)
                     returns[i] += playing[i].reward
+                    costs[first + i] += playing[i].cost
+                    self.violations += bool(
+                        self.limits and self.limits.are_crossed(playing[i].next_observation)
+                    )
                     if playing[i].last:
                         del playing[i]
                 if window.length > 1:

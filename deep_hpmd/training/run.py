@@ -19,9 +19,9 @@ from deep_hpmd.assembly.learner import Parts
 from deep_hpmd.assembly.task import TaskInfo
 from deep_hpmd.config.schema import Config
 from deep_hpmd.data.journal import JournalWriter
+from deep_hpmd.data.step import Step
 from deep_hpmd.deep.model.history import LENGTHS, grown_length
 from deep_hpmd.deep.policy.behaviour import Behaviour
-from deep_hpmd.deep.policy.cloning import Teacher
 from deep_hpmd.deep.policy.critic import NeuralCritic
 from deep_hpmd.deep.policy.regularised import PriorRegularisedPolicy
 from deep_hpmd.diagnostics.monitor import Monitor
@@ -41,8 +41,16 @@ from deep_hpmd.training.actor import Actor
 from deep_hpmd.training.experience import Experience
 from deep_hpmd.training.memory import release_memory, reuse_memory
 from deep_hpmd.training.schedule import due_at
+from deep_hpmd.training.warm_start import Guides
 
 Measure = Callable[[Row], Row]  # from the newest policy's row to what a driver adds to it
+
+
+EVALUATED = ("eval_cost", "eval_violations", "eval_interventions")
+NO_COST = (
+    "`cost_limit` needs a finite cost at every step, and this one has none. "
+    'Give it as info["cost"], or as observe(..., cost=).'
+)
 
 
 class Training:
@@ -56,15 +64,15 @@ class Training:
         parts: Parts,
         folder: RunFolder,
         monitor: Monitor | None,
-        teach: Callable[[Codec], Teacher | None],
+        guides: Guides,
     ) -> None:
         """`parts` are what `build` makes of `task`. It makes others whenever the window grows."""
-        self.config, self.folder, self.monitor, self._build, self._teach = (
+        self.config, self.folder, self.monitor, self._build, self.guides = (
             config,
             folder,
             monitor,
             build,
-            teach,
+            guides,
         )
         self._history, checkpoint = folder.history(), folder.checkpoint()
         k = checkpoint.iteration if checkpoint else 0
@@ -77,6 +85,7 @@ class Training:
         self.seconds = 0.0
         self._scheduled = 0  # iterations that were due when they ran
         self._looked = 0  # the steps in replay when the need for memory was last considered
+        self.taught = any(guides) and not folder.has_initial()  # while a guide acts in the place of pi_0
         self._saved_at = time.perf_counter()
         self._recover_checked(k)
         folder.upgrade(codec)
@@ -87,9 +96,10 @@ class Training:
                 records, kept = checkpoint.records if checkpoint else None, max(config.history, LENGTHS[-1])
                 journal = JournalWriter(folder.path / JOURNAL, codec.spec, records, kept)
                 stack.enter_context(closing(journal))
-                self.experience = Experience(journal, self._feeder(), folder.task()["forgotten_steps"])
-                self._take_over(journal)
-            self.counts = stack.enter_context(closing(Counts(folder.path / COUNTS)))
+                self.experience = Experience(
+                    journal, self._feeder(), folder.task()["forgotten_steps"], self.parts.limits
+                )
+                self.counts = stack.enter_context(closing(Counts(folder.path / COUNTS)))
             self._saved_calls = 0
             if checkpoint:
                 self._restore(checkpoint.state)
@@ -136,8 +146,19 @@ class Training:
         if history:
             self._catch_up(history)
         else:
+            self._follow()
             self._log({"eta": None} | (self.monitor(None) if self.monitor else {}), 0, measure)
         self.save()
+
+    def record(self, step: Step) -> None:
+        """Store a real step."""
+        assert self.experience is not None
+        if self.config.cost_limit is not None and not math.isfinite(step.cost):
+            raise UserError(NO_COST)
+        before = self.experience.journal.latest.get(step.copy)
+        self.experience.journal.append(step)
+        if self.guides.controller:
+            self.guides.controller.note(step, before)
 
     def due(self) -> bool:
         if self.last["iteration"] < (self.config.iterations or 0):
@@ -156,7 +177,7 @@ class Training:
         """One iteration on every step so far, with its critic and its row."""
         steps = self.steps
         with self.timed():
-            returns = self._feed(steps)
+            played = self._feed(steps)
             self._remember(look=True)
             self._imitate()
             learner = self.learner
@@ -175,7 +196,7 @@ class Training:
             "run/steps_per_second": done / (self.seconds - self.last["seconds"]),
         }
         row |= {"model/history": self.codec.window.length} if self.parts.memory else {}
-        row |= {"train/return": statistics.fmean(returns)} if returns else {}
+        row |= played
         self._log(row | iteration.metrics | (self.monitor(iteration) if self.monitor else {}), steps, measure)
         if time.perf_counter() - self._saved_at >= self.config.checkpoint.seconds:
             self.save()
@@ -203,6 +224,8 @@ class Training:
         summary: Row = {"iterations": last["iteration"], "env_steps": self.steps} | self.counts.totals
         summary |= {"simulator_steps": self.learner.model.calls}
         summary |= {key: last.get(key) for key in ("seconds", "eval_return", "gap", "bound")}
+        summary |= {key: last[key] for key in EVALUATED if key in last}
+        summary |= self.experience.tally() if self.experience else {}
         summary["train_return"] = statistics.fmean(recent) if recent else None
         summary |= {"verdict": None, "notes": []} | (self.monitor.summary() if self.monitor else {})
         if certificate := last.get("design/certificate"):
@@ -220,7 +243,7 @@ class Training:
     def _controller_is_acting(self) -> bool:
         """Whether a controller is still playing the first episode, which it is to finish."""
         assert self.experience is not None
-        playing = self.behaviour.teacher is not None and not self.experience.journal.ended
+        playing = self.taught and not self.experience.journal.ended
         most = self.config.replay.controller_steps
         return playing and self.steps < min(most, self.config.steps or most)
 
@@ -239,22 +262,29 @@ class Training:
         if (records := self._recover(k)) and isinstance(critic := self.learner.critic, NeuralCritic):
             critic.start_from(records[-1])
         self.experience = self.experience.through(self._feeder())
-        self._take_over(self.experience.journal)
 
     def _feeder(self) -> Feeder:
         assert self.parts.replay is not None
         outliers = None if self.config.model.name == "simulator" else self.config.outliers
         return Feeder(self.parts.replay, self.codec, self.config.seed, outliers, self.parts.goals)
 
-    def _take_over(self, journal: JournalWriter) -> None:
-        """Let the parts act."""
-        self.behaviour.teacher = None if self.folder.has_initial() else self._teach(self.codec)
-        self._follow()
-        self.actor = Actor(journal, Windows(self.codec), self.behaviour, self.device)
-
     def _follow(self) -> None:
-        explorer = self.parts.explorer
-        self.behaviour.follow(self.learner.policy, explorer.policy if explorer else None)
+        """Let the newest policy act."""
+        if not self.experience:
+            return self.behaviour.follow(self.learner.policy)
+        parts, (controller, _) = self.parts, self.guides
+        parts.behaviour.follow(parts.learner.policy, parts.explorer.policy if parts.explorer else None)
+        self.actor = Actor(
+            self.experience.journal,
+            Windows(self.codec),
+            parts.behaviour,
+            self.device,
+            controller,
+            leads=self.taught and controller is not None,
+            teacher=self.guides.teacher(self.codec) if self.taught and not controller else None,
+            limited=self.config.guard if parts.limits else None,
+            guard=parts.guard(),
+        )
 
     def _recover(self, k: int) -> list[Record]:
         return recover(self.learner.policy, self.folder, k, self.codec.window, self.device)
@@ -264,10 +294,10 @@ class Training:
         policy, replay = self.learner.policy, self.parts.replay
         if isinstance(policy, PriorRegularisedPolicy) and policy.initial is None and replay:
             generator = torch.Generator(self.device).manual_seed(derived_seed(self.config.seed, "clone"))
-            self.folder.write_initial(policy.clone.fit(replay, self.behaviour.teacher, generator))
+            self.folder.write_initial(policy.clone.fit(replay, self.guides.teacher(self.codec), generator))
             self._recover(0)
             self.behaviour.follow(policy)
-            self.behaviour.teacher = None
+            self.taught = False
             if self.monitor:
                 self.monitor.look()
 
@@ -330,9 +360,9 @@ class Training:
         learner.model.calls = max(self._saved_calls, self.last["simulator_steps"])
         self.seconds = max(self.seconds, self.last["seconds"])
 
-    def _feed(self, steps: int) -> list[float]:
+    def _feed(self, steps: int) -> Row:
         self._scheduled += steps >= self._due_at(self._scheduled)
-        return self.experience.feed(steps) if self.experience else []
+        return self.experience.feed(steps) if self.experience else {}
 
     def _log(self, row: Row, steps: int, measure: Measure | None) -> None:
         totals = {"iteration": self.learner.policy.iteration, "env_steps": steps}

@@ -31,9 +31,10 @@ def episode_limit(steps: int, exploring: bool, patient: bool, config: Config) ->
 
     A policy that has got stuck, as a cheetah does on its back, would otherwise fill replay with that.
     A run is `patient` while it has to see whole episodes: to meet a late end, or its time limit.
+    A `cost_limit` is on whole episodes, so it needs them throughout.
     """
     replay = config.replay
-    if replay.cut is None or (replay.cut == AUTO and exploring):
+    if replay.cut is None or (replay.cut == AUTO and (exploring or config.cost_limit is not None)):
         return math.inf
     shortest = config.discount.long_episode if patient else replay.shortest_cut
     return replay.cut or max(shortest, replay.cut_share * steps)

@@ -1,10 +1,9 @@
 """What a run is given to start from: logs, another run, or a controller."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -24,9 +23,21 @@ from deep_hpmd.store.folder import RunFolder
 from deep_hpmd.trained.policy import TrainedPolicy
 from deep_hpmd.trained.run import Run, open_run
 from deep_hpmd.trained.stored import stored_steps, stored_task, transitions_of
+from deep_hpmd.training.controller import Controller
 from deep_hpmd.training.given_steps import as_steps, read_data
 
 FEWEST_ITERATIONS, MOST_ITERATIONS = 40, 1000  # and between those, the root of the number of steps
+
+
+class Guides(NamedTuple):
+    controller: Controller | None
+    old: TrainedPolicy | None  # of the run that this one starts from
+
+    def teacher(self, codec: Codec) -> Teacher | None:
+        """Whose actions pi_0 imitates, if not those of the steps. One with memory cannot be asked."""
+        if self.controller:
+            return None if self.controller.remembers else partial(self.controller.labels, codec.window)
+        return _old_policy(self.old, codec) if self.old else None
 
 
 @dataclass
@@ -98,6 +109,11 @@ class WarmStart:
                 steps = replace(
                     steps, reward=task.reward(steps.observation, steps.action, steps.next_observation)
                 )
+            if config.cost_limit is not None and not np.isfinite(steps.cost).all():
+                raise UserError(
+                    "`cost_limit` needs a cost at every step, and the given steps lack some. "
+                    "Name their column as data.cost, or give Transitions(costs=)."
+                )
             self.steps, task.given_steps = steps, len(steps.reward)
             usual = min(max(math.isqrt(task.given_steps), FEWEST_ITERATIONS), MOST_ITERATIONS)
             if config.iterations is None:
@@ -109,11 +125,13 @@ class WarmStart:
             )
         return config
 
-    def teaching(self) -> Callable[[Codec], Teacher | None]:
-        """Whose actions pi_0 imitates, if not the logged ones, for the rows of a codec."""
-        if self.config.controller and self._teaches:
-            return partial(_controller, find_function(self.config, "controller", self.objects))
-        return partial(_old_policy, self._run.policy) if self._run else lambda _: None
+    def guides(self, codec: Codec) -> Guides:
+        config, controller = self.config, None
+        if config.controller and (self._teaches or config.limits or "controller" in self.objects):
+            controller = Controller(find_function(config, "controller", self.objects), codec)
+            if controller.remembers and config.env.copies > 1:
+                raise UserError("A controller with memory can follow only one plant. Leave out env.copies.")
+        return Guides(controller, self._run.policy if self._run else None)
 
 
 def _old_policy(policy: TrainedPolicy, codec: Codec) -> Teacher:
@@ -123,9 +141,10 @@ def _old_policy(policy: TrainedPolicy, codec: Codec) -> Teacher:
         present = codec.stacked_observations(codec.window.latest(rows).numpy(force=True))
         recalled = old.window.taken_from(rows.cpu(), codec.window)
         seen = old.window.showing(recalled, old.encode(present)[0])
-        chosen = policy.greedy(seen, None if legal is None else legal.cpu()).numpy()
-        taken = codec.all_taken(old.stacked_actions(old.unscaled(chosen)), clip=True)
-        return torch.from_numpy(codec.scaled(taken)).to(rows.device)
+        chosen = policy.greedy(seen, None if legal is None else legal.cpu())
+        applied = old.window.applied(old.window.past_of(seen), chosen).numpy()
+        taken = codec.all_taken(old.stacked_actions(old.unscaled(applied)), clip=True)
+        return codec.window.allowed(rows, torch.from_numpy(codec.scaled(taken)).to(rows.device))
 
     return teacher
 
@@ -139,18 +158,3 @@ def _old_run(config: Config, objects: dict[str, Any]) -> Run:
             f"The steps of {run.dir} were paid by a function, and new ones would not be. Give reward=."
         )
     return run
-
-
-def _controller(function: Any, codec: Codec) -> Teacher:
-    def teacher(rows: Tensor, legal: Tensor | None) -> Tensor:
-        actions = [function(observation) for observation in codec.each_observation(codec.window.latest(rows))]
-        try:
-            taken = np.array([codec.taken(action, clip=True) for action in actions])
-        except UserError as error:
-            raise UserError(f"Your controller's {error}") from None
-        chosen = torch.from_numpy(codec.scaled(taken)).to(rows.device)
-        if legal is not None and not legal.gather(1, chosen[:, None]).all():
-            raise UserError("Your controller chose an illegal action. Return one that the mask allows.")
-        return chosen
-
-    return teacher

@@ -34,7 +34,7 @@ class Encoder:
         own: Callable[[tuple[int, ...]], torch.nn.Module] | None = None,
     ) -> None:
         """`own` makes a user's module for inputs of a shape. It gives an image's code or the features."""
-        self.spec, self.features, self.settings = window.spec, features, settings
+        self.window, self.spec, self.features, self.settings = window, window.spec, features, settings
         width, code = settings.width, settings.code
         spec = self.spec if self.spec.wide else window.head  # all that is not the past
         self.inputs = Inputs(spec, device)
@@ -138,6 +138,11 @@ class Encoder:
                 / 16
             )
         return thumbnail(image[0], self.settings.thumbnail)
+
+    def measures(self, latents: Tensor, places: Tensor) -> Tensor:
+        """The quantities [..., K] at `places` [K] among the variables, in their own units."""
+        shift, gain = self.scaling[:, places]
+        return torch.addcmul(shift, latents[..., places], reciprocal(gain))
 
     def past_of(self, latents: Tensor) -> Tensor:
         return latents[:, self.variables : self.variables + self.past.width]

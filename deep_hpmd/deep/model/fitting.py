@@ -20,6 +20,7 @@ class _Sequences(NamedTuple):
     legal: Tensor | None
     actions: Tensor  # [U, B, ...]
     rewards: Tensor  # [U, B, bins]
+    costs: Tensor  # the same, or the rewards again where the model predicts none
     weights: Tensor  # [U, B] of each step, and 0 past its episode's end
     moving: Tensor  # [U, B], the same where a next state follows. At a time limit one does.
 
@@ -45,6 +46,11 @@ class ModelFitter:
         classes = model.reward_head.observe(
             replay.steps.reward[: replay.size], replay.steps.terminated[: replay.size]
         )
+        if model.cost_head:
+            costly = model.cost_head.observe(
+                replay.steps.cost[: replay.size], replay.steps.terminated[: replay.size]
+            )
+            classes = classes + model.reward_head.width * (costly != costly.mode().values)
         if model.spec.has_latent_code:
             model.numbers.observe_code(*self._variables(replay.sample(4 * settings.batch, generator))[1:])
         self._fit_linear(generator)
@@ -56,6 +62,8 @@ class ModelFitter:
                 model.trainer.step(torch.stack(list(losses.values())).sum(), settings.pace(replay.real))
         metrics = {f"{name}_loss": loss.item() for name, loss in losses.items()} | self._measure(generator)
         self._test(held)
+        if model.drift and not model.drift.is_measured:  # fitted steps must do, until there are others
+            self._measure_drift(new)
         self.holding = max(self.holding - 1, 0)
         model.trust.follow()
         metrics |= {"new_error": model.trust.error, "reliance": model.trust.reliance}
@@ -74,9 +82,11 @@ class ModelFitter:
         rows = rows[~(self.replay.steps.terminated[rows] | torch.isin(rows, self._held_out()))]
         if model.linear.count and len(rows):
             batch, now, following = self._variables(rows)
-            forecast = model.forecast(model.encoder.embed(model.trainer.average, now), batch.actions[0])
+            forecast = model.forecast(
+                states := model.encoder.embed(model.trainer.average, now), batch.actions[0]
+            )
             changes = model.numbers.scaled(now[:, :size], following[:, :size])
-            model.linear.fit(now, forecast.actions, forecast.numbers, changes)
+            model.linear.fit(torch.cat([states, forecast.actions], -1), forecast.numbers, changes)
 
     def _batches(self, first: Tensor, weights: Tensor) -> Iterator[_Sequences]:
         """One for each row of first [updates, B]. Many are read together, as small tensors are slow."""
@@ -103,8 +113,12 @@ class ModelFitter:
             legal = along(replay.steps.legal, replay.steps.next_legal).chunk(count)
         ended, weights = replay.steps.terminated[rows], valid * weights[:, None] / rows[0].numel()
         rewards = self.model.reward_head.two_hot(replay.steps.reward[rows], ended)
+        head = self.model.cost_head
+        costs = head.two_hot(replay.steps.cost[rows], ended) if head else rewards
         inputs = zip(*(x.chunk(count) for x in prepared), strict=True)
-        return map(_Sequences, inputs, legal, replay.steps.action[rows], rewards, weights, weights * ~ended)
+        return map(
+            _Sequences, inputs, legal, replay.steps.action[rows], rewards, costs, weights, weights * ~ended
+        )
 
     def _losses(self, batch: _Sequences) -> dict[str, Tensor]:
         model, encoder, weights = self.model, self.model.encoder, self.model.trainer.weights
@@ -125,6 +139,9 @@ class ModelFitter:
             terms["reward"].append(
                 model.reward_head.loss(forecast.reward, batch.rewards[t]) @ batch.weights[t]
             )
+            if model.cost_head:
+                cost = model.cost_head.loss(forecast.cost, batch.costs[t]) @ batch.weights[t]
+                terms.setdefault("cost", []).append(cost)
             now, losses = variables[:, :size].detach(), []
             if size:
                 losses.append(model.numbers.loss(forecast.numbers, now, following[:, :size])[0])
@@ -175,6 +192,20 @@ class ModelFitter:
             counted = 1 - (self.model.unexplained / self._chances()).square().clamp(max=1)
             errors = (errors.clamp(max=self.settings.largest_error) * counted).mean(-1)
             self.model.trust.measure(errors, self.replay.real)
+            self._measure_drift(rows)
+
+    def _measure_drift(self, rows: Tensor) -> None:
+        model, replay = self.model, self.replay
+        if (drift := model.drift) is None:
+            return
+
+        def predict(first: Tensor, plans: Tensor) -> Tensor:
+            states = [model.encode(*replay.at(first)[1:])]
+            for actions in plans:
+                states.append(model.likeliest(states[-1], actions)[0])
+            return model.encoder.measures(torch.stack(states[1:]), drift.places)
+
+        drift.measure(replay, rows, predict, self.settings.memory(replay.real))
 
     def _held_out(self) -> Tensor:
         settings, rows = self.settings, self.replay.newest(self.replay.size * bool(self.holding))

@@ -117,6 +117,9 @@ def _examples(
 
     seen = [pooled(window.latest(replay.steps.observation[x].to(spec.dtype))) for x in rows]
     actions, changes = spec.vectors(replay.steps.action[rows]), pooled(following) - seen[0]
+    if window.moves_by_rate:
+        pasts = (window.past_of(replay.at(x).observations) for x in rows)
+        actions = torch.stack(list(map(window.applied, pasts, actions))).float()
     usual = torch.cat([changes, seen[0] - seen[1]]).square().mean(0)
     size = reciprocal(usual.clamp(min=usual.mean() / 100 if spec.has_latent_code else 0).sqrt())
     steps = [torch.cat([seen[0], actions[0]], -1)] + [

@@ -10,37 +10,41 @@ from deep_hpmd.deep.model.encoder import Encoder
 class LinearPath:
     """The scaled change in each quantity is x W + `share` times the network's output.
 
-    x holds the quantities, the past and the action. `share` is what least squares alone leaves unexplained,
-    so the network has little say in a quantity that is linear.
+    x holds the quantities, the past and the action. W is fitted only for the quantities that least squares
+    nearly explains, and the network's share in those is small. Elsewhere the two would pull against each
+    other: least squares follows rare jolts, which the network's loss discounts.
     """
 
     saved = ("weights", "share")
 
     def __init__(self, encoder: Encoder, device: torch.device) -> None:
         self.encoder, self.settings = encoder, encoder.settings
-        inputs = encoder.quantities + encoder.past.width + encoder.spec.actions
-        self.count = encoder.quantities * (inputs <= self.settings.widest_linear)
-        self.weights = torch.zeros(inputs + 1, self.count, device=device, dtype=torch.float32)
-        self.share = self.weights.new_ones(self.count)
+        known = encoder.variables + encoder.past.width
+        self.count = encoder.quantities * (known + encoder.spec.actions <= self.settings.widest_linear)
+        self.share = torch.ones(2 * encoder.numbers, device=device, dtype=torch.float32)
+        # Over all the dynamics' inputs and a constant, to spare slicing them. Most entries stay 0.
+        inputs = encoder.width + encoder.spec.actions
+        self.weights = self.share.new_zeros(inputs + 1, len(self.share) * bool(self.count))
+        read = [*range(self.count), *range(encoder.variables, known), *range(encoder.width, inputs + 1)]
+        self._read = torch.tensor(read, device=device)
 
-    def __call__(self, states: Tensor, actions: Tensor, outputs: Tensor) -> Tensor:
-        """The Gaussian head's outputs [B, 2N], for states [B, L] and action vectors [B, A]."""
+    def __call__(self, inputs: Tensor, outputs: Tensor) -> Tensor:
+        """The Gaussian head's outputs [B, 2N], from the network's inputs [B, L + A] and outputs."""
         if not self.count:
             return outputs
-        own, rest = outputs.tensor_split([self.count], -1)
-        linear = torch.addmm(self.weights[-1], self._inputs(states, actions), self.weights[:-1])
-        return torch.cat([torch.addcmul(linear.float(), own, self.share), rest], -1)
+        return torch.addmm(
+            torch.addcmul(self.weights[-1], outputs, self.share), inputs, self.weights[:-1]
+        ).float()
 
-    def fit(self, states: Tensor, actions: Tensor, outputs: Tensor, changes: Tensor) -> None:
+    def fit(self, inputs: Tensor, outputs: Tensor, changes: Tensor) -> None:
         """To the scaled `changes` [B, N], less what the network added in this path's `outputs` [B, 2N]."""
-        inputs = functional.pad(self._inputs(states, actions), (0, 1), value=1)
-        changes = changes[:, : self.count]
-        network = (outputs[:, : self.count] - inputs @ self.weights) / self.share
-        self.share = ridge(inputs, changes)[1].sqrt().clamp(self.settings.least_share, 1)
-        self.weights = ridge(inputs, changes - self.share * network)[0]
-
-    def _inputs(self, states: Tensor, actions: Tensor) -> Tensor:
-        return torch.cat([states[:, : self.count], self.encoder.past_of(states), actions], -1)
+        inputs, count = functional.pad(inputs, (0, 1), value=1), self.count
+        network = ((outputs - inputs @ self.weights) / self.share)[:, :count]
+        inputs, changes = inputs[:, self._read], changes[:, :count]
+        left = ridge(inputs, changes)[1].sqrt() / self.settings.nearly_linear
+        self.share[:count] = share = left.clamp(self.settings.least_share, 1)
+        fitted = ridge(inputs, changes - share * network)[0]
+        self.weights[self._read, :count] = fitted.where(left < 1, self.weights[self._read, :count])
 
 
 def ridge(inputs: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:

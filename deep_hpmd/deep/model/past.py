@@ -13,7 +13,7 @@ class Past:
     saved = ("changes", "gains", "ratios")
 
     def __init__(self, window: Window, width: int, device: torch.device) -> None:
-        self.width, self.step = width, window.step
+        self.width, self.step, self.marked = width, window.step, window.marked
         self.changes = Moments((len(window.quantities),), device)
         self.gains = torch.zeros(width, dtype=torch.float64, device=device)
         self.ratios = self.changes.mean.float()  # from a quantity's scale to them
@@ -34,4 +34,5 @@ class Past:
     def push(self, past: Tensor, changes: Tensor, categories: Tensor, actions: Tensor) -> Tensor:
         """[B, width] after a step with changes [B, Q] in the standardised quantities."""
         newest = (changes * self.ratios).clamp(-LIMIT, LIMIT)
-        return torch.cat([newest, categories, actions, past[:, : -self.step]], -1) * (self.gains > 0)
+        marks = past.new_ones(len(past), self.marked)
+        return torch.cat([newest, categories, actions, marks, past[:, : -self.step]], -1) * (self.gains > 0)

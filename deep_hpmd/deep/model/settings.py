@@ -50,6 +50,9 @@ class TrustSettings:
     held_fits: int = 16
     block: int = 20  # steps
 
+    def memory(self, real: int) -> float:
+        return max(self.least_memory, self.memory_share * real)
+
 
 @dataclass(frozen=True)
 class WorldSettings(TrustSettings, FitSettings):
@@ -59,6 +62,7 @@ class WorldSettings(TrustSettings, FitSettings):
     )
     unroll: int = setting(1, "Steps unrolled along replayed actions in training.", ge=1)
     widest_linear: int = 300  # inputs of the linear path, past which there is none
+    nearly_linear: float = 0.1  # the error of least squares, in deviations of a change, below which it counts
     least_share: float = 0.02  # of a change that is left to the network
     code: int = 64  # numbers that an image or a wide vector is reduced to
     thumbnail: int = 12  # the longest side of the picture that the code must redraw

@@ -33,8 +33,7 @@ class Trust:
     def measure(self, errors: Tensor, real: int) -> None:
         """Take in the squared errors [N] of new steps, when there have been so many `real` ones."""
         if len(errors):
-            memory = max(self.settings.least_memory, self.settings.memory_share * real)
-            self.steps = self.steps * math.exp(-len(errors) / memory) + len(errors)
+            self.steps = self.steps * math.exp(-len(errors) / self.settings.memory(real)) + len(errors)
             self.miss += (float(errors.sqrt().sum()) - len(errors) * self.miss) / self.steps
             self.real = real
 

@@ -1,11 +1,14 @@
 """`model=learned`: a world model that encodes, predicts the next state and reward, and knows its limits."""
 
+from copy import deepcopy
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from deep_hpmd.deep.model.drift import Drift
 from deep_hpmd.deep.model.encoder import Encoder
 from deep_hpmd.deep.model.heads import CategoricalHead, GaussianHead, RewardAndTerminationHead
 from deep_hpmd.deep.model.leverage import Leverage
@@ -22,8 +25,9 @@ class Forecast(NamedTuple):
     numbers: Tensor
     categories: Tensor
     reward: Tensor
+    cost: Tensor
     hidden: Tensor  # [B, width], the last layer
-    actions: Tensor  # [B, A], as the dynamics read them
+    actions: Tensor  # [B, A], the plant's own, as the dynamics read them
 
 
 class WorldModel:
@@ -34,6 +38,8 @@ class WorldModel:
         "numbers",
         "linear",
         "reward_head",
+        "cost_head",
+        "drift",
         "leverage",
         "trainer",
         "trust",
@@ -42,7 +48,7 @@ class WorldModel:
         "worst_error",
     )
 
-    def __init__(self, encoder: Encoder, generator: torch.Generator) -> None:
+    def __init__(self, encoder: Encoder, generator: torch.Generator, costs: bool = False) -> None:
         self.encoder, self.spec, self.settings = encoder, encoder.spec, encoder.settings
         settings, width, device = self.settings, self.settings.width, generator.device
         self.numbers, self.categories = GaussianHead(encoder, device), CategoricalHead(encoder)
@@ -51,7 +57,10 @@ class WorldModel:
             Leverage(width, settings.leverage_ridge, device),
         )
         self.linear = LinearPath(encoder, device)
+        self.cost_head = RewardAndTerminationHead(settings.reward_levels, device) if costs else None
+        self.drift: Drift | None = None  # of the quantities that have limits
         self.heads = [self.numbers.width, self.categories.width, self.reward_head.width]
+        self.heads.append(self.reward_head.width * costs)
         sizes = [encoder.width + self.spec.actions, width, width, sum(self.heads)]
         # Smooth units fit physics with half the error, but are slow to tell categories apart.
         self.dynamics = MLP("dynamics", sizes, 0.1, functional.silu if encoder.numbers else torch.relu_)
@@ -84,10 +93,22 @@ class WorldModel:
 
     def forecast(self, states: Tensor, actions: Tensor, weights: Weights | None = None) -> Forecast:
         weights = weights or self.trainer.average
-        actions = self.spec.vectors(actions)
-        hidden = self.dynamics.hidden(weights, torch.cat([states, actions], -1))
-        numbers, categories, reward = self.dynamics.head(weights, hidden).split_with_sizes(self.heads, -1)
-        return Forecast(self.linear(states, actions, numbers), categories, reward, hidden, actions)
+        actions = self.encoder.window.applied(self.encoder.past_of(states), self.spec.vectors(actions))
+        hidden = self.dynamics.hidden(weights, inputs := torch.cat([states, actions], -1))
+        numbers, *others = self.dynamics.head(weights, hidden).split_with_sizes(self.heads, -1)
+        return Forecast._make([self.linear(inputs, numbers), *others, hidden, actions])
+
+    def cost(self, forecast: Forecast) -> Tensor | None:
+        return self.cost_head.mean(forecast.cost)[0] if self.cost_head else None
+
+    def likeliest(self, states: Tensor, actions: Tensor) -> tuple[Tensor, Forecast]:
+        """The next states [B, L]."""
+        forecast = self.forecast(states, actions)
+        return self.following(states, forecast, 1, None)[0][:, 0], forecast
+
+    def frozen(self) -> "WorldModel":
+        """A copy to predict with while this one is fitted."""
+        return deepcopy(self, {id(self.trainer): SimpleNamespace(average=self.trainer.frozen())})
 
     def uncertainty(self, forecast: Forecast) -> Tensor:
         """[B], from 0 among many similar steps to 1 far from any."""
@@ -107,7 +128,9 @@ class WorldModel:
             parts.append(hot)
         variables = (torch.cat(parts, -1) if parts[1:] else parts[0]).flatten(0, 1)
         if self.encoder.past.width:
-            before, actions = (x.repeat_interleave(count, 0) for x in (states, forecast.actions))
+            before, actions = (
+                x.repeat_interleave(count, 0) if count > 1 else x for x in (states, forecast.actions)
+            )
             variables = self.encoder.after(before, actions, variables)
         return self.encoder.embed(self.trainer.average, variables).view(*chances.shape, -1), chances
 

@@ -6,7 +6,6 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from deep_hpmd.deep.policy.cloning import Teacher
 from deep_hpmd.deep.policy.settings import BehaviourSettings
 from deep_hpmd.hpmd.distributions import Categorical
 from deep_hpmd.hpmd.protocols import Policy
@@ -24,7 +23,6 @@ class Behaviour:
     ) -> None:
         self.settings, self.search, self.seed = settings, search, streams.seed
         self.generator, self._held = streams["behaviour"], streams["pink"]
-        self.teacher: Teacher | None = None  # it is pi_0, until that has been fitted to it
         self.follow(policy)
 
     def follow(self, policy: Policy, exploring: Policy | None = None) -> None:
@@ -46,8 +44,6 @@ class Behaviour:
         `repeats` tells how often [B, A] their episodes have taken each discrete action there.
         All chance follows from the seed, the `step` that the copies are at, and which `draw` for it this is.
         """
-        if teacher := self.teacher:
-            return teacher(observations, legal)
         curious, generator = self.exploring, self.generator
         policy = curious or self.policy
         generator.manual_seed(derived_seed(self.seed, step, draw, "behaviour"))
@@ -80,7 +76,5 @@ class Behaviour:
     @torch.inference_mode()
     def greedy(self, observations: Tensor, legal: Tensor | None) -> Tensor:
         """The most likely actions of pi_k, with no exploration."""
-        if teacher := self.teacher:
-            return teacher(observations, legal)
         policy = self.policy
         return policy.update.family.mode(policy(observations, legal))

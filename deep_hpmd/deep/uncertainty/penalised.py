@@ -7,6 +7,7 @@ policy that explores, it is worth more than any (as in R-max).
 import torch
 from torch import Tensor
 
+from deep_hpmd.deep.limits.prices import Prices
 from deep_hpmd.deep.model.world import Forecast, WorldModel
 from deep_hpmd.hpmd.protocols import Model, Outcomes, Transition
 
@@ -22,16 +23,10 @@ class PenalisedModel(Model):
     calls = 0
 
     def __init__(self, world: WorldModel, gamma: float, weight: float, power: int, curious: bool) -> None:
-        self.power = power
-        self.world, self.gamma, self.weight, self.curious, self.unknown_value = (
-            world,
-            gamma,
-            weight,
-            curious,
-            0.0,
-        )
+        self.world, self.gamma, self.weight, self.power, self.curious = world, gamma, weight, power, curious
         self.differentiable = world.differentiable
-        self.gamma_ratio, self.penalty_decay, self.linear_risk = 1.0, 1.0, 0.0
+        self.unknown_value, self.gamma_ratio, self.penalty_decay, self.linear_risk = 0.0, 1.0, 1.0, 0.0
+        self.prices: Prices | None = None
 
     @property
     def deterministic(self) -> bool:  # type: ignore[override]
@@ -47,22 +42,23 @@ class PenalisedModel(Model):
     def step(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> Transition:
         """For rollouts, which always draw: values then fall where success needs a more exact model."""
         forecast = self.world.forecast(states, actions)
-        return Transition(
-            self.world.following(states, forecast, 1, generator)[0][:, 0], *self._paid(forecast)
-        )
+        following = self.world.following(states, forecast, 1, generator)[0]
+        return Transition(following[:, 0], *self._paid(states, forecast, following))
 
     def outcomes(self, states: Tensor, actions: Tensor, samples: int, generator: torch.Generator) -> Outcomes:
         """For searches, which follow the likeliest state while that explains the data."""
         forecast = self.world.forecast(states, actions)
         drawing = (1, None) if self.deterministic else (samples, generator)
         following, chances = self.world.following(states, forecast, *drawing)
-        rewards, going_on = self._paid(forecast)
+        rewards, going_on = self._paid(states, forecast, following)
         return Outcomes(following, rewards, going_on[:, None] * chances)
 
-    def _paid(self, forecast: Forecast) -> tuple[Tensor, Tensor]:
+    def _paid(self, states: Tensor, forecast: Forecast, following: Tensor) -> tuple[Tensor, Tensor]:
         """The reward, which includes the unknown's worth, and the chance of going on in what is known."""
         with torch.autocast(forecast.hidden.device.type, enabled=False):  # these need all their digits
             rewards, going_on = self.world.reward_head.mean(forecast.reward)
+            if self.prices:
+                rewards = rewards - self.prices.imagined(states, forecast, following)
             if not self.weight:
                 return rewards, going_on * self.gamma_ratio
             uncertainty = self.world.uncertainty(forecast)

@@ -78,8 +78,9 @@ class NetworkLeaf:
         }
 
     def _fit_real(self, real: RealValue, generator: torch.Generator) -> dict[str, float]:
-        gamma, steps, size = self._real_gamma(), real.replay.steps, real.replay.size
-        self._meet(steps.reward[:size], gamma * (~steps.terminated[:size]).double())
+        gamma, replay = self._real_gamma(), real.replay
+        rows = replay.newest(real.settings.priced if real.prices else replay.size)
+        self._meet(real.paid(rows), gamma * (~replay.steps.terminated[rows]).double())
         return real.fit(
             partial(self._value, generator=generator), gamma, min(1.5 * (1 - self.reliance), 1), generator
         )

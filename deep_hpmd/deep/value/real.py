@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from deep_hpmd.data.replay import Replay
+from deep_hpmd.deep.limits.prices import Prices
 from deep_hpmd.deep.model.world import WorldModel
 from deep_hpmd.deep.nn.networks import MLP, Weights
 from deep_hpmd.deep.nn.trainer import Trainer
@@ -45,6 +46,7 @@ class RealValue:
         self.network = MLP("q", sizes, 0, _normalised)
         self.trainer = Trainer("leaf", self.network.initial(generator), settings, self.updates / 3)
         self.units = Units(generator.device)
+        self.prices: Prices | None = None
 
     def q(self, states: Tensor, actions: Tensor) -> Tensor:
         return self.units(self._scaled(states, self.world.spec.vectors(actions), self.trainer.average))
@@ -86,6 +88,11 @@ class RealValue:
                 self.trainer.step(loss)
         return {"leaf/real_loss": loss.item()}
 
+    def paid(self, rows: Tensor) -> Tensor:
+        """The rewards of the steps in those rows of replay, less what they are charged today."""
+        rewards = self.replay.steps.reward[rows]
+        return rewards - self.prices.real(self.replay, rows) if self.prices else rewards
+
     def returns(self, first: Tensor, length: int, value: Callable[[Tensor], Tensor], gamma: float) -> Tensor:
         """[B], of up to `length` real steps from rows [B], and the value of where they led."""
         steps, (rows, inside) = self.replay.steps, self.replay.sequences(first, length)
@@ -94,7 +101,7 @@ class RealValue:
         discounts = gamma ** torch.arange(length + 1, device=rows.device, dtype=torch.float64)
         legal = None if steps.next_legal is None else steps.next_legal[last]
         later = value(self.world.encode(steps.next_observation[last], legal)) * ~steps.terminated[last]
-        return discounts[:-1] @ steps.reward[rows].where(inside, 0) + discounts[lengths] * later
+        return discounts[:-1] @ self.paid(rows).where(inside, 0) + discounts[lengths] * later
 
     def _scaled(self, states: Tensor, actions: Tensor, weights: Weights) -> Tensor:
         """[B] for action vectors [B, A]. Of discrete actions, those may be probabilities."""

@@ -35,6 +35,7 @@ class RealValueSettings(OptimiserSettings):
     weight_decay: float = 0.01
     steps: int = 3  # real rewards in a target. More would tell of older policies.
     recency: float = 1.5
+    priced: int = 2000  # of the newest steps, which bound the values where rewards are charged
     checked: int = 64  # of the newest steps, at which the value is compared with their returns
     checked_steps: int = 50  # real rewards in those returns
     levelled: int = 512  # pairs on which the level of the values is set

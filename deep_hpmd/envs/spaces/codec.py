@@ -29,6 +29,7 @@ ENCODING_OPTIONS: dict[str, Any] = {
     "keypoints": False,
     "history": 1,
     "costs": True,
+    "rates": None,
 }
 
 
@@ -89,7 +90,7 @@ class Codec:
             keypoints=self.options["keypoints"],
             costs=self.options["costs"],
         )
-        self.window = Window(self.spec, self.options["history"])
+        self.window = Window(self.spec, self.options["history"], self.options["rates"] or ())
         self._dtype = np.float32 if image else np.float64
 
     @classmethod
@@ -117,6 +118,28 @@ class Codec:
             return None
         actions = torch.from_numpy(self._layout.packed(joint))
         return actions.float() if self.spec.continuous else actions
+
+    def quantities(self) -> dict[str, list[int]]:
+        """Their columns in a row, by index in a vector, or by the dotted path of an array or an entry."""
+        named, first = dict[str, list[int]](), 0
+        for field in self._fields:
+            if not (field.indexed or first < self.spec.pixels):
+                path, columns = ".".join(map(str, field.path)), range(first, first + field.size)
+                named |= {path: list(columns)} if path else {}
+                named |= {f"{path}.{i}".lstrip("."): [column] for i, column in enumerate(columns)}
+            first += field.size
+        return named
+
+    def half_ranges(self) -> np.ndarray:
+        """Of the continuous actions [n], in their own units."""
+        return np.concatenate([(field.high - field.low) / 2 for field in self._controls if not field.whole])
+
+    def roundings(self) -> np.ndarray:
+        """The most [n] that the continuous actions may be rounded by, in half-ranges."""
+        numbers = [field for field in self._controls if not field.whole]
+        ends = np.concatenate([[field.low, field.high] for field in numbers], axis=1)
+        precision = max(np.finfo(x).eps for x in (np.float32, *(field.space.dtype for field in numbers)))
+        return 4 * precision * (1 + 2 * abs(ends).max(0) / np.maximum(ends[1] - ends[0], 1e-300))
 
     def to_json(self) -> dict[str, Any]:
         spaces = {

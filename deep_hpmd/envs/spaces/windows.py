@@ -30,7 +30,7 @@ class Windows:
 
     def learned(self, step: Step) -> Step:
         """As replay holds it, with the learner's rows and action. A copy's steps must come in their order."""
-        before, after = step.observation, step.next_observation
+        before, after, action = step.observation, step.next_observation, self.codec.scaled(step.action)
         if self.window.length > 1:
             episode, before = self._latest.get(step.copy, (None, before))
             before = (
@@ -39,9 +39,11 @@ class Windows:
                 else self._started(step.observation)
             )
             self._latest[step.copy] = step.episode, (after := self._pushed(before, step))
-        return replace(
-            step, observation=before, action=self.codec.scaled(step.action), next_observation=after
-        )
+        if self.window.moves_by_rate:
+            action = self.window.moves(self.window.past_of(self._batch(before)), torch.tensor(action)[None])[
+                0
+            ].numpy()
+        return replace(step, observation=before, action=action, next_observation=after)
 
     def with_past_of(self, step: Step, original: Step) -> Step:
         """A step that was relabelled, with the history and the action of its `original` in replay."""

@@ -38,7 +38,7 @@ def upgraded_task(task: Tree) -> Tree:
     new = lacking | {key: x for key, x in task.items() if key not in ("finds_gamma", "unnormalised")}
     new["keeps_normalisers"] = "unnormalised" not in task  # the runs of format 1 learned through them
     new["spaces"] = {"factored": False, "embedded": False, "keypoints": False, "history": 1} | task["spaces"]
-    new["spaces"]["costs"] = False
+    new["spaces"] |= {"costs": False, "rates": None}
     if layers := new["environment"]:
         new["environment"] = [name for layer in layers for name in _layers_now(layer)]
     return new

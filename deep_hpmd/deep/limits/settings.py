@@ -1,0 +1,38 @@
+"""The settings of the guard, and of the prices of limits and costs."""
+
+from dataclasses import dataclass
+
+from deep_hpmd.declare import setting
+
+
+@dataclass(frozen=True)
+class GuardSettings:
+    depth: int = setting(16, "Steps looked ahead. It must cover the time to stop the plant.", ge=1, le=1000)
+    margin: float = setting(4.0, "The distance kept from a limit, in the model's measured errors.", ge=0)
+    doubt: float = 0.5  # of a wholly unknown step's movement is added to that
+    certain_steps: int = (
+        3  # past which the margin stops growing at `widest`, as later errors can be corrected
+    )
+    widest: float = 2.0  # deviations of the quantity
+    band_share: float = 0.25  # and no more than this of the room between two bounds
+    basic_actions: int = 9  # that plans are made of
+    short_hold: int = 3  # steps for which a plan holds its action, before the policy or rest takes over
+    long_hold: int = 8
+    blind_spread: float = 0.3  # of the usual exploration, while there is no model
+    tested: int = 128  # sequences on which the model's error is measured in an iteration
+
+
+@dataclass(frozen=True)
+class PriceSettings:
+    """Prices are in deviations of the reward, for a cost of its usual size."""
+
+    clearance: float = 0.1  # deviations of a quantity, which a policy pays for coming within of the margin
+    least: float = 1.0  # of a limit
+    most: float = 30.0
+    growth: float = 1.1  # in an iteration whose policy would cross a limit
+    decay: float = 0.98  # and in another
+    rate: float = 0.1  # of the price of a cost, at twice its limit
+    aim: float = 0.8  # the share of `cost_limit` that is aimed at, as a policy swings about it
+    recent: int = 300  # real steps that the policy's cost is measured on, at least
+    rollouts: int = 128
+    longest: int = 100  # steps in one
