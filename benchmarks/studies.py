@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import from_logs
+import limits
 import report
 from peers import PEERS
 from store import OURS, Job
@@ -62,6 +63,8 @@ STUDIES = {
         from_logs.report,
         "from_logs:measure",
     ),
+    "limits": Study("Are limits kept while it learns?", limits.JOBS, limits.report, "limits:measure"),
+    "guard": script("limits", "How long does a guarded action take?", alone=True),
     "paper": script("paper_figures", "Do the paper's tabular figures hold?"),
     "linear": script("linear_figures", "How do linear features scale?"),
     "tight_bound": script("tight_bound", "How close is the bound to the gap?"),

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from store import Job, version
 
-MODULES = "numpy torch gymnasium mujoco dm_control gymnasium_robotics minatar minigrid"
+MODULES = "numpy torch gymnasium mujoco dm_control gymnasium_robotics minatar minigrid pcgym"
 PEER_MODULES = "stable_baselines3 sb3_contrib jax rltools mbrl d3rlpy"
 PACKAGES = {name: name.replace("_", "-") for name in f"{MODULES} {PEER_MODULES}".split()}
 PACKAGES |= {"sbx": "sbx-rl", "Box2D": "box2d"}

@@ -107,7 +107,7 @@ class Window:
         return rows[:, self.head.width :]
 
     def last_action(self, past: Tensor) -> tuple[Tensor, Tensor]:
-        """From the earlier steps [B, P] of a window with `rates`: its vector [B, A], and 1 if there was one."""
+        """From earlier steps [B, P] that are marked: its vector [B, A], and 1 if there was one."""
         end = self.step - 1
         return past[:, end - self.present.actions : end], past[:, end : end + 1]
 

@@ -26,7 +26,7 @@ class GuardSettings:
 class PriceSettings:
     """Prices are in deviations of the reward, for a cost of its usual size."""
 
-    clearance: float = 0.1  # deviations of a quantity, which a policy pays for coming within of the margin
+    clearance: float = 0.05  # deviations of a quantity, which a policy pays for coming within of the margin
     least: float = 1.0  # of a limit
     most: float = 30.0
     growth: float = 1.1  # in an iteration whose policy would cross a limit

@@ -55,7 +55,10 @@ class UnknownValueEstimator:
             )
             return
         model.unknown_value = float(values.quantile(self.settings.quantile))
-        model.penalty_decay = 1 / (1 + ((self.replay.real - self.given) / self.settings.halved_at) ** 2)
+        own = self.replay.real - self.given
+        model.penalty_decay = 1 / (1 + (own / self.settings.halved_at) ** 2)
+        if world.trust.steps and not self.given:  # it has predicted where the policy went, or it has not
+            model.penalty_decay *= min(world.trust.miss / self.settings.full_at, 1)
         # Many logged steps make every uncertainty small, while a search in many dimensions still finds the
         # model's errors. So a step is judged against a usual one.
         distrust = min(self.settings.distrust * world.trust.error, self.settings.most_distrust) * bool(

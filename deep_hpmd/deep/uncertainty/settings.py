@@ -17,6 +17,7 @@ class PessimismSettings:
     quantile: float = 0.03  # of values, which the unknown is worth. The least would feed on itself.
     survival_risk: float = 0.1  # times the uncertainty: the chance of an end, where only survival pays
     halved_at: int = 1000  # real steps. Without fading, a policy would never go where it could learn.
+    full_at: float = 0.2  # the model's root error on new steps, below which caution falls in proportion
     distrust: float = 1.2  # times the model's error: the chance of the unknown at a usual step of logs
     most_distrust: float = 0.08
     states: int = 256  # whose values are looked at
