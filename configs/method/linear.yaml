@@ -11,3 +11,7 @@ policy: {name: on_demand, beta: 1.0, window: null}
 # One step size for all states would need a maximum over all states.
 stepsize: {name: adaptive, per_state: true, eta: 1.0, normalize: false}
 evaluation: {every: 0, max_steps: 1000}
+# Under a cost_limit. Short steps average the noise.
+limited:
+  iterations: 100
+  stepsize: {name: constant, eta: 0.5}

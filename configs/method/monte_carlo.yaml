@@ -10,3 +10,7 @@ critic: {name: table, ridge: 0.0}
 policy: {name: table, beta: 1.0, window: null}
 stepsize: {name: adaptive, eta: 1.0, normalize: false, per_state: false}
 evaluation: {every: 0, max_steps: 1000}
+# Under a cost_limit. Short steps average the noise.
+limited:
+  iterations: 100
+  stepsize: {name: constant, eta: 0.5}

@@ -17,10 +17,27 @@ Faults = Iterator[tuple[str, str]]  # causes and remedies
 
 
 def check_parts(config: Config, spec: Spec, mdp: FiniteMDP | None) -> None:
-    for check in (_reading, _planning, _acting, _fitting, _continuous):
+    for check in (_limiting, _reading, _planning, _acting, _fitting, _continuous):
         for cause, remedy in check(config, spec, mdp):
             raise UserError(f"{cause}. Use {remedy}.")
     _check_fitting(config)
+
+
+def _limiting(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:
+    if config.cost_limit is None:
+        return
+    if is_own(config, "model"):
+        yield "cost_limit needs a model that predicts costs, and your own gives none", "model=learned"
+    if config.model.name == "simulator" and mdp is None:
+        yield (
+            "cost_limit in a simulator needs a transition table, and this task has none",
+            "method=deep with model=learned, or a TabularMDP with costs",
+        )
+    if config.stepsize.name in (*ADAPTIVE_RULES, "greedy"):
+        yield (
+            f"stepsize={config.stepsize.name} ends in a greedy policy, and cost_limit may need a random one",
+            "stepsize=constant",
+        )
 
 
 def _reading(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:

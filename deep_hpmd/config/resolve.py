@@ -19,13 +19,17 @@ FREE_ON_RESUME = (
 
 
 def resolve(settings: Mapping[str, Any]) -> Config:
-    """Defaults < method preset < environment preset < its section for the method < `settings`."""
+    """Defaults < method preset < environment preset < its section for the method < `settings`.
+
+    Under a `cost_limit`, the method preset includes its section `limited`.
+    """
     user = with_task(flatten(settings))
     name = _preset_name(user)
     preset, by_method = _preset("env", name) if name else ({}, {})
     method = user.get("method") or preset.get("method") or Config.method
-    layers = _preset("method", method)[0], preset, by_method.get(method, {}), user
-    config = changed(Config(), merge(*layers, {"method": method, "env.name": name}))
+    given, (usual, sections) = merge(preset, by_method.get(method, {}), user), _preset("method", method)
+    limited = sections["limited"] if given.get("cost_limit") is not None else {}
+    config = changed(Config(), merge(usual, limited, given, {"method": method, "env.name": name}))
     unless_given: Layer = {}
     if config.stepsize.name in ADAPTIVE_RULES:  # these rules need every step
         unless_given |= {"policy.window": None}
@@ -91,13 +95,13 @@ def env_presets() -> list[str]:
 
 
 def _preset(group: str, name: str) -> tuple[Layer, dict[str, Layer]]:
-    """A preset's own settings, and its sections for particular methods."""
+    """A preset's own settings, and its sections: for particular methods, and `limited`."""
     with opened(configs_dir() / group / f"{name}.yaml") as text:
         settings = parse_yaml(text)
-        sections = settings.pop("methods", None) or {}
-        return flatten(settings), {
-            flatten({"method": m})["method"]: flatten(s or {}) for m, s in sections.items()
-        }
+        methods = settings.pop("methods", None) or {}
+        sections = {flatten({"method": m})["method"]: flatten(s or {}) for m, s in methods.items()}
+        sections["limited"] = flatten(settings.pop("limited", {}))
+        return flatten(settings), sections
 
 
 def _preset_name(user: Layer) -> str | None:

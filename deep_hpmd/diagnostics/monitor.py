@@ -22,25 +22,11 @@ from deep_hpmd.hpmd.pairs import every_action
 from deep_hpmd.hpmd.protocols import FiniteMDP
 from deep_hpmd.hpmd.samplers import blocks, observed
 from deep_hpmd.hpmd.stepsize import Adaptive
+from deep_hpmd.mdp.optimum import optimal_values
 
 Row = dict[str, float | None]
 
 FADE = 0.7  # of an iteration's weight in the verdict, which is about what holds the run back now
-
-
-def optimal_values(mdp: FiniteMDP, gamma: float) -> Tensor:
-    """V* [S], by policy iteration with lookahead, which needs far fewer solves."""
-    legal = mdp.legal(torch.arange(mdp.n_states, device=mdp.initial.device))
-
-    def improved(values: Tensor) -> Tensor:
-        actions = regret(sweeps(mdp, values, gamma, h=16)[0], legal).argmin(-1, keepdim=True)
-        return mdp.evaluate(values.new_zeros(mdp.n_states, mdp.n_actions).scatter_(1, actions, 1), gamma)
-
-    values = improved(torch.zeros_like(mdp.initial))
-    # A sum that has to rise cannot cycle between policies that differ only by rounding.
-    while (better := improved(values)).sum() > values.sum():
-        values = better
-    return better
 
 
 def shortfalls(q: Tensor, pi: Tensor, legal: Tensor | None) -> Tensor:
@@ -56,7 +42,7 @@ class Monitor:
     update really did, so a wrong update breaks it. `tight` measures the update, and so holds for any.
     """
 
-    saved = ("bound", "first_broken", "tight", "recent")
+    saved: tuple[str, ...] = ("bound", "first_broken", "tight", "recent")
 
     def __init__(self, config: Config, task: TaskInfo, parts: Parts, mdp: FiniteMDP) -> None:
         self.config, self.mdp, self.gamma, self.exempt = config, mdp, config.gamma, exemption(config)

@@ -17,6 +17,7 @@ NAMES = {
 }
 # Shares of the stakes. Rounding below the first never matters, and above the second it always does.
 NEGLIGIBLE, DECISIVE = 1e-6, 1e-3
+CLOSE = 0.005  # the share of the optimum, or of a cost limit, by which a run may miss it without a note
 
 
 class Findings(NamedTuple):
@@ -51,6 +52,40 @@ def conclude(config: Config, found: Findings, exempt: str | None) -> dict[str, A
     else:
         verdict = "The bound held at every iteration."
     return {"tight_bound": found.tight, "cause": cause, "verdict": verdict, "notes": notes}
+
+
+class Measured(NamedTuple):
+    """A discounted sum from `initial`, beside what it should be."""
+
+    actual: float
+    wanted: float
+    rounding: float
+
+    @property
+    def slack(self) -> float:
+        return CLOSE * abs(self.wanted) + self.rounding
+
+
+def conclude_limited(config: Config, value: Measured, cost: Measured, greedy_cost: float) -> dict[str, Any]:
+    """The same under `cost_limit`, where there are only measurements to give."""
+    verdict = (
+        f"No bound is proved under cost_limit. The policy earns {value.actual:.6g} at a cost of "
+        f"{cost.actual:.6g}, and the optimum within the limit of {cost.wanted:.6g} earns {value.wanted:.6g}."
+    )
+    notes, over = [], cost.actual > cost.wanted + cost.slack
+    if over or value.actual < value.wanted - value.slack:
+        fault = "exceeds the limit" if over else "falls short of the optimum"
+        remedy = f"Raise {config.budget_key}"
+        if config.model.name == "simulator" and config.lookahead.name != "exact":
+            remedy += ", lookahead.samples and leaf.rollouts"
+        remedy += ", or add features" * (config.critic.name == "linear")
+        notes.append(f"The policy {fault} by more than {CLOSE:.1%}. {remedy}.")
+    if greedy_cost > max(cost.actual, cost.wanted) + cost.slack:
+        notes.append(
+            f"The policy is random, and its likeliest actions alone cost {greedy_cost:.6g}. "
+            "Act with deterministic=False."
+        )
+    return {"tight_bound": None, "cause": None, "verdict": verdict, "notes": notes}
 
 
 def _diagnosis(config: Config, found: Findings) -> tuple[str | None, str]:

@@ -36,6 +36,7 @@ class FiniteEnv(gymnasium.Env):
         self.observation_space = Discrete(mdp.n_states)
         self.action_space = Discrete(mdp.n_actions)
         self._masked = self.mdp.legal(torch.tensor([0])) is not None
+        self._costs = mdp.costs if isinstance(mdp, TabularMDP) else None
         self._state = 0
 
     def reset(self, *, seed: int | None = None, options: dict | None = None) -> tuple[int, dict[str, Any]]:
@@ -46,8 +47,9 @@ class FiniteEnv(gymnasium.Env):
     def step(self, action: Any) -> tuple[int, float, bool, bool, dict[str, Any]]:
         if not 0 <= action < self.mdp.n_actions or action != int(action):
             raise UserError(f"{action} is not an action. Give a whole number below {self.mdp.n_actions}.")
+        paid = {} if self._costs is None else {"cost": float(self._costs[self._state, int(action)])}
         self._state, reward, terminated = self.mdp.sample(self._state, int(action), self.np_random)
-        return self._state, reward, terminated, False, self._info()
+        return self._state, reward, terminated, False, self._info() | paid
 
     def get_state(self) -> int:
         return self._state
@@ -131,7 +133,7 @@ def _toy_text(env: Any) -> TabularMDP | None:
 
 
 def load_npz(path: str | Path, layout: str | None = None) -> TabularMDP:
-    """The MDP of the arrays `transitions`, `rewards` and, if there, `initial`, `legal`."""
+    """The MDP of the arrays `transitions`, `rewards` and, if there, `costs`, `initial`, `legal`."""
     remedy = "Write it with numpy.savez(path, transitions=P, rewards=R), where both are arrays of numbers."
     try:
         with zipfile.ZipFile(path) as archive:
@@ -139,7 +141,7 @@ def load_npz(path: str | Path, layout: str | None = None) -> TabularMDP:
             if (
                 not {"transitions", "rewards"}
                 <= set(members)
-                <= {"transitions", "rewards", "initial", "legal"}
+                <= {"transitions", "rewards", "costs", "initial", "legal"}
             ):
                 raise UserError(f"it holds the arrays {sorted(members)}. {remedy}")
             arrays = {}

@@ -41,9 +41,13 @@ class SolvedLeaf(SimulatorLeaf):
     model: FiniteMDP
 
     def refresh(self, pairs: Pairs, generator: torch.Generator) -> dict[str, float]:
-        states = torch.arange(self.model.n_states, device=generator.device)
-        self.values = self.model.evaluate(self.prior(states).exp(), self.gamma)
+        self.values = self.solve()
         return {}
+
+    def solve(self) -> Tensor:
+        """V^pi_k [S]."""
+        states = torch.arange(self.model.n_states, device=self.model.initial.device)
+        return self.model.evaluate(self.prior(states).exp(), self.gamma)
 
     def __call__(self, states: Tensor, generator: torch.Generator) -> Tensor:
         return self.values[states]

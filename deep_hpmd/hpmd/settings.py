@@ -96,3 +96,16 @@ class PolicySettings:
 @dataclass(frozen=True)
 class MultiplierSettings:
     """Of lambda, the price of a cost."""
+
+    gain: float = 0.2  # the first change of lambda for an excess of one scale
+    integral: float = 0.4  # the share of that change which lasts
+    growth: float = 1.0  # of the gain at each step, as a share, until the cost first crosses the limit
+    shrink: float = 0.5  # the factor on the gain when it crosses
+    least_gain: float = 0.2  # noise crosses the limit all the time, and must not bring lambda to a halt
+    # The most times that an excess counts for the last one, so that a jump of the policy cannot undo the
+    # search for lambda. It would bias a noisy cost.
+    rise: float | None = None
+    most: float = 1e9  # lambda, where the policy cannot reach the limit
+    rounding: float = 1e-10  # the share of a cost that is no excess
+    starts: int = 16  # first states drawn for each of `leaf.rollouts`, where a table's cost is sampled
+    tail: float = 1e-3  # gamma^H of those rollouts

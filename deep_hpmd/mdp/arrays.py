@@ -42,17 +42,17 @@ def read_transitions(given: Any, layout: str | None) -> tuple[sparse.coo_array, 
     return result, chosen
 
 
-def read_rewards(given: Any, transitions: sparse.coo_array, layout: str) -> np.ndarray:
-    """r [S, A] from a reward for each state, for each pair, or for each transition."""
+def read_rewards(given: Any, transitions: sparse.coo_array, layout: str, name: str = "rewards") -> np.ndarray:
+    """r [S, A] from a reward for each state, for each pair, or for each transition. Or the same of costs."""
     S, A = transitions.shape[1], transitions.shape[0] // transitions.shape[1]
-    table, shape = _stacked("rewards", given)
+    table, shape = _stacked(name, given)
     if shape in ((S,), (S, A)):
         table = table.toarray() if sparse.issparse(table) else table
         return np.broadcast_to(table.reshape(S, -1), (S, A)).astype(float)
     each = (S, A, S) if layout == "SAS" else (A, S, S)
     if shape != each and not (sparse.issparse(given) and shape == transitions.shape):
         raise UserError(
-            f"rewards has shape {shape}, but transitions has {S} states and {A} actions. "
+            f"{name} has shape {shape}, but transitions has {S} states and {A} actions. "
             f"Give the shape {(S, A)}, or {(S,)} for each state, or {each} for each transition."
         )
     paid, (pairs, targets) = _by_state(table, layout), (transitions.row, transitions.col)

@@ -28,16 +28,20 @@ class TabularMDP(FiniteMDP):
         transitions: Probabilities [S, A, S], [A, S, S], a list of one dense or sparse [S, S] for each action,
             or SciPy sparse [S*A, S] with (s, a) in row s*A + a.
         rewards: [S, A], or [S], or one for each transition, laid out as those are. -inf forbids an action.
+        costs: For `cost_limit`, in any layout that rewards may have.
         initial: The distribution of the first state [S]; uniform by default.
         legal: The actions that each state allows [S, A]; all by default. The others' rows may be empty.
         layout: "SAS" or "ASS", the order of the axes, where the shape does not show it.
     """
+
+    costs: np.ndarray | None = None  # [S, A], the mean of each pair
 
     def __init__(
         self,
         transitions: Any,
         rewards: Any,
         *,
+        costs: Any = None,
         initial: Any = None,
         legal: Any = None,
         layout: str | None = None,
@@ -51,6 +55,8 @@ class TabularMDP(FiniteMDP):
         self._fill(
             rewards.shape, [pairs, chances, table.col, rewards.ravel()[pairs], False, 0.0], initial, legal
         )
+        if costs is not None:
+            self.costs = _checked_costs(read_rewards(costs, table, layout, "costs"), self._legal)
 
     @classmethod
     def _from_outcomes(
@@ -200,6 +206,21 @@ class TabularMDP(FiniteMDP):
                 vars(other).pop(cached, None)
         return other
 
+    def paying(self, rewards: np.ndarray) -> "TabularMDP":
+        """The same moves with other rewards [S, A], and no calls counted."""
+        other = self.to(self.initial.device)
+        other._pay(rewards)
+        return other
+
+    def _pay(self, rewards: np.ndarray) -> None:
+        """Change the rewards to [S, A], and nothing that a copy shares."""
+        (targets, _, discounts), self._r = self._outcomes, rewards.ravel()
+        self._outcomes = (targets, np.repeat(self._r, np.diff(self._rows)), discounts)
+        paid = self._r if discounts.all() else np.append(self._r, 0.0)
+        self.reward_range = (float(paid.min()), float(paid.max()))
+        for cached in ("_padded", "_columns"):
+            vars(self).pop(cached, None)
+
     def _draw(self, pairs: Tensor, generator: torch.Generator) -> Tensor:
         """The number of a random outcome of each of pairs [B]."""
         if self._widest == 1:
@@ -293,6 +314,17 @@ def _legal(given: Any, shape: tuple[int, int]) -> np.ndarray:
     if not legal.any(axis=1).all():
         raise UserError(f"State {legal.any(axis=1).argmin()} has no legal action. Allow at least one.")
     return legal.astype(bool)
+
+
+def _checked_costs(costs: np.ndarray, legal: Tensor | None) -> np.ndarray:
+    """Costs [S, A], with 0 for whatever was given for an illegal action."""
+    costs = costs if legal is None else np.where(legal.numpy(), costs, 0.0)
+    for state, action in np.argwhere(~np.isfinite(costs)):
+        raise UserError(
+            f"At state {state}, action {action}, the cost is {costs[state, action]}. "
+            "Give finite costs, and forbid an action with `legal`."
+        )
+    return costs
 
 
 def _checked_chances(

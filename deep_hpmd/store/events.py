@@ -15,6 +15,7 @@ from deep_hpmd.store.comparable import comparable
 from deep_hpmd.store.reading import Row
 
 _TAGS = {"eval_return": "eval/return", "gap": "theory/gap", "bound": "theory/bound", "eta": "policy/eta"}
+_TAGS |= {"excess_cost": "theory/excess_cost", "lambda": "multiplier/lambda"}
 
 
 class EventFile:
