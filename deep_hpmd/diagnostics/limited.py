@@ -13,6 +13,7 @@ from deep_hpmd.diagnostics.verdict import Measured, conclude_limited
 from deep_hpmd.hpmd.iteration import Iteration
 from deep_hpmd.hpmd.protocols import FiniteMDP
 from deep_hpmd.mdp.optimum import limited_optimum
+from deep_hpmd.mdp.priced import PricedMDP
 
 
 class LimitedMonitor(Monitor):
@@ -25,6 +26,7 @@ class LimitedMonitor(Monitor):
         table = with_costs(mdp)
         assert config.cost_limit is not None and table.costs is not None
         self.limit, self.costs = config.cost_limit, table.paying(table.costs)
+        self.cost_rounding = config.multiplier.rounding * PricedMDP(table).cost_unit / (1 - self.gamma)
         self.optimum = limited_optimum(table, self.gamma, self.limit)
 
     def look(self) -> float:
@@ -44,9 +46,8 @@ class LimitedMonitor(Monitor):
         found = {"value": self.value, "optimum": self.optimum, "cost": self.cost, "excess_cost": self.excess}
         greedy = torch.zeros_like(self.log_pi).scatter_(1, self.log_pi.argmax(-1, keepdim=True), 1)
         greedy_cost = float(self.mdp.initial @ self.costs.evaluate(greedy, self.gamma))
-        rounding = 1e-11 * max(map(abs, self.costs.reward_range)) / (1 - self.gamma)
         value, cost = (
             Measured(self.value, self.optimum, self.rounding),
-            Measured(self.cost, self.limit, rounding),
+            Measured(self.cost, self.limit, self.cost_rounding),
         )
         return found | conclude_limited(self.config, value, cost, greedy_cost)

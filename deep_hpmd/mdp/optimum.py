@@ -57,6 +57,7 @@ def limited_optimum(mdp: TabularMDP, gamma: float, limit: float) -> float:
         b_ub=[max(limit, least_cost(mdp, gamma)) / priced.cost_unit],
         A_eq=flow.T,
         b_eq=mdp.initial.numpy(force=True),
+        options={"presolve": False},  # on a dense table it takes ten times as long as the solve
     )
     if not found.success:
         raise UserError(
