@@ -18,6 +18,7 @@ from deep_hpmd.config.resolve import resolve
 from deep_hpmd.config.schema import Config
 from deep_hpmd.config.values import changed
 from deep_hpmd.diagnostics.estimates import conclusions
+from deep_hpmd.diagnostics.limited import LimitedMonitor
 from deep_hpmd.diagnostics.monitor import Monitor
 from deep_hpmd.envs.copies import Copies, DistributedEnvs, OneCopy, Workers
 from deep_hpmd.envs.identity import identity, is_alike, without_state
@@ -206,7 +207,8 @@ def _driver(
     take, monitor, evaluator, plan = parts.take, None, None, None
     take("progress", "rank_timeout")
     if task.mdp and take("evaluation.theory"):
-        monitor = Monitor(config, described, parts, task.mdp.to(device))
+        follow = Monitor if config.cost_limit is None else LimitedMonitor
+        monitor = follow(config, described, parts, task.mdp.to(device))
     copies: Copies | None = None
     if env is not None and config.budget_key == "steps":
         take("replay.cut", "env.retrace")

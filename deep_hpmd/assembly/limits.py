@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from deep_hpmd.assembly.constraint import check_feasible
 from deep_hpmd.assembly.task import Task
 from deep_hpmd.config.schema import Config
 from deep_hpmd.config.usage import Usage
 from deep_hpmd.data.limits import Limits
 from deep_hpmd.data.replay import Replay
-from deep_hpmd.deep.limits.dual import DualStep
+from deep_hpmd.deep.limits.dual import Pricing
 from deep_hpmd.deep.limits.guard import Guard, simple_plans
 from deep_hpmd.deep.limits.margins import Margins
 from deep_hpmd.deep.limits.prices import Prices
@@ -66,6 +67,8 @@ def check_priced(config: Config, task: Task, world: WorldModel | None) -> None:
         raise UserError(
             f"`{keys[0]}` needs the learned model. Use method=deep, and on a board model.encoder=conv."
         )
+    if config.cost_limit is not None and world and task.mdp:
+        check_feasible(config, task.mdp)
     if config.limits and task.description.codec.spec.wide:
         raise UserError("`limits` need predicted quantities, and a wide vector has none. Observe fewer.")
 
@@ -90,7 +93,7 @@ def add_prices(take: Usage, task: Task, learner: Learner, replay: Replay) -> Pri
         margins = Margins(model.world, Limits(columns, tensor(limits.low), tensor(limits.high)), settings)
     model.prices = leaf.real.prices = prices = Prices(model.world, moves, margins)
     gamma, family = config.first_gamma if task.mdp else 1.0, leaf.prediction.family
-    learner.before["prices"] = DualStep(
+    learner.before["prices"] = Pricing(
         prices,
         replay,
         lambda states: family.mode(leaf.prior(states)),

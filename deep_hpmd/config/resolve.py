@@ -33,6 +33,8 @@ def resolve(settings: Mapping[str, Any]) -> Config:
     unless_given: Layer = {}
     if config.stepsize.name in ADAPTIVE_RULES:  # these rules need every step
         unless_given |= {"policy.window": None}
+    if config.limits:  # until the first iteration there is no model for the guard
+        unless_given |= {"replay.warmup": 0}
     if config.imitates:  # a run that starts from a working policy does not give it up to explore
         if not config.online:
             raise UserError(f"method={config.method} takes no data, start or controller. Use method=deep.")

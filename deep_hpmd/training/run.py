@@ -47,6 +47,9 @@ Measure = Callable[[Row], Row]  # from the newest policy's row to what a driver 
 
 
 EVALUATED = ("eval_cost", "eval_violations", "eval_interventions")
+LIMITED = (
+    "Of {env_steps:,} steps, {violations:,} ended beyond a limit, and the controller took {handovers:,}."
+)
 NO_COST = (
     "`cost_limit` needs a finite cost at every step, and this one has none. "
     'Give it as info["cost"], or as observe(..., cost=).'
@@ -230,6 +233,8 @@ class Training:
         summary |= {"verdict": None, "notes": []} | (self.monitor.summary() if self.monitor else {})
         if certificate := last.get("design/certificate"):
             summary |= {"certificate": certificate, "notes": [self._design_note(), *summary["notes"]]}
+        if self.parts.limits and self.steps:
+            summary["notes"].append(LIMITED.format(**summary))
         summary["notes"] += self.experience.feeder.notes() if self.experience else []
         return summary
 

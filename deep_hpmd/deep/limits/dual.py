@@ -1,5 +1,6 @@
 """The dual step in the learned model: a price rises while the policy breaks its limit."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -11,10 +12,12 @@ from deep_hpmd.deep.limits.margins import Margins
 from deep_hpmd.deep.limits.prices import Prices
 from deep_hpmd.deep.limits.settings import PriceSettings
 from deep_hpmd.deep.model.world import Forecast
+from deep_hpmd.hpmd.multiplier import Multiplier
+from deep_hpmd.hpmd.settings import MultiplierSettings
 
 
 @dataclass
-class DualStep:
+class Pricing:
     prices: Prices
     replay: Replay
     act: Callable[[Tensor], Tensor]  # the policy's likeliest actions at latent states
@@ -22,13 +25,17 @@ class DualStep:
     gamma: float  # of the costs in an episode
     given: int  # steps of replay that the run did not take
     settings: PriceSettings
-    for_limits: float = 0.0  # lambda, in the units of `settings`
-    for_costs: float = 0.0
 
     saved = ("prices", "for_limits", "for_costs")
 
+    def __post_init__(self) -> None:
+        gain = self.settings.gain
+        steps = MultiplierSettings(gain=gain, least_gain=gain, growth=0, most=self.settings.most)
+        self.for_limits, self.for_costs = Multiplier(0, 1, steps), Multiplier(0, 1, steps)
+
     def __call__(self, generator: torch.Generator) -> dict[str, float]:
-        unit, metrics = _deviation(self.replay.steps.reward[: self.replay.size]), dict[str, float]()
+        rewards, metrics = self.replay.steps.reward[: self.replay.size], dict[str, float]()
+        unit = float(rewards.std(correction=0)) or _size(rewards)
         if self.prices.margins:
             metrics |= self._price_limits(self.prices.margins, unit, generator)
         if self.cost_limit is not None:
@@ -44,9 +51,8 @@ class DualStep:
         path = torch.stack([states, *(x for x, _ in self._rollouts(states, len(kept), None))])
         near = (margins.limits.excess(margins.values(path)) > -widths / 2).any(-1)
         share = float((near.any(0) & ~near[0]).float().mean())
-        wanted = self.for_limits * (settings.growth if share else settings.decay)
-        self.for_limits = min(max(wanted, settings.least), settings.most)
-        self.prices.of_limits = unit * self.for_limits
+        excess = min((share - settings.tolerated) / settings.alarming, 1)
+        self.prices.of_limits = unit * (settings.least + self.for_limits.step(excess))
         return {
             "limits/price": self.prices.of_limits,
             "limits/imagined_crossings": share,
@@ -54,33 +60,32 @@ class DualStep:
         }
 
     def _price_costs(self, limit: float, unit: float, generator: torch.Generator) -> dict[str, float]:
-        replay, settings, trust = self.replay, self.settings, self.prices.world.trust
+        cost, size = self._expected_cost(generator), _size(self.replay.steps.cost[: self.replay.size])
+        excess = (cost - limit + (1 - self.settings.aim) * abs(limit)) / (abs(limit) or size)
+        self.prices.of_costs = self.for_costs.step(min(max(excess, -1), 1)) * unit / size
+        return {"lambda": self.prices.of_costs, "policy/expected_cost": cost}
+
+    def _expected_cost(self, generator: torch.Generator) -> float:
+        """Of an episode: in the model as far as that is relied on, and else from the newest real steps."""
+        replay, settings = self.replay, self.settings
         rows = replay.newest(replay.size)
         rows = rows[replay.is_real(rows)]
         firsts = torch.cat([rows.new_zeros(1), replay.steps.last[rows[:-1]].nonzero()[:, 0] + 1])
         places = torch.arange(len(rows), device=rows.device)
         ages = places - firsts[torch.searchsorted(firsts, places, right=True) - 1]
-        weights, costs = self.gamma ** ages.double(), replay.steps.cost[rows]
-        recent = max(settings.recent, len(rows) // 20)
+        weights, longest = self.gamma ** ages.double(), int(ages.max()) + 1
         # The last ten whole episodes, or the one that has not ended, tell how many steps count.
-        ended = slice(int(firsts[-11:][0]), int(firsts[-1]) or None)
-        length, longest = float(weights[ended].sum()) / max(len(firsts[-11:]) - 1, 1), int(ages.max()) + 1
-        real = length * float((weights * costs)[-recent:].sum() / weights[-recent:].sum().clamp(min=1e-300))
-        reliance = trust.reliance if replay.real > self.given else 1.0
-        cost = real
-        if reliance:
-            whole = longest <= settings.longest or self.gamma**settings.longest < 0.01
-            starts = rows[firsts] if whole else rows[-recent:]
-            drawn = torch.randint(len(starts), (settings.rollouts,), generator=generator, device=rows.device)
-            total, steps = self._imagined_cost(starts[drawn], min(longest, settings.longest), generator)
-            cost += reliance * ((total if whole else length * total / steps) - real)
-        spread, aim = _deviation(costs), limit - (1 - settings.aim) * abs(limit)
-        excess = min(max((cost - aim) / (abs(limit) or spread), -1.0), 1.0)
-        self.for_costs = min(
-            max(self.for_costs + settings.rate * excess * max(self.for_costs, 1) ** 0.5, 0.0), settings.most
-        )
-        self.prices.of_costs = self.for_costs * unit / spread
-        return {"costs/price": self.prices.of_costs, "costs/expected": cost}
+        ended = weights[int(firsts[-11:][0]) : int(firsts[-1]) or None]
+        length = float(ended.sum()) / max(len(firsts[-11:]) - 1, 1)
+        recent = slice(-max(settings.recent, len(rows) // 20), None)
+        real = length * float(weights[recent] @ replay.steps.cost[rows[recent]] / weights[recent].sum())
+        if not (reliance := self.prices.world.trust.reliance if replay.real > self.given else 1.0):
+            return real
+        whole = longest <= settings.longest or self.gamma**settings.longest < 0.01
+        starts = rows[firsts] if whole else rows[recent]
+        drawn = torch.randint(len(starts), (settings.rollouts,), generator=generator, device=rows.device)
+        total, steps = self._imagined_cost(starts[drawn], min(longest, settings.longest), generator)
+        return real + reliance * ((total if whole else length * total / steps) - real)
 
     def _imagined_cost(self, rows: Tensor, length: int, generator: torch.Generator) -> tuple[float, float]:
         """The mean sum of costs from the steps in `rows`, and of the steps that count."""
@@ -106,5 +111,6 @@ class DualStep:
         return self.prices.world.encode(*self.replay.at(rows)[1:])
 
 
-def _deviation(values: Tensor) -> float:
-    return float(values.std(correction=0)) or float(values.abs().max()) or 1.0
+def _size(values: Tensor) -> float:
+    """The root mean square of those that are not 0."""
+    return math.sqrt(float(values.square().sum() / values.count_nonzero().clamp(min=1))) or 1.0

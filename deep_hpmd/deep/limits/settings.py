@@ -29,9 +29,9 @@ class PriceSettings:
     clearance: float = 0.05  # deviations of a quantity, which a policy pays for coming within of the margin
     least: float = 1.0  # of a limit
     most: float = 30.0
-    growth: float = 1.1  # in an iteration whose policy would cross a limit
-    decay: float = 0.98  # and in another
-    rate: float = 0.1  # of the price of a cost, at twice its limit
+    gain: float = 0.5  # of the multiplier. It does not grow, because the policy answers late.
+    tolerated: float = 0.002  # the share of imagined rollouts that may come within half a width of a limit
+    alarming: float = 0.02  # and the share past that, from which the price rises fastest
     aim: float = 0.8  # the share of `cost_limit` that is aimed at, as a policy swings about it
     recent: int = 300  # real steps that the policy's cost is measured on, at least
     rollouts: int = 128
