@@ -110,8 +110,8 @@ def train_ours(job, curve, beyond):
     settings |= ({"history": task.history} if task.history else {}) | job.settings
     with tempfile.TemporaryDirectory() as folder:
         curve.start()
-        train(task.unrepeated, seed=job.seed, run_dir=folder, callback=evaluate, **QUIET | settings)
-    return {"setup": settings}
+        run = train(task.unrepeated, seed=job.seed, run_dir=folder, callback=evaluate, **QUIET | settings)
+    return {"setup": settings, "history": run.history[-1].get("model/history")}
 
 
 def measure(job, beyond=3):

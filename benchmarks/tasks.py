@@ -19,7 +19,7 @@ class Task(NamedTuple):
     episodes: int = 10
     every: int = 500  # steps between evaluations, at least
     repeat: int = 1
-    history: int | str | None = None  # where a user has to ask for memory
+    history: int | None = None  # as the peers stack frames
 
     def scaled(self, returns):
         """0 for random play, and 1 for the reference."""
@@ -65,9 +65,7 @@ HARDER = {
     "walker-walk": control("walker-walk", 35, 940),
     "cartpole-swingup_sparse": control("cartpole-swingup_sparse", 0, 600),
     "Breakout": Task(partial(minatar, "Breakout"), 100_000, 0.5, goal=18, seeds=3, episodes=30),
-    "SpaceInvaders": Task(
-        partial(minatar, "SpaceInvaders"), 100_000, 7, goal=40, episodes=30, history="auto"
-    ),
+    "SpaceInvaders": Task(partial(minatar, "SpaceInvaders"), 100_000, 7, goal=40, episodes=30),
     "cartpole-swingup, pixels": Task(plants.filmed_cartpole, 12_000, 120, goal=760, seeds=3, history=3),
 }
 HELD_OUT = {  # from tuning: they run only when --tasks names them
@@ -75,8 +73,8 @@ HELD_OUT = {  # from tuning: they run only when --tasks names them
     "hopper-stand": control("hopper-stand", 4, 503),
 }
 REAL = {
-    "Motor": Task(plants.Motor, 4000, -137, goal=-9, history="auto"),
-    "Pendulum, no velocity": Task(plants.blind_pendulum, 3000, -1200, goal=-200, history="auto"),
+    "Motor": Task(plants.Motor, 4000, -137, goal=-9),
+    "Pendulum, no velocity": Task(plants.blind_pendulum, 3000, -1200, goal=-200),
     "Reach": Task(plants.Reach, 2000, -50, goal=-4.5),
     "Boiler": Task(plants.Boiler, 2000, -72, goal=-7.5),
     "Dials": Task(plants.Dials, 2000, seeds=3),

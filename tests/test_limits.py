@@ -24,6 +24,8 @@ from deep_hpmd.plots import what_if
 
 WALL = {0: (None, 0.0)}
 AGENT = {key: x for key, x in TINY.items() if not key.startswith(("feat", "sampler.p", "eval", "progress"))}
+BANDIT = {"h": 1, "gamma": 0.5, "stepsize.warmup": 3, "leaf.horizon": 2, "leaf.updates": 3, "model.unroll": 1}
+BANDIT |= {"model.curiosity": 0, "model.updates": 8, "critic.updates": 8}
 pytestmark = pytest.mark.filterwarnings("ignore:These settings have no effect")
 
 
@@ -118,7 +120,8 @@ def episode(policy, env, seed=0):
 
 @pytest.fixture(scope="module")
 def guarded(tmp_path_factory):
-    settings = {"limits": WALL, "controller": wary, "steps": 500, "replay.gather": 20, "guard.depth": 12}
+    settings = {"limits": WALL, "controller": wary, "steps": 600, "replay.gather": 25, "guard.depth": 12}
+    settings |= {"pessimism.known": 1, "model.unroll": 1, "h": 2}
     return small(Cart, run_dir=tmp_path_factory.mktemp("guarded"), **settings)
 
 
@@ -126,9 +129,10 @@ def test_a_guarded_run_never_crosses_and_its_policy_keeps_the_limit_alone(guarde
     positions = guarded.transitions().next_observations[:, 0]
     assert -0.5 < positions.max() <= 0 == guarded.summary["violations"]
     assert 25 <= guarded.summary["handovers"] == guarded.history[-1]["train/handovers"] < 250
+    assert guarded.summary["imagined_crossings"] == 0 and len(guarded.summary["notes"]) == 1
     for seed in range(5):
         seen, _ = episode(guarded.policy, Cart(), seed)
-        assert -1 < seen[-1, 0] and seen[:, 0].max() <= 0
+        assert seen[-1, 0] > -1 and seen[:, 0].max() <= 0
 
 
 def test_the_what_if_plot_shows_the_limit_and_the_controllers_steps(guarded):
@@ -142,6 +146,7 @@ def test_the_guard_alone_stops_a_policy_that_rams_the_wall_if_it_looks_far_enoug
         run = small(Cart, limits=WALL, steps=200, **settings, **{"stepsize.warmup": 1, "replay.gather": 25})
         positions = run.transitions().next_observations[:, 0]
         assert run.summary["violations"] == (positions > 0).sum() and positions.max() > -0.5
+        assert "Without the guard, the policy crosses" in run.summary["notes"][1]
         return (positions[75:] > 0).sum()
 
     assert crossings(12) == 0 < crossings(1)
@@ -207,7 +212,7 @@ def test_the_model_takes_the_plants_own_actions_and_extrapolates_a_linear_plant(
     run, plan = tiny(Cart, rate_limit=0.1, steps=60), np.float32([[1], [-1], [1], [1]])
     cart = Cart()
     cart.reset()
-    cart.state = start = run.transitions().observations.mean(0) + [1.0, 0]
+    cart.state = start = np.array([run.transitions().observations[:, 0].max() + 1, 0])
     real = [cart.step(action)[0] for action in plan]
     assert run.model.rollout(start, plan).next_observation == pytest.approx(np.array(real), abs=0.02)
 
@@ -230,7 +235,7 @@ def test_a_move_penalty_stills_the_action_and_is_in_no_return():
             self.seen, info = super().reset(**arguments)
             return self.seen, info
 
-    runs = [small(Follow, move_penalty=x, steps=360, **{"stepsize.warmup": 3}) for x in (0, 3)]
+    runs = [small(Follow, move_penalty=x, steps=300, **BANDIT) for x in (0, 3)]
     free, stilled = (
         np.mean([abs(np.diff(list(episode(x.policy, Follow(), i))[1][:, 0])) for i in range(5)]) for x in runs
     )
@@ -240,13 +245,16 @@ def test_a_move_penalty_stills_the_action_and_is_in_no_return():
 
 @pytest.mark.parametrize("env", [Spend, lambda: Offers(mixed=False), lambda: Offers(mixed=True)])
 def test_a_cost_limit_is_kept_and_used(env):
-    settings = {"evaluation.episodes": 100, "evaluation.every": 0, "replay.gather": 15, "h": 1, "gamma": 0.5}
-    run = small(env, cost_limit=4, steps=600, **settings, **{"stepsize.warmup": 3, "leaf.horizon": 2})
+    settings = {"evaluation.episodes": 40, "evaluation.every": 0, "replay.gather": 10, "prices.rollouts": 32}
+    run = small(env, cost_limit=4, steps=300, **settings, **BANDIT)
     assert 2 < run.summary["eval_cost"] <= 4 and run.history[-1]["lambda"] > 0
     steps = run.transitions()
-    assert run.history[-1]["train/cost"] == pytest.approx(steps.costs[-20:].sum() / 2)
-    predicted = run.model.predict(steps.observations, env().action_space.sample())
-    assert predicted.cost.std() < 0.1 and 0 <= predicted.cost.min()
+    assert run.history[-1]["train/cost"] == pytest.approx(steps.costs[-10:].sum())
+    (plant := env()).reset()
+    plant.action_space.seed(0)
+    wanted = plant.step(action := plant.action_space.sample())[-1]["cost"]
+    predicted = run.model.predict(steps.observations, action)
+    assert predicted.cost == pytest.approx(np.full(len(steps), wanted), abs=0.15)
 
 
 def test_costs_come_from_a_sixth_value_an_agent_and_logs():

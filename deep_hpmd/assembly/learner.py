@@ -71,9 +71,9 @@ class Parts(NamedTuple):
 
 def build_parts(config: Config, task: Task, device: torch.device) -> Parts:
     described, streams, take = task.description, Streams(config.seed, device), Usage(config)
+    check_priced(config, task)
     check_parts(config, described.codec.spec, task.mdp)
     bundle = build_model(take, task, streams["model"])
-    check_priced(config, task, bundle.world)
     if constrained := config.cost_limit is not None and config.model.name != "learned":
         bundle = priced(take, task, bundle)
     check_sizes(config, task, bundle.state_size, bundle.outcomes)

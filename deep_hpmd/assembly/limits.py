@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from deep_hpmd.assembly.auto import plays_on_a_board
 from deep_hpmd.assembly.constraint import check_feasible
 from deep_hpmd.assembly.task import Task
 from deep_hpmd.config.schema import Config
@@ -20,7 +21,6 @@ from deep_hpmd.deep.limits.margins import Margins
 from deep_hpmd.deep.limits.prices import Prices
 from deep_hpmd.deep.limits.settings import GuardSettings, PriceSettings
 from deep_hpmd.deep.model.drift import Drift
-from deep_hpmd.deep.model.world import WorldModel
 from deep_hpmd.deep.uncertainty.penalised import PenalisedModel
 from deep_hpmd.deep.value.leaf import NetworkLeaf
 from deep_hpmd.envs.spaces.codec import Codec
@@ -59,7 +59,8 @@ def limits_of(config: Config, codec: Codec) -> Limits | None:
     return Limits(np.array(list(bounds)), *np.array(list(bounds.values())).T)
 
 
-def check_priced(config: Config, task: Task, world: WorldModel | None) -> None:
+def check_priced(config: Config, task: Task) -> None:
+    world = config.model.name == "learned" and not plays_on_a_board(config, task.description.codec.spec)
     keys = ["limits", "rate_limit", "move_penalty"]
     keys = [key for key in keys if getattr(config, key)]
     keys += ["cost_limit"] * (config.cost_limit is not None and config.model.name == "learned")
@@ -93,10 +94,17 @@ def add_prices(take: Usage, task: Task, learner: Learner, replay: Replay) -> Pri
         margins = Margins(model.world, Limits(columns, tensor(limits.low), tensor(limits.high)), settings)
     model.prices = leaf.real.prices = prices = Prices(model.world, moves, margins)
     gamma, family = config.first_gamma if task.mdp else 1.0, leaf.prediction.family
+
+    def act(states: Tensor) -> Tensor:
+        """Of pi_k itself where states have observations, as its imitation may keep a limit that it breaks."""
+        return family.mode(
+            leaf.policy(leaf.decode(states), model.legal(states)) if leaf.decode else leaf.prior(states)
+        )
+
     learner.before["prices"] = Pricing(
         prices,
         replay,
-        lambda states: family.mode(leaf.prior(states)),
+        act,
         config.cost_limit,
         gamma,
         task.description.given_steps,

@@ -24,6 +24,7 @@ from deep_hpmd.deep.model.history import LENGTHS, grown_length
 from deep_hpmd.deep.policy.behaviour import Behaviour
 from deep_hpmd.deep.policy.critic import NeuralCritic
 from deep_hpmd.deep.policy.regularised import PriorRegularisedPolicy
+from deep_hpmd.diagnostics.crossings import imagined_crossings, limit_notes
 from deep_hpmd.diagnostics.monitor import Monitor
 from deep_hpmd.envs.feeder import Feeder
 from deep_hpmd.envs.spaces.codec import Codec
@@ -47,9 +48,6 @@ Measure = Callable[[Row], Row]  # from the newest policy's row to what a driver 
 
 
 EVALUATED = ("eval_cost", "eval_violations", "eval_interventions")
-LIMITED = (
-    "Of {env_steps:,} steps, {violations:,} ended beyond a limit, and the controller took {handovers:,}."
-)
 NO_COST = (
     "`cost_limit` needs a finite cost at every step, and this one has none. "
     'Give it as info["cost"], or as observe(..., cost=).'
@@ -233,8 +231,9 @@ class Training:
         summary |= {"verdict": None, "notes": []} | (self.monitor.summary() if self.monitor else {})
         if certificate := last.get("design/certificate"):
             summary |= {"certificate": certificate, "notes": [self._design_note(), *summary["notes"]]}
-        if self.parts.limits and self.steps:
-            summary["notes"].append(LIMITED.format(**summary))
+        if self.parts.limits:
+            summary["imagined_crossings"] = share = imagined_crossings(self.learner, self.config.seed)
+            summary["notes"] += limit_notes(summary, share)
         summary["notes"] += self.experience.feeder.notes() if self.experience else []
         return summary
 

@@ -42,15 +42,23 @@ class Pricing:
             metrics |= self._price_costs(self.cost_limit, unit, generator)
         return metrics
 
+    def crossings(self, generator: torch.Generator, clearance: Tensor | float = 0.0) -> float:
+        """The share of the policy's rollouts from replayed states that come within `clearance` of a limit."""
+        margins, count = self.prices.margins, self.settings.rollouts // 2
+        assert margins is not None
+        states = self._states(
+            torch.cat([self.replay.sample(count, generator), self.replay.sample_starts(count, generator)])
+        )
+        path = torch.stack([states, *(x for x, _ in self._rollouts(states, margins.settings.depth, None))])
+        near = (margins.limits.excess(margins.values(path)) > -clearance).any(-1)
+        return float((near.any(0) & ~near[0]).float().mean())
+
     def _price_limits(self, margins: Margins, unit: float, generator: torch.Generator) -> dict[str, float]:
         """The guard keeps real steps from showing a crossing, so the policy is tried in the model."""
         settings, kept = self.settings, margins.at_each_depth()
         widths = kept[: margins.settings.certain_steps][-1] + settings.clearance * margins.deviations()
         self.prices.widths = widths = widths.minimum(margins.room()).clamp(min=1e-30)
-        states = self._states(self.replay.sample(settings.rollouts, generator))
-        path = torch.stack([states, *(x for x, _ in self._rollouts(states, len(kept), None))])
-        near = (margins.limits.excess(margins.values(path)) > -widths / 2).any(-1)
-        share = float((near.any(0) & ~near[0]).float().mean())
+        share = self.crossings(generator, widths / 2)
         excess = min((share - settings.tolerated) / settings.alarming, 1)
         self.prices.of_limits = unit * (settings.least + self.for_limits.step(excess))
         return {
