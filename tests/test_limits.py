@@ -1,5 +1,6 @@
 """`limits` and the guard, `rate_limit`, `move_penalty`, `cost_limit` in a learned model, and controllers."""
 
+from deep_hpmd.deep.model.fused import FusedStep
 import itertools
 from pathlib import Path
 
@@ -358,3 +359,17 @@ def test_what_cannot_be_kept_is_refused_before_any_step(env, settings, message):
 def test_a_cost_limit_without_costs_is_refused_at_the_first_step():
     with pytest.raises(UserError, match=r'step 1: `cost_limit` needs a finite cost.*info\["cost"\]'):
         tiny(Cart, cost_limit=1)
+
+
+@pytest.mark.parametrize("settings", [{}, {"history": 3, "rate_limit": 0.3}])
+def test_the_guards_quick_step_is_the_models_own(settings):
+    space = Dict(gear=Discrete(3), place=Box(-np.inf, np.inf, (2,), np.float64))
+
+    def geared():
+        return gymnasium.wrappers.TransformObservation(Cart(), lambda x: {"gear": int(9 * x[0]) % 3, "place": x}, space)
+
+    world = tiny(geared, steps=40, **settings).model._bundle.world
+    generator = torch.Generator().manual_seed(0)
+    states, actions = (torch.rand(20, x, generator=generator) for x in (world.encoder.width, 1))
+    wanted = world.following(states, world.forecast(states, actions), 1, None)[0][:, 0]
+    assert torch.allclose(FusedStep(world)(states, actions)[0], wanted, atol=1e-3)

@@ -129,7 +129,7 @@ def guards(prices: Prices | None, learner: Learner) -> Callable[[], Guard | None
         world, weights = margins.world.frozen(), prediction.trainer.frozen()
 
         def prior(states: Tensor) -> Tensor:
-            return prediction.family.mode(prediction.prior(states, world.legal(states), weights))
+            return prediction.likeliest(states, world.legal(states), weights)
 
         return Guard(Margins(world, margins.limits, settings), prior, plans)
 

@@ -150,8 +150,8 @@ class Window:
 
     def _frame(self, past: Tensor) -> tuple[Tensor, Tensor]:
         """What a move [B, A] is added to, and multiplied by. Before any action, the last is 0."""
-        (last, begun), (limited, shrinking) = self.last_action(past), self._rates.to(past)
-        return last * limited, begun * shrinking + 1
+        (last, begun), (limited, shrinking) = self.last_action(past), self._rates.to(past).unbind()
+        return last * limited, (begun * shrinking).add_(1)
 
     def _pushed(self, rows: Tensor, actions: Tensor, observations: Tensor) -> Tensor:
         images, columns = observations.tensor_split([self.pixels], -1)

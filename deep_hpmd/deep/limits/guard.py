@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from deep_hpmd.deep.limits.margins import Margins
+from deep_hpmd.deep.model.fused import FusedStep
 from deep_hpmd.hpmd.distributions import Categorical
 from deep_hpmd.hpmd.factored import Family
 from deep_hpmd.hpmd.streams import random_uniform
@@ -25,6 +26,7 @@ class Guard:
     def __init__(self, margins: Margins, prior: Callable[[Tensor], Tensor], plans: Plans) -> None:
         """`prior` gives the policy's likeliest actions at latent states."""
         self.margins, self.prior, self.plans, self.world = margins, prior, plans, margins.world
+        self._step = FusedStep(self.world)
         self._kept, self._usual = margins.at_each_depth()[:, None], margins.usual_change()
 
     def __call__(
@@ -65,9 +67,9 @@ class Guard:
         follows = follows.view(*follows.shape, *[1] * (planned.dim() - 2))
         for own, following_policy in zip(planned, follows, strict=True):
             actions = torch.where(following_policy, self.prior(states[-1]), own, out=own)
-            following, forecast = world.likeliest(states[-1], actions)
+            following, last = self._step(states[-1], actions)
             states.append(following)
-            hidden.append(forecast.hidden)
+            hidden.append(last)
         values = margins.values(torch.stack(states))
         changes, unknown = values.diff(dim=0), world.leverage(torch.stack(hidden))[..., None]
         doubt = margins.settings.doubt * (unknown.square() * (changes.abs() + self._usual)).cumsum(0)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from deep_hpmd.data.frames import Frames
 from deep_hpmd.data.replay import Replay
+from deep_hpmd.deep.model.fused import FusedStep
 from deep_hpmd.deep.model.world import Forecast, WorldModel
 
 _AT_ONCE = 2**20  # numbers read from replay together
@@ -200,9 +201,9 @@ class ModelFitter:
             return
 
         def predict(first: Tensor, plans: Tensor) -> Tensor:
-            states = [model.encode(*replay.at(first)[1:])]
+            states, step = [model.encode(*replay.at(first)[1:])], FusedStep(model)
             for actions in plans:
-                states.append(model.likeliest(states[-1], actions)[0])
+                states.append(step(states[-1], actions)[0])
             return model.encoder.measures(torch.stack(states[1:]), drift.places)
 
         drift.measure(replay, rows, predict, self.settings.memory(replay.real))

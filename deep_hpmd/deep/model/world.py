@@ -91,20 +91,20 @@ class WorldModel:
     def legal(self, states: Tensor) -> Tensor | None:
         return self.encoder.legal(states)
 
+    def applied(self, states: Tensor, actions: Tensor) -> Tensor:
+        """The plant's action vectors [B, A], from the learner's actions."""
+        window, vectors = self.encoder.window, self.spec.vectors(actions)
+        return window.applied(self.encoder.past_of(states), vectors) if window.moves_by_rate else vectors
+
     def forecast(self, states: Tensor, actions: Tensor, weights: Weights | None = None) -> Forecast:
         weights = weights or self.trainer.average
-        actions = self.encoder.window.applied(self.encoder.past_of(states), self.spec.vectors(actions))
+        actions = self.applied(states, actions)
         hidden = self.dynamics.hidden(weights, inputs := torch.cat([states, actions], -1))
         numbers, *others = self.dynamics.head(weights, hidden).split_with_sizes(self.heads, -1)
         return Forecast._make([self.linear(inputs, numbers), *others, hidden, actions])
 
     def cost(self, forecast: Forecast) -> Tensor | None:
         return self.cost_head.mean(forecast.cost)[0] if self.cost_head else None
-
-    def likeliest(self, states: Tensor, actions: Tensor) -> tuple[Tensor, Forecast]:
-        """The next states [B, L]."""
-        forecast = self.forecast(states, actions)
-        return self.following(states, forecast, 1, None)[0][:, 0], forecast
 
     def frozen(self) -> "WorldModel":
         """A copy to predict with while this one is fitted."""

@@ -12,6 +12,7 @@ from deep_hpmd.deep.nn.scaling import Inputs
 from deep_hpmd.deep.nn.trainer import Trainer
 from deep_hpmd.deep.value.settings import NetworkLeafSettings
 from deep_hpmd.deep.value.units import Units
+from deep_hpmd.hpmd.distributions import Gaussian
 from deep_hpmd.hpmd.factored import Family
 
 
@@ -47,6 +48,14 @@ class Prediction:
     def prior(self, states: Tensor, legal: Tensor | None, weights: Weights | None = None) -> Tensor:
         weights = weights or self.trainer.average
         return self.family.from_outputs(self.prior_head(weights, self._inputs(states, weights)), legal)
+
+    def likeliest(self, states: Tensor, legal: Tensor | None, weights: Weights) -> Tensor:
+        """The prior's actions. A Gaussian's need none of its parameters."""
+        if isinstance(self.family, Gaussian):
+            return self.prior_head(weights, self._inputs(states, weights))[:, : self.family.numbers].clamp(
+                -1, 1
+            )
+        return self.family.mode(self.prior(states, legal, weights))
 
     def rescale(self, states: Tensor, targets: Tensor) -> Tensor:
         """The targets [B] of states [B, ...], in `units` that have moved towards them."""
