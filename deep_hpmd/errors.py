@@ -60,6 +60,19 @@ def one_line(error: Exception) -> str:
     return " ".join(str(error).split()) or type(error).__name__
 
 
+def uninstalled(user: str, packages: str) -> UserError:
+    """It names the packages themselves, as this one is on no index."""
+    return UserError(f"{user} needs a package that is missing. Run: pip install {packages}")
+
+
+@contextmanager
+def needing(user: str, packages: str) -> Iterator[None]:
+    try:
+        yield
+    except ImportError as error:
+        raise uninstalled(user, packages) from error
+
+
 def sendable(error: Exception, place: str) -> Exception:
     """`error`, fit to be raised in another process. Its traceback goes along as a note."""
     where = f"In {place}:\n" + "".join(traceback.format_exception(error))

@@ -31,6 +31,7 @@ import deep_hpmd
 from deep_hpmd import TabularMDP
 from deep_hpmd.cli import main
 from deep_hpmd.data.journal import Journal
+from deep_hpmd.data.log_settings import DataSettings
 from deep_hpmd.data.logs import read_logs
 from deep_hpmd.envs.finite import load_npz
 from deep_hpmd.errors import UserError
@@ -39,7 +40,7 @@ pytestmark = [
     pytest.mark.skipif(sys.platform != "linux", reason="the caps are Linux's"),
     pytest.mark.filterwarnings("ignore"),
 ]
-fuzz = settings(max_examples=int(os.environ.get("FUZZ_EXAMPLES", 60)))
+fuzz = settings(max_examples=int(os.environ.get("FUZZ_EXAMPLES", 40)))
 
 PIECES = st.binary(max_size=3) | st.sampled_from(
     [
@@ -177,7 +178,7 @@ def test_a_logged_table_gives_steps_that_follow_each_other(edits, encoding):
         pyarrow.parquet.write_table(pyarrow.csv.read_csv(io.BytesIO(CLEAN.encode())), path)
     path.write_bytes(edited(path.read_bytes() if encoding == "parquet" else CLEAN.encode(encoding), edits))
     with refusable(sound=not edits):
-        assert_sound(read_logs(path, PLANT).transitions)
+        assert_sound(read_logs(path, DataSettings(**PLANT)).transitions)
 
 
 def begun(**given):

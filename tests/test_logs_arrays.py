@@ -1,19 +1,24 @@
 """Logs that come as arrays: `Transitions`, .npz files and Minari datasets."""
 
-import re
 import sys
+import warnings
+from functools import partial
 from pathlib import Path
 
-import gymnasium as gym
+import h5py
 import minari
 import numpy as np
 import pytest
+from gymnasium.spaces import Box, Dict, Discrete, Text, Tuple
+from minari.data_collector import EpisodeBuffer
 from toys import tiny
 
 from deep_hpmd import errors
-from deep_hpmd.data.logs import Choices, Columns, read_logs
+from deep_hpmd.data.log_settings import DataSettings
+from deep_hpmd.data.logs import Choices, read_logs
 from deep_hpmd.data.transitions import Transitions
 from deep_hpmd.errors import UserError
+from deep_hpmd.training.opening import take_objects
 
 
 def arrays(**changes):
@@ -65,12 +70,12 @@ def test_nested_values_imply_nested_spaces():
     image = logs.observation_space["image"].high
     assert (image.shape, image.dtype, image.min()) == ((8, 8), np.uint8, 255)
     assert logs.observation_space["pair"][0].low == -np.inf
-    assert logs.action_space == Choices(((-1, 0, 1),), (-1,), ())
+    assert logs.action_space == Choices(((-1, 1),), ())
     assert logs.report.ranges["observations.pair.0"] == (1, 1)
 
 
 def test_floats_can_be_declared_discrete():
-    logs = read_logs(saved(actions=np.array([0.0, 1, 1, 0])), Columns(discrete=True, high=2))
+    logs = read_logs(saved(actions=np.array([0.0, 1, 1, 0])), DataSettings(discrete=True, high=[2]))
     assert (logs.transitions.actions.dtype, logs.action_space.values) == (np.int64, ((0, 1, 2),))
 
 
@@ -83,8 +88,8 @@ def test_floats_can_be_declared_discrete():
         ({"actions": np.array(list("abab"))}, None, "actions"),
         ({"next_observations": np.zeros((4, 3))}, None, "next_observations"),
         ({name: values[:0] for name, values in arrays().items()}, None, "no step"),
-        ({}, Columns(discrete=True), "not whole numbers"),
-        ({}, Columns(reward="score"), "only a table"),
+        ({}, DataSettings(discrete=True), "not whole numbers"),
+        ({}, DataSettings(reward="score"), "only a table"),
     ],
 )
 def test_bad_arrays_are_refused(changes, columns, message):
@@ -96,8 +101,8 @@ def test_an_npz_that_is_cut_short_incomplete_or_too_large(monkeypatch):
     Path("cut.npz").write_bytes(Path(saved()).read_bytes()[:300])
     with pytest.raises(UserError, match=r"Cannot read cut\.npz"):
         read_logs("cut.npz")
-    np.savez("few.npz", **{name: values for name, values in arrays().items() if name != "truncated"})
-    with pytest.raises(UserError, match="truncated"):
+    np.savez("few.npz", **{name: values for name, values in arrays().items() if name != "terminated"})
+    with pytest.raises(UserError, match="lack terminated"):
         read_logs("few.npz")
     monkeypatch.setattr(errors, "MAX_TABLE_ENTRIES", 31)
     with pytest.raises(UserError, match="32 numbers"):
@@ -105,71 +110,105 @@ def test_an_npz_that_is_cut_short_incomplete_or_too_large(monkeypatch):
 
 
 def test_an_object_of_another_kind_is_refused():
-    with pytest.raises(UserError, match="from a dict"):
-        read_logs(arrays())
+    with pytest.raises(UserError, match="from a ndarray"):
+        read_logs(np.zeros(3))
+
+
+@pytest.mark.parametrize("kind", ["dict", "npz", "hdf5"])
+def test_d4rls_arrays_take_each_next_observation_from_the_next_row(kind):
+    given = {"observations": np.arange(7.0)[:, None], "actions": np.zeros((7, 1)), "rewards": np.arange(7)}
+    given |= {"terminals": np.arange(7) == 1, "timeouts": np.arange(7) == 3, "costs": np.arange(7)}
+    np.savez("d4rl.npz", **given)
+    with h5py.File("d4rl.hdf5", "w") as file:
+        file.update(given)
+    take_objects(settings := {"data": given})
+    assert settings["data"] == {"path": "object"}
+    logs = read_logs(given if kind == "dict" else f"d4rl.{kind}")
+    steps = logs.transitions
+    assert (steps.costs.tolist(), steps.next_observations.ravel().tolist()) == (
+        [0, 1, 2, 4, 5],
+        [1, 1, 3, 5, 6],
+    )
+    assert (steps.truncated.tolist(), sum(logs.report.dropped.values())) == ([0, 0, 1, 0, 1], 2)
+
+
+def test_a_step_that_holds_a_code_for_no_reading_is_dropped():
+    logs = read_logs(saved(), DataSettings(missing=[9]))
+    assert (logs.transitions.truncated.tolist(), logs.report.dropped) == (
+        [0, 0, 1],
+        {"a number in data.missing": 1},
+    )
+
+
+LINE = Box(-1, 1, (1,))
 
 
 @pytest.fixture
-def collect(tmp_path, monkeypatch):
+def dataset(tmp_path, monkeypatch):
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
 
-    def collect(name, **options):
-        """A dataset of 40 steps from Minari's collector, and the steps as the environment gave them."""
-        env, steps = minari.DataCollector(gym.make(name, **options)), []
-        env.action_space.seed(0)
-        observation, _ = env.reset(seed=0)
-        for i in range(40):
-            action = env.action_space.sample()
-            following, reward, terminated, truncated, _ = env.step(action)
-            steps.append((observation, action, reward, following, terminated, truncated))
-            observation = env.reset(seed=i)[0] if terminated or truncated else following
-        dataset = env.create_dataset("plant/random-v0")
-        env.close()
-        return dataset, [np.array(field) for field in zip(*steps, strict=True)]
+    def dataset(episodes, observation_space=LINE, action_space=LINE):
+        """From pairs of observations and actions. Only the first episode terminates."""
+        buffers = []
+        for i, (seen, taken) in enumerate(episodes):
+            last = np.arange(len(taken)) == len(taken) - 1
+            ends = {"terminations": last & (i == 0), "truncations": last & False}
+            buffers.append(
+                EpisodeBuffer(
+                    i,
+                    observations=seen if isinstance(seen, dict) else np.array(seen),
+                    actions=np.array(taken),
+                    rewards=last * i,
+                    **ends,
+                )
+            )
+        spaces = {"observation_space": observation_space, "action_space": action_space}
+        with warnings.catch_warnings(action="ignore"):  # of the author and the like
+            return minari.create_dataset_from_buffers("plant/rig-v0", buffers, **spaces)
 
-    return collect
-
-
-@pytest.mark.filterwarnings("ignore:.*is set to None", "ignore:.*env_spec")
-@pytest.mark.parametrize("name", ["CartPole-v1", "Pendulum-v1", "Blackjack-v1"])
-def test_minari_gives_the_steps_that_were_taken(name, collect):
-    dataset, wanted = collect(name, max_episode_steps=17)
-    wanted[-1][-1] |= not wanted[-2][-1]  # collecting stopped there
-    for source in (dataset, "minari:plant/random-v0"):
-        logs = read_logs(source)
-        for field, values in zip(arrays(), wanted, strict=True):
-            read = getattr(logs.transitions, field)
-            np.testing.assert_array_equal(np.stack(read, 1) if isinstance(read, tuple) else read, values)
-        assert (logs.observation_space, logs.action_space) == (
-            dataset.observation_space,
-            dataset.action_space,
-        )
-        assert logs.report.episodes == dataset.total_episodes
+    return dataset
 
 
-@pytest.mark.filterwarnings("ignore:.*is set to None", "ignore:.*env_spec")
-@pytest.mark.filterwarnings("ignore:.*is set to None", "ignore:.*env_spec")
-def test_a_run_learns_from_a_minari_dataset(collect):
-    dataset, steps = collect("Blackjack-v1")
-    for source in (dataset, "minari:plant/random-v0"):
-        run = tiny(None, data=source, iterations=1)
-        assert run.transitions().rewards.tolist() == steps[2].tolist()
-        assert run.policy.probabilities((12, 3, 0)).shape == (2,)
+def test_minari_gives_the_steps_that_were_taken_and_notes_what_it_mended(dataset):
+    whole, short = ([[0], [1], [0]], [[0], [1]]), ([[0.5], [0.25], [0.75]], [[0.25], [1.07], [0]])
+    for source in (dataset([whole, short]), "minari:plant/rig-v0"):
+        steps, report = (logs := read_logs(source)).transitions, str(logs.report)
+        table = np.c_[steps.observations, steps.actions, steps.rewards, steps.next_observations]
+        assert table.tolist() == [[0, 0, 0, 1], [1, 1, 0, 0], [0.5, 0.25, 0, 0.25], [0.25, 1, 0, 0.75]]
+        assert (steps.terminated.tolist(), steps.truncated.tolist()) == ([0, 1, 0, 0], [0, 0, 0, 1])
+        assert "Episode 1 lacks its last" in report and "clipped to their space: 1, by up to 0.07" in report
 
 
-def test_minari_honours_a_filter_and_refuses_what_it_cannot_read(collect, monkeypatch):
-    dataset, _ = collect("Pendulum-v1", max_episode_steps=17)
-    assert len(read_logs(dataset.filter_episodes(lambda episode: episode.id == 1)).transitions) == 17
+def test_a_run_learns_from_a_minari_dataset_without_its_texts(dataset):
+    space = Dict(hand=Tuple([Discrete(9), Discrete(2)]), order=Text(8))
+    seen = {"hand": (np.arange(4), np.zeros(4, int)), "order": ["hit"] * 4}
+    run = tiny(None, data=dataset([(seen, [0, 1, 0])], space, Discrete(2)), iterations=1, effort=0.02)
+    assert run.transitions().observations["hand"][0].tolist() == [0, 1, 2]
+    assert run.policy.probabilities({"hand": (3, 0)}).shape == (2,)
+    assert "order has no fixed size" in (run.dir / "task.json").read_text()
+
+
+def test_images_that_minari_stored_as_jpeg_are_noted(dataset):
+    images = dataset([(np.zeros((2, 32, 32, 3), np.uint8), [[0.0]])], Box(0, 255, (32, 32, 3), np.uint8))
+    assert "jpeg_encoding=False" in str(read_logs(images).report)
+
+
+def test_minari_honours_a_filter_and_refuses_what_it_cannot_read(dataset, monkeypatch):
+    both = dataset([(np.zeros((n + 1, 1)), np.zeros((n, 1))) for n in (3, 2)])
+    assert len(read_logs(both.filter_episodes(lambda episode: episode.id == 1)).transitions) == 2
     with pytest.raises(UserError, match="its own spaces"):
-        read_logs(dataset, Columns(low=0))
+        read_logs(both, DataSettings(low=[0]))
     with pytest.raises(UserError, match="minari download plant/other-v0"):
         read_logs("minari:plant/other-v0")
-    monkeypatch.setattr(errors, "MAX_TABLE_ENTRIES", 399)
-    with pytest.raises(UserError, match="400 numbers"):
-        read_logs(dataset)
+    monkeypatch.setattr(both, "iterate_episodes", partial(both.iterate_episodes, [0]))
+    with pytest.raises(UserError, match="gives 3 of its 5 steps"):
+        read_logs(both)
     next(Path().rglob("plant/**/*.hdf5")).write_bytes(b"cut")
-    with pytest.raises(UserError, match="Cannot read the Minari dataset"):
-        read_logs("minari:plant/random-v0")
+    with pytest.raises(UserError, match="Cannot read minari:plant"):
+        read_logs("minari:plant/rig-v0")
+    monkeypatch.setattr(errors, "MAX_TABLE_ENTRIES", 29)
+    with pytest.raises(UserError, match="30 numbers"):
+        read_logs(both)
     monkeypatch.setitem(sys.modules, "minari", None)
-    with pytest.raises(UserError, match=re.escape("deep-hpmd[minari]")):
-        read_logs("minari:plant/random-v0")
+    with pytest.raises(UserError, match='pip install "minari'):
+        read_logs("minari:plant/rig-v0")

@@ -12,7 +12,7 @@ import numpy as np
 from deep_hpmd.errors import UserError, one_line
 from deep_hpmd.system import replacing
 
-_STRUCTURE = "structure"  # in a file: the JSON of how its arrays nest
+STRUCTURE = "structure"  # in a file: the JSON of how its arrays nest
 
 
 @dataclass(eq=False, repr=False)
@@ -67,7 +67,7 @@ class Transitions:
     def save(self, file: str | os.PathLike[str]) -> None:
         """Write `file` as an .npz without pickle. A nested array is named like `observations/position`."""
         arrays, structure = self._flat()
-        named: dict[str, Any] = arrays | {_STRUCTURE: np.array(json.dumps(structure))}
+        named: dict[str, Any] = arrays | {STRUCTURE: np.array(json.dumps(structure))}
         with replacing(Path(file).expanduser()) as draft, draft.open("wb") as opened:
             np.savez_compressed(opened, **named)
 
@@ -77,7 +77,7 @@ class Transitions:
         names = [field.name for field in fields(cls) if field.name != "costs"]
         try:
             with Path(file).expanduser().open("rb") as opened, np.load(opened) as arrays:
-                structure = json.loads(arrays[_STRUCTURE].item()) if _STRUCTURE in arrays else names
+                structure = json.loads(arrays[STRUCTURE].item()) if STRUCTURE in arrays else names
                 columns = [
                     _nested(part, arrays) for part, _ in zip(structure[: len(names)], names, strict=True)
                 ]

@@ -1,33 +1,73 @@
 """Logs, and the steps of another run, in the terms of the task."""
 
-from dataclasses import asdict, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from deep_hpmd.assembly.task import TaskInfo
 from deep_hpmd.config.schema import Config
-from deep_hpmd.data.logs import Columns, Logs, read_logs
+from deep_hpmd.data.logs import Logs, read_logs
 from deep_hpmd.data.step import Step
 from deep_hpmd.data.transitions import Transitions
 from deep_hpmd.declare import OBJECT
 from deep_hpmd.envs.spaces.logged import encoded
 from deep_hpmd.errors import UserError
+from deep_hpmd.store.upgrade.folder import open_folder
+from deep_hpmd.trained.run import Run
 
 
-def read_data(config: Config, objects: dict[str, Any]) -> Logs:
-    fields = asdict(config.data)
-    path = fields.pop("path")
-    if path == OBJECT and "data" not in objects:
+@dataclass(frozen=True)
+class Columns:
+    """The names that tables gave to a run's quantities. `task.json` keeps them, also through `start`."""
+
+    observations: list[str] = field(default_factory=list)
+    actions: list[str] = field(default_factory=list)
+    labels: dict[str, Any] = field(default_factory=dict)  # what an action's numbers stand for, by its name
+
+    @classmethod
+    def of(cls, run: Run | None) -> "Columns":
+        if run is None:
+            return cls()
+        named = {
+            "observations": run.policy.config.data.observations,
+            "actions": run.policy.config.data.actions,
+        }
+        return cls(**named | open_folder(run.dir).task().get("columns", {}))
+
+    def matched(self, config: Config) -> Config:
+        """With each column that the run knows in its old place. Others take the places that are left."""
+
+        def ordered(new: list[str], old: list[str]) -> list[str]:
+            if len(new) != len(old):
+                return new
+            others = [name for name in new if name not in old]
+            return [name if name in new or not others else others.pop(0) for name in old]
+
+        data = config.data
+        observations, actions = (
+            ordered(data.observations, self.observations),
+            ordered(data.actions, self.actions),
+        )
+        return replace(config, data=replace(data, observations=observations, actions=actions))
+
+
+def read_data(config: Config, objects: dict[str, Any], known: Columns) -> tuple[Logs, Columns]:
+    """`known` are the columns of the run that this one starts from."""
+    data = known.matched(config).data
+    if data.path == OBJECT and "data" not in objects:
         raise UserError("This run's data was a Python object, which is not stored. Pass it as data=.")
-    fields.update(low=config.data.low or None, high=config.data.high or None)
-    logs = read_logs(objects.get("data", path), Columns(**fields))
-    if not (logs.has_rewards or config.reward):
+    if data.observations and not (data.reward or config.reward):
         raise UserError(
             "The logs have no rewards. Name their column as data.reward, or give a function as reward=."
         )
+    renamed = dict(zip(data.actions, known.actions, strict=False))
+    logs = read_logs(
+        objects.get("data", data.path), data, {x: known.labels.get(old) for x, old in renamed.items()}
+    )
     print(logs.report, flush=True)
-    return logs
+    labels = {name: x for name, x in logs.labels.items() if x}
+    return logs, Columns(data.observations, data.actions, labels) if data.observations else known
 
 
 def as_steps(logged: Transitions, masks: list[np.ndarray] | None, task: TaskInfo) -> Step:

@@ -4,6 +4,7 @@ import numbers
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from dataclasses import asdict
 from typing import Any
 
 import torch
@@ -42,14 +43,18 @@ def take_objects(settings: dict[str, Any]) -> dict[str, Any]:
             objects[key], settings[key] = settings[key], OBJECT
     if isinstance(settings.get("start"), Run):
         settings["start"] = settings["start"].dir
-    if not isinstance(settings.get("data"), Mapping | None):
-        settings["data"] = {"path": settings["data"]}
+    data = settings.get("data")
+    if not isinstance(data, Mapping | None) or (data and "rewards" in data):  # the last are arrays by name
+        settings["data"] = {"path": data}
     for name, section, field in (("data", "data", "path"), ("encoder", "model", "encoder")):
         holder, key = settings, f"{section}.{field}"
         if key not in settings and isinstance(settings.get(section), Mapping):
             holder = settings[section] = dict(settings[section])
             key = field
-        if not isinstance(holder.get(key), str | numbers.Number | os.PathLike | None):
+        parts = (
+            holder[key] if name == "data" and isinstance(holder.get(key), list | tuple) else [holder.get(key)]
+        )
+        if not all(isinstance(part, str | numbers.Number | os.PathLike | None) for part in parts):
             objects[name], holder[key] = holder[key], OBJECT
     return objects
 
@@ -64,6 +69,7 @@ def create_folder(
         "arrays": sorted(task.arrays),
         "given_steps": task.given_steps,
         "logs": given.report,
+        "columns": asdict(given.columns),
         "environment": task.identity,
         "forgotten_steps": 0,
         "keeps_normalisers": False,

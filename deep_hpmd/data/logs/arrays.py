@@ -3,23 +3,72 @@
 import dataclasses
 import math
 import zipfile
+from collections import Counter
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from torch.utils._pytree import tree_leaves, tree_map
 
+from deep_hpmd.data.log_settings import DataSettings
 from deep_hpmd.data.logs.nests import leaves
-from deep_hpmd.data.transitions import Transitions
-from deep_hpmd.errors import UserError, check_size, one_line
+from deep_hpmd.data.logs.spaces import is_among, without
+from deep_hpmd.data.transitions import STRUCTURE, Transitions
+from deep_hpmd.errors import UserError, check_size, needing, one_line
+
+SUFFIXES = (".npz", ".hdf5", ".h5")
+D4RL = {"terminals": "terminated", "timeouts": "truncated"}
+FIELDS = [field.name for field in dataclasses.fields(Transitions)]
 
 
-def read_npz(path: Path) -> Transitions:
+def read_arrays(source: Any) -> tuple[Transitions, Counter[str]]:
+    """The steps, and how many rows gave none, by reason."""
+    if isinstance(source, Transitions):
+        return source, Counter()
+    if isinstance(source, Mapping):
+        return _by_name(source)
+    path = Path(source).expanduser()
     try:
+        if path.suffix.lower() != ".npz":
+            with needing("An HDF5 file", "h5py"):
+                import h5py
+            with h5py.File(path) as file:
+                entries = sum(file[name].size for name in (*FIELDS, *D4RL) if name in file)
+                check_size(f"The arrays of {path}", entries, "Use fewer steps.")
+                return _by_name(file)
         with zipfile.ZipFile(path) as archive:
             entries = sum(_entries(archive, name) for name in archive.namelist() if name.endswith(".npy"))
+        check_size(f"The arrays of {path}", entries, "Use fewer steps.")
+        with np.load(path) as file:
+            return (Transitions.load(path), Counter()) if STRUCTURE in file else _by_name(file)
+    except UserError:
+        raise
     except Exception as error:  # zipfile and NumPy raise a dozen kinds on a damaged file
-        raise UserError(f"Cannot read {path}: {one_line(error)}\nSave it again with numpy.savez.") from error
-    check_size(f"The arrays of {path}", entries, "Use fewer steps.")
-    return Transitions.load(path)
+        raise UserError(
+            f"Cannot read {path}: {one_line(error)}\nCheck the path, or save it again."
+        ) from error
+
+
+def _by_name(arrays: Mapping[str, Any]) -> tuple[Transitions, Counter[str]]:
+    """Without next observations, each is the next row's, as in D4RL."""
+    given = {D4RL.get(name, name): arrays[name] for name in (*FIELDS, *D4RL) if name in arrays}
+    for name in sorted({"observations", "actions", "rewards", "terminated"} - given.keys()):
+        raise UserError(f"The arrays lack {name}. Give {', '.join(FIELDS[:-1])}, or D4RL's names.")
+    lacking = {"next_observations": given["observations"], "truncated": np.zeros(np.shape(given["rewards"]))}
+    steps, dropped = Transitions(**lacking | given), Counter[str]()
+    if "next_observations" not in given and len(steps):
+        following = np.arange(len(steps)) + ~steps.terminated
+        steps.next_observations = tree_map(lambda x: x.take(following, 0, mode="clip"), steps.observations)
+        last = (steps.truncated | (following == len(steps))) & ~steps.terminated
+        steps = without(steps, last, "last row of an episode, with no next observation", dropped)
+    return steps, dropped
+
+
+def coded_out(steps: Transitions, settings: DataSettings) -> np.ndarray:
+    """The steps that hold one of the numbers in `missing`."""
+    parts = tree_leaves((steps.observations, steps.actions, steps.rewards, steps.next_observations))
+    return np.any([is_among(x, settings.missing).reshape(len(x), -1).any(1) for x in parts], 0)
 
 
 def _entries(archive: zipfile.ZipFile, name: str) -> int:
@@ -30,11 +79,17 @@ def _entries(archive: zipfile.ZipFile, name: str) -> int:
         return math.prod(read(file)[0])
 
 
-def checked(source: str, steps: Transitions) -> tuple[Transitions, list[str]]:
-    """The steps with every end marked, and notes for the report. The caller's arrays stay as they are."""
+def checked(source: str, steps: Transitions, notes: list[str]) -> Transitions:
+    """The steps with every end marked. The caller's arrays stay as they are."""
     if not len(steps):
         raise UserError(f"There is no step in {source}. Give logs with at least one.")
-    for field in ("observations", "actions", "rewards", "next_observations"):
+    for field in (
+        "observations",
+        "actions",
+        "rewards",
+        "next_observations",
+        *["costs"] * (steps.costs is not None),
+    ):
         for name, values in leaves(field, getattr(steps, field)):
             if not values.size:
                 raise UserError(f"In {source}, {name} is empty. Give it a number or more for each step.")
@@ -51,5 +106,6 @@ def checked(source: str, steps: Transitions) -> tuple[Transitions, list[str]]:
     jumps &= ~steps.terminated & ~steps.truncated
     truncated = steps.truncated | jumps
     truncated[-1] |= not steps.terminated[-1]
-    note = f"Steps marked as truncated, because the next one starts elsewhere: {jumps.sum():,}."
-    return dataclasses.replace(steps, truncated=truncated), [note] if jumps.any() else []
+    if jumps.any():
+        notes.append(f"Steps marked as truncated, because the next one starts elsewhere: {jumps.sum():,}.")
+    return dataclasses.replace(steps, truncated=truncated)

@@ -1,123 +1,160 @@
-"""From a table's cells to a float for each row and column, with NaN where a reading is missing."""
+"""From sheets to a number for each row and quantity, with NaN where there is no reading."""
 
-import unicodedata
-from collections.abc import Sequence
-from dataclasses import dataclass
+import re
+from array import array
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
 
-from deep_hpmd.data.logs.cells import ABSENT, NUMBERS, POINT, TIMES, Spelling
-from deep_hpmd.data.logs.columns import Columns
-from deep_hpmd.data.logs.spaces import check_choices
-from deep_hpmd.data.logs.table import Batch, Table, fold
+from deep_hpmd.data.log_settings import DataSettings
+from deep_hpmd.data.logs.numbers import EMPTY, Column, Marks, coded
+from deep_hpmd.data.logs.sheet import Sheet, place_of
+from deep_hpmd.data.logs.spaces import Labels
+from deep_hpmd.data.logs.times import Clock, find_times, parts_of
+from deep_hpmd.errors import UserError
 
-LARGEST = float(np.finfo(np.float32).max)
-Labels = list[list[float | str] | None]  # for each action that is stored as an index, what the indices mean
 
-
-@dataclass(frozen=True)
+@dataclass
 class Readings:
-    numbers: dict[str, np.ndarray]  # float32, by name
-    actions: list[np.ndarray]
-    labels: Labels
-    episode: np.ndarray | None
-    time: np.ndarray | None
+    source: str
+    clock: str  # the name of the column of times
+    usable: np.ndarray  # the rows that are not yet counted in `dropped`
+    episode: np.ndarray  # a number for each label, or -1
+    breaks: list[int]  # the rows that are known not to follow the one above
+    time: np.ndarray | None = None
+    dropped: Counter[str] = field(default_factory=Counter)  # rows that give no step, by reason
+    values: dict[str, np.ndarray] = field(default_factory=dict)
+    labels: dict[str, Labels] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    def drop(self, reason: str, rows: np.ndarray) -> None:
+        """A row is counted under the first reason that holds for it."""
+        self.dropped[reason] += int((self.usable & rows).sum())
+        self.usable &= ~rows
+
+    def note(self, name: str, unread: Counter[str]) -> None:
+        self.notes += [f"No reading in {name}: {_listed(unread)}."] * bool(unread)
 
 
-def read_cells(table: Table, columns: Columns) -> Readings:
-    spelling = _settle(table, columns.numeric, NUMBERS, columns)
-    clock = _settle(table, [columns.time], TIMES, columns) if columns.time else POINT
-    named = [*(columns.actions if columns.discrete else ()), *([columns.episode] if columns.episode else ())]
-    seen: dict[str, dict[str, int]] = {name: {} for name in named}
-    numbers = {name: np.empty(table.rows, np.float32) for name in columns.numeric}
-    codes = {name: np.empty(table.rows) for name in named}
-    time, end = np.empty(table.rows if columns.time else 0), 0
-    for batch in table.batches():
-        start, end = end, end + len(batch.cells[columns.actions[0]])
-        for name in numbers:
-            numbers[name][start:end] = _checked(batch, name, spelling(batch.cells[name]), columns)
-        for name in codes:
-            codes[name][start:end] = _codes(batch.cells[name], seen[name])
-            if name in columns.actions:
-                check_choices(len(seen[name]))
-        if columns.time:
-            time[start:end] = _checked(batch, columns.time, clock(batch.cells[columns.time]), columns)
-    pa.default_memory_pool().release_unused()
-    actions = [
-        _choices(codes[name][:end], list(seen[name])) if columns.discrete else (numbers[name][:end], None)
-        for name in columns.actions
-    ]
-    return Readings(
-        {name: values[:end] for name, values in numbers.items()},
-        [values for values, _ in actions],
-        [labels for _, labels in actions],
-        codes[columns.episode][:end] if columns.episode else None,
-        time[:end] if columns.time else None,
-    )
+Series = Iterator[tuple[str, np.ndarray, np.ndarray]]  # a quantity's name, its values, and the rows it is in
 
 
-def _settle(table: Table, names: Sequence[str], spellings: Sequence[Spelling], columns: Columns) -> Spelling:
-    """The spelling that fits these columns best. It reads on only while several fit."""
-    ambiguity, shift = None, None
-    for batch in table.batches():
-        readings = {read: np.array([read(batch.cells[name]) for name in names]) for read in spellings}
-        faults = {read: np.isinf(values).sum() for read, values in readings.items()}
-        spellings = [read for read in spellings if faults[read] == min(faults.values())]
-        if len(spellings) == 1 or faults[spellings[0]]:
-            return spellings[0]
-        difference = readings[spellings[0]] - readings[spellings[1]]
-        if spellings[0] not in NUMBERS and not np.isnan(difference).all():
-            # Within one day, it makes no difference to the steps which number is the month.
-            shift = difference[~np.isnan(difference)][0] if shift is None else shift
-            difference = np.round(difference - shift)
-        for column, row in np.argwhere(np.abs(difference) > 0)[:1]:
-            name, cell = names[column], str(batch.cells[names[column]][row])
-            if not ambiguity and spellings[0] not in NUMBERS:
-                ambiguity = batch.refusal(
-                    name, row, "may have the day or the month first.\nWrite it as 2024-01-31."
+class Reader:
+    """Gathers the named columns of sheet after sheet."""
+
+    def __init__(self, first: Sheet, settings: DataSettings) -> None:
+        self.settings, comma = settings, settings.decimal_comma
+        self.marks = Marks({} if comma is None else {".,"[comma]: f"data.decimal_comma={comma}".lower()})
+        taken = [first.place_of(name) for name in settings.columns]
+        self.times = find_times(first, taken) if settings.time is None else settings.times
+        cells = zip(*(first.first_cells(first.place_of(name)) for name in self.times), strict=False)
+        sample = list(map(" ".join, cells))
+        self.clock = Clock(sample) if any(parts_of(sample)) else None
+        numeric = [str(settings.value)] if settings.tag else settings.quantities
+        self.columns = {name: Column(name, self.marks, exact=bool(settings.tag)) for name in numeric}
+        if self.times and not self.clock:
+            self.columns[self.times[0]] = Column(self.times[0], self.marks, exact=True)
+        self.texts = {
+            name: (array("i"), dict[str, int]()) for name in (settings.episode, settings.tag) if name
+        }
+        self.rows, self.cut, self.european = 0, list[int](), False
+        self.ends: dict[int, bool] = {}  # where each sheet ends, and whether its last row has a label
+
+    def add(self, sheet: Sheet) -> None:
+        names, tail = [*self.columns, *self.texts, *self.times], list[str]()
+        places = list(map(sheet.place_of, names))
+        for batch in sheet.batches([*places, 0]):
+            cells = dict(zip(names, batch.cells, strict=False))
+            for name, column in self.columns.items():
+                column.add(cells[name], batch.place)
+            for name, (codes, seen) in self.texts.items():
+                codes.frombytes(coded(cells[name], seen).tobytes())
+            if self.clock:
+                self.clock.add([cells[name] for name in self.times])
+            self.cut += [self.rows + row for row in batch.cut]
+            self.rows, tail = self.rows + len(batch.cells[0]), [*tail, *map(str, batch.cells[-1][-2:])][-2:]
+        if tail:  # a word below numbers, in a first column that is no quantity
+            worded = re.fullmatch(r"\s*\d.*\n\s*[^\W\d].*", "\n".join(tail))
+            self.ends[self.rows] = bool(worded) and 0 not in places[: len(names) - len(self.times)]
+        commas = (re.fullmatch(r"-?\d+,\d+", cell) for row in sheet.sample for cell in row)
+        self.european |= not self.marks.shown and (sheet.semicolons or any(commas))
+
+    def readings(self, source: str) -> Readings:
+        """All but the values."""
+        if not (rows := self.rows):
+            raise UserError(f"{source} has no whole row below its header. Export it again.")
+        settings, thousands = self.settings, self.marks.of_thousands(self.european)
+        pa.default_memory_pool().release_unused()
+        for column in self.columns.values():
+            column.settle(thousands)
+        episode, name = np.zeros(rows, np.int32), " and ".join(self.times)
+        if settings.episode:
+            codes, seen = self.texts.pop(settings.episode)
+            episode = np.array([-1 if x.lower() in EMPTY else i for x, i in seen.items()], np.int32)[codes]
+        result = Readings(source, name, np.ones(rows, bool), episode, [*self.cut, *self.ends])
+        result.dropped["a line with too few cells"] = len(self.cut)
+        if not settings.tag:
+            observed = [self.columns[name] for name in settings.observations]
+            result.drop("a row of totals", _totals(observed, self.ends, rows))
+        if self.clock:
+            result.time, unread = self.clock.seconds(name, settings.day_first, guess=not settings.time)
+            result.note(name, unread)
+        elif self.times:
+            cells = self.columns[self.times[0]].readings(result.usable, ())
+            result.time = cells.values
+            result.note(name, cells.unread())
+        self.clock = None
+        return result
+
+    def series(self, readings: Readings, labels: Mapping[str, Labels]) -> Series:
+        """One at a time, so that a table with a row for each reading is not held once for each."""
+        settings, source = self.settings, readings.source
+        # Units and repeated headers have no time and no observation, and their words are no choices.
+        real = np.zeros(self.rows, bool) if readings.time is None else ~np.isnan(readings.time)
+        for name in settings.quantities:
+            choices = settings.discrete and name in settings.actions
+            among = readings.usable & (real | (not choices))
+            if settings.tag:
+                codes, seen = self.texts[settings.tag]
+                among &= np.frombuffer(codes, np.int32) == place_of(name, list(seen), source, "tag")
+            cells = (self.columns[settings.value] if settings.value else self.columns.pop(name)).readings(
+                among, settings.missing
+            )
+            cells.read_flags()
+            if choices:
+                readings.labels[name] = cells.read_choices(name, settings.missing, labels.get(name))
+            values, unread = cells.values, cells.unread()
+            real |= ~np.isnan(values)
+            if unread and np.isnan(values).all():
+                remedy = (
+                    "Give data.discrete=true for choices." if name in settings.actions else "Name another."
                 )
-            elif not ambiguity and ("," in cell or table.semicolons):
-                fault = "may have three decimals or a thousands mark."
-                ambiguity = batch.refusal(
-                    name, row, f"{fault}\nSave it with four decimals, or no thousands marks."
-                )
-    if ambiguity:
-        raise ambiguity
-    return spellings[0]
+                raise UserError(f"{source}, column {name} has no number, but {_listed(unread)}.\n{remedy}")
+            if name in (settings.terminated, settings.truncated):
+                for other in values[abs(values * (1 - values)) > 0][:1]:
+                    raise UserError(f"{source}, column {name} holds {other:g}. Write 0, 1, true or false.")
+            readings.note(name, unread)
+            among[cells.empty()] = False
+            yield name, values, among
 
 
-def _checked(batch: Batch, name: str, values: np.ndarray, columns: Columns) -> np.ndarray:
-    bad, fault = np.abs(values) > LARGEST, "is not a finite number, written like the others."
-    remedy = "Correct it, or empty it if the reading is missing."
-    if name == columns.terminated:
-        other = np.isfinite(values) & ~np.isin(values, (0, 1))  # it also makes the words unreadable
-        bad, fault = other if other.any() else bad, "is not 0, 1, true or false."
-    elif name == columns.time:
-        fault = "is not a number or a time such as 2024-01-31 08:00:00, written like the others."
-    elif name in columns.actions:
-        remedy = "Correct it, or set data.discrete=true if the actions are choices."
-    if bad.any():
-        raise batch.refusal(name, int(bad.argmax()), f"{fault}\n{remedy}")
-    return values
+def _totals(observed: list[Column], ends: dict[int, bool], rows: int) -> np.ndarray:
+    """A sheet's last row, if it has a label, or the sums of those above. Small sums may be chance."""
+    totals = np.zeros(rows, bool)
+    for first, end in zip([0, *ends], ends, strict=False):
+        parts = [column.values[first:end] for column in observed]
+        sums = end - first > 3 and all(
+            np.isclose(np.nansum(x[:-1], dtype=float), x[-1], rtol=1e-3) for x in parts
+        )
+        totals[end - 1] = ends[end] or (
+            sums and any(not (abs(x[-1]) <= 1.5 * abs(x[:-1])).any() for x in parts)
+        )
+    return totals
 
 
-def _codes(cells: pa.Array, seen: dict[str, int]) -> np.ndarray:
-    """Number the texts in the order in which they first appear."""
-    coded = cells.cast(pa.string()).fill_null("").dictionary_encode()
-    texts = [unicodedata.normalize("NFKC", text).strip() for text in coded.dictionary.to_pylist()]
-    codes = [np.nan if text.lower() in ABSENT else seen.setdefault(text, len(seen)) for text in texts]
-    return np.array(codes, float)[coded.indices.to_numpy()]
-
-
-def _choices(codes: np.ndarray, texts: list[str]) -> tuple[np.ndarray, list[float | str] | None]:
-    """Whole numbers stay as they are, to agree with an environment's. Others are numbered in order."""
-    as_numbers = (read(pa.array(texts, pa.string())) for read in NUMBERS)
-    as_words = np.array([fold(text).rstrip(".") for text in texts])
-    meanings = next((x for x in as_numbers if not np.isinf(x).any()), as_words)
-    values, labels = meanings, None
-    if meanings.dtype.kind != "f" or (meanings % 1 > 0).any():
-        labels = sorted({x for x in meanings.tolist() if x == x})  # NaN is no choice
-        index = {label: i for i, label in enumerate(labels)}
-        values = np.array([index.get(x, np.nan) for x in meanings.tolist()])
-    return np.append(values, np.nan)[np.nan_to_num(codes, nan=-1).astype(int)], labels
+def _listed(unread: Counter[str]) -> str:
+    counts = [f"{text[:40]!r} ({count:,})" for text, count in unread.most_common(8)]
+    return ", ".join(counts) + f" and {len(unread) - 8:,} other texts" * (len(unread) > 8)

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from deep_hpmd.data.logs.columns import Columns
+from deep_hpmd.data.log_settings import DataSettings
 from deep_hpmd.data.logs.nests import leaves
 from deep_hpmd.data.transitions import Transitions
 
@@ -38,13 +38,15 @@ class Report:
 
 
 def describe(
-    source: str, steps: Transitions, columns: Columns, dropped: Mapping[str, int], notes: Sequence[str]
+    source: str, steps: Transitions, settings: DataSettings, dropped: Mapping[str, int], notes: Sequence[str]
 ) -> Report:
-    actions = _ranges("actions", steps.actions, columns.actions)
-    ranges = _ranges("observations", steps.observations, columns.observations)
+    actions = _ranges("actions", steps.actions, settings.actions)
+    ranges = _ranges("observations", steps.observations, settings.observations)
     ranges |= actions
-    if columns.reward or not columns.names:
-        ranges |= _ranges(columns.reward or "rewards", steps.rewards, ())
+    if settings.reward or not settings.columns:
+        ranges |= _ranges(settings.reward or "rewards", steps.rewards, ())
+    if steps.costs is not None:
+        ranges |= _ranges(settings.cost or "costs", steps.costs, ())
     constant = [
         f"{name} never changes, so the logs cannot show what it does."
         for name, (low, high) in actions.items()
@@ -54,10 +56,9 @@ def describe(
     return Report(source, len(steps), episodes, terminated, ranges, dropped, (*notes, *constant))
 
 
-def describe_choices(name: str, values: Sequence[float | str], labels: Sequence[float | str] | None) -> str:
-    if not labels:
-        return f"Choices of {name}: every whole number from {values[0]} to {values[-1]}."
-    return f"Choices of {name}: " + ", ".join(f"{i} = {x!r}" for i, x in enumerate(labels))[:300] + "."
+def describe_choices(name: str, values: Sequence[int], labels: Sequence[Any] | None) -> str:
+    listed = (f"{i} = {x!r}" for i, x in enumerate(labels)) if labels else map(str, values)
+    return f"Choices of {name}: {', '.join(listed)[:300]}."
 
 
 def _ranges(field: str, nest: Any, names: Sequence[str]) -> dict[str, tuple[float, float]]:

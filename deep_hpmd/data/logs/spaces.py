@@ -1,17 +1,21 @@
 """The spaces that logged values imply, as plain data."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from torch.utils._pytree import tree_leaves, tree_map
 
-from deep_hpmd.data.logs.columns import Columns
+from deep_hpmd.data.log_settings import DataSettings
 from deep_hpmd.data.outliers import Ranges
 from deep_hpmd.data.settings import OutlierSettings
 from deep_hpmd.data.transitions import Transitions
 from deep_hpmd.errors import MAX_JOINT_ACTIONS, UserError
+
+Labels = list[Any] | None  # for choices that are stored as an index, the words or fractions that they mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,10 +28,9 @@ class Bounds:
 
 @dataclass(frozen=True)
 class Choices:
-    """Discrete actions of `shape`. In column c, the action a stands for `values[c][a - start[c]]`."""
+    """Discrete actions of `shape`, with the `values` that each column can take, in order."""
 
-    values: tuple[tuple[float | str, ...], ...]
-    start: tuple[int, ...]
+    values: tuple[tuple[int, ...], ...]
     shape: tuple[int, ...]
 
 
@@ -40,51 +43,58 @@ def observation_space(observations: np.ndarray) -> Bounds:
     return Bounds(np.full(shape, low, dtype), np.full(shape, high, dtype))
 
 
-def action_space(
-    actions: np.ndarray, columns: Columns, labels: Sequence[Sequence[float | str] | None] = ()
-) -> Bounds | Choices:
-    """Integers imply choices. A column with `labels` holds indices into them."""
-    if any(labels) and (columns.low is not None or columns.high is not None):
+def action_space(actions: np.ndarray, settings: DataSettings, labels: Sequence[Labels]) -> Bounds | Choices:
+    """Integers imply choices: those that were logged, or all in a range that is given."""
+    if any(labels) and (settings.low or settings.high):
         raise UserError(
             "data.low and data.high cannot bound choices that are words or fractions. Remove them."
         )
     least, most = actions.min(axis=0), actions.max(axis=0)
-    low, high = _bound("low", columns.low, least), _bound("high", columns.high, most)
+    low, high = _bound("low", settings.low, least), _bound("high", settings.high, most)
     for i in np.flatnonzero((least < low) | (most > high))[:1]:
         raise UserError(
-            f"The action {columns.actions[i] if columns.actions else i} was logged from {least.flat[i]:g} to "
-            f"{most.flat[i]:g}, outside {low.flat[i]:g} to {high.flat[i]:g}. Widen data.low and data.high."
+            f"The action {settings.actions[i] if settings.actions else i} was logged from {least.flat[i]:g} "
+            f"to {most.flat[i]:g}, outside {low.flat[i]:g} to {high.flat[i]:g}. Widen data.low and data.high."
         )
     if actions.dtype.kind == "f":
         return Bounds(low, high)
-    named = labels or [None] * low.size
-    spans = [
-        range(len(words)) if words else range(int(first), int(last) + 1)
-        for words, first, last in zip(named, low.flat, high.flat, strict=True)
-    ]
-    check_choices(sum(span.stop - span.start for span in spans))
-    values = tuple(tuple(words or span) for words, span in zip(named, spans, strict=True))
-    return Choices(values, tuple(span.start for span in spans), actions.shape[1:])
+    if settings.low or settings.high:
+        check_choices(int((high - low + 1).sum()))
+        values: list[Any] = [range(int(a), int(b) + 1) for a, b in zip(low.flat, high.flat, strict=True)]
+    else:
+        logged = zip(actions.reshape(len(actions), -1).T, labels or [None] * low.size, strict=True)
+        values = [range(len(words)) if words else np.unique(x).astype(int).tolist() for x, words in logged]
+        check_choices(sum(map(len, values)))
+    return Choices(tuple(map(tuple, values)), actions.shape[1:])
 
 
-def without_wild_actions(steps: Transitions, columns: Columns) -> tuple[Transitions, dict[str, int]]:
-    """And how many were dropped, by reason. Such an action was never taken, and would set their range."""
-    settings, wild = OutlierSettings(), np.zeros(len(steps), bool)
+def wild_actions(steps: Transitions, settings: DataSettings) -> np.ndarray:
+    """The steps with an action so far from all others that it was never taken. It would set their range."""
+    rules, wild = OutlierSettings(), np.zeros(len(steps), bool)
     for actions in tree_leaves(steps.actions):
-        far = Ranges(settings.reach, settings).far(actions.reshape(len(steps), -1).astype(float))
-        least, most = actions.min(axis=0), actions.max(axis=0)
-        allowed = np.zeros(actions.shape, bool)
-        if columns.low is not None and columns.high is not None:
-            allowed = (_bound("low", columns.low, least) <= actions) & (
-                actions <= _bound("high", columns.high, most)
-            )
-        wild |= (far & ~allowed.reshape(far.shape)).any(1)
-    if not wild.any():
-        return steps, {}
-    fields = vars(steps) | {"truncated": steps.truncated | (np.append(wild[1:], False) & ~steps.terminated)}
-    return Transitions(**tree_map(lambda x: None if x is None else x[~wild], fields)), {
-        "an action far from all others": int(wild.sum())
-    }
+        far = Ranges(rules.reach, rules).far(actions.reshape(len(steps), -1).astype(float))
+        if settings.low and settings.high:
+            low, high = _bound("low", settings.low, actions[0]), _bound("high", settings.high, actions[0])
+            far &= ((actions < low) | (actions > high)).reshape(far.shape)
+        wild |= far.any(1)
+    return wild
+
+
+def without(steps: Transitions, lost: np.ndarray, reason: str, dropped: Counter[str]) -> Transitions:
+    """The `lost` steps are counted in `dropped`, and each step before one is truncated."""
+    if not lost.any():
+        return steps
+    if lost.all():
+        raise UserError(f"No step is left ({len(lost):,}: {reason}). Give other logs.")
+    dropped[reason] += int(lost.sum())
+    fields = vars(steps) | {"truncated": steps.truncated | (np.append(lost[1:], False) & ~steps.terminated)}
+    return Transitions(**tree_map(lambda x: None if x is None else x[~lost], fields))
+
+
+def is_among(values: np.ndarray, missing: Sequence[Any]) -> np.ndarray:
+    """In float32, to which a logger may have rounded the code."""
+    codes = np.array([x for x in missing if isinstance(x, int | float)], np.float32)
+    return np.isin(values.astype(np.float32), codes) if len(codes) else np.zeros(values.shape, bool)
 
 
 def check_choices(count: int) -> None:
@@ -95,9 +105,9 @@ def check_choices(count: int) -> None:
         )
 
 
-def _bound(name: str, given: float | Sequence[float] | None, logged: np.ndarray) -> np.ndarray:
+def _bound(name: str, given: Sequence[float], logged: np.ndarray) -> np.ndarray:
     try:
-        bound = np.broadcast_to(logged if given is None else np.squeeze(given), logged.shape).astype(float)
+        bound = np.broadcast_to(np.squeeze(given) if given else logged, logged.shape).astype(float)
         if np.isfinite(bound).all():
             # Rounded as the actions were, or a logged 0.1 would lie above a bound of 0.1.
             return bound.astype(logged.dtype) if logged.dtype.kind == "f" else bound

@@ -1,110 +1,127 @@
-"""Which rows of a table make steps: each needs its readings, and the row that followed it."""
-
-from collections.abc import Iterator, Sequence
+"""Which rows of a table make steps: each needs its readings, and the row that came one step later."""
 
 import numpy as np
 
-from deep_hpmd.data.logs.columns import Columns
-from deep_hpmd.data.logs.readings import Labels, Readings, read_cells
-from deep_hpmd.data.logs.table import Table
+from deep_hpmd.data.log_settings import DataSettings
+from deep_hpmd.data.logs.numbers import narrowed
+from deep_hpmd.data.logs.readings import Readings
 from deep_hpmd.data.transitions import Transitions
 from deep_hpmd.errors import UserError
 
-GAP = 1.5  # in usual intervals: above a clock's jitter, and below one lost row
+GAP = 1.5  # times the usual interval, or that part of it: above a clock's jitter, and below one lost row
 
 
-def read_steps(file: str, table: Table, columns: Columns) -> tuple[Transitions, Labels, dict[str, int]]:
-    """The steps, episode by episode; the actions' labels; and how many rows gave no step for each reason."""
-    readings = read_cells(table, columns)
-    rows, terminated, ends, following, dropped = _select(file, readings, columns)
-    numbers, actions, labels = readings.numbers, readings.actions, readings.labels
-    del readings  # each part is let go once it is used, to keep the peak of memory down
-    taken = _gather(actions, rows, np.int64 if columns.discrete else np.float32)
-    rewards = numbers[columns.reward][rows] if columns.reward else np.full(len(rows), np.nan, np.float32)
-    observations, finals = (
-        _gather([numbers[name] for name in columns.observations], x, np.float32) for x in (rows, following)
+def make_steps(readings: Readings, settings: DataSettings) -> Transitions:
+    rows, following, terminated, ends = _select(readings, settings)
+    values, readings.time = readings.values, None
+
+    def gather(names: list[str], at: np.ndarray, dtype: type) -> np.ndarray:
+        result: np.ndarray = np.empty((len(at), len(names)), dtype)
+        for i, name in enumerate(names):
+            result[:, i] = values[name][at]
+        return result
+
+    wide = any(narrowed(values[name]).dtype == np.float64 for name in settings.observations)
+    before, after = (
+        gather(settings.observations, x, float if wide else np.float32) for x in (rows, following)
     )
-    del numbers, actions
-    next_observations = np.roll(observations, -1, axis=0)
-    next_observations[ends] = finals
-    taken = taken[:, 0] if columns.discrete and len(columns.actions) == 1 else taken
-    steps = Transitions(observations, taken, rewards, next_observations, terminated, ends & ~terminated)
-    return steps, labels, dropped
+    actions = gather(settings.actions, rows, np.int64 if settings.discrete else np.float32)
+    actions = actions[:, 0] if settings.discrete and len(settings.actions) == 1 else actions
+    rewards, costs = (
+        gather([x], rows, np.float32)[:, 0] if x else None for x in (settings.reward, settings.cost)
+    )
+    rewards = np.full(len(rows), np.nan, np.float32) if rewards is None else rewards
+    return Transitions(before, actions, rewards, after, terminated, ends & ~terminated, costs)
 
 
-def _select(
-    file: str, readings: Readings, columns: Columns
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, int]]:
-    """The rows of the steps; which terminate; which end a sequence; the row after each end; the losses."""
-    count = len(readings.actions[0])
-    if not count:
-        raise UserError(f"{file} has no rows below its header. Export it again.")
-    episode = np.zeros(count, np.int8) if readings.episode is None else readings.episode
-    order = np.argsort(episode, kind="stable").astype(np.int32)
-    ended = readings.numbers[columns.terminated][order] == 1 if columns.terminated else np.zeros(count, bool)
-    kept, dropped = np.ones(count, bool), {}
-    for reason, rows in _faults(file, readings, columns, episode, order, ended):
-        if lost := int((kept & rows).sum()):
-            dropped[reason] = lost
-        kept &= ~rows
+def _select(readings: Readings, settings: DataSettings) -> tuple[np.ndarray, ...]:
+    """For each step: its row, the row of its next observation, whether it terminates, and ends a sequence."""
+    readings.drop(f"missing reading in {settings.episode}", readings.episode < 0)
+    order, apart = _in_order(readings, settings)
+    lacks = {name: np.isnan(values)[order] for name, values in readings.values.items()}
+    ended, timed_out = (
+        readings.values[x][order] == 1 if x else np.zeros(len(order), bool)
+        for x in (settings.terminated, settings.truncated)
+    )
+    last = (np.diff(readings.episode[order], append=-1) != 0) | timed_out
+    # A flagged row without an action only shows what was observed at the end, so the flag is the last step's.
+    closing = ended & np.all([lacks[name] for name in settings.actions], 0)
+    closing &= np.roll(~(last | ended | next(iter(apart.values()))), 1)
+    closed, blind = np.roll(closing, -1), np.roll(np.any([lacks[x] for x in settings.observations], 0), -1)
+    ended = (ended & ~closing) | closed
+
+    readings.usable = kept = np.ones(len(order), bool)
+    readings.drop("last row of an episode, with no next observation", (last | closing) & ~ended)
+    for name, rows in lacks.items():
+        readings.drop(f"missing reading in {name}", rows)
+    for reason, rows in ({"the next row has a missing reading": blind} | apart).items():
+        readings.drop(reason, rows & ~ended)
     if not kept.any():
-        reasons = "; ".join(f"{lost:,}: {reason}" for reason, lost in dropped.items())
-        raise UserError(f"No row of {file} makes a step ({reasons}).\nCheck the columns that were named.")
-    ends = kept & (ended | ~np.append(kept[1:], False))
-    # Nothing is observed after termination, and nothing is bootstrapped from there.
-    following = order[np.flatnonzero(ends) + ~ended[ends]]
-    return order[kept], ended[kept], ends[kept], following, dropped
+        reasons = "; ".join(f"{count:,}: {reason}" for reason, count in (+readings.dropped).items())
+        remedy = "Check the columns that were named. If they are logged at different times, give data.every."
+        raise UserError(f"No row of {readings.source} makes a step ({reasons}).\n{remedy}")
+    # Where nothing is observed after termination, nothing is bootstrapped from there either.
+    following = np.where(~ended | (closed & ~blind), np.roll(order, -1), order)
+    return order[kept], following[kept], ended[kept], (ended | ~np.append(kept[1:], False))[kept]
 
 
-def _faults(
-    file: str, readings: Readings, columns: Columns, episode: np.ndarray, order: np.ndarray, ended: np.ndarray
-) -> Iterator[tuple[str, np.ndarray]]:
-    """Each reason to drop a row, with the rows (in `order`) that it holds for. The first one counts."""
-    if columns.episode:
-        yield f"missing reading in {columns.episode}", np.isnan(episode)[order]
-    last = _changes(episode, order) != 0
-    yield "last row of an episode, with no next observation", last & ~ended
-
-    needed = {**readings.numbers, **dict(zip(columns.actions, readings.actions, strict=True))}
-    if columns.time and readings.time is not None:
-        needed[columns.time] = readings.time
-    unobserved = np.zeros(len(order), bool)
-    for name, values in needed.items():
-        missing = np.isnan(values)[order]
-        yield f"missing reading in {name}", missing
-        if name in columns.observations or name == columns.time:
-            unobserved |= missing
-    # A row without an episode may belong to any, so no step reaches across it.
-    across = np.diff(np.cumsum(np.isnan(episode), dtype=np.int32)[order]) > 0
-    yield "the next row has a missing reading", np.append(unobserved[1:] | across, False) & ~ended
-
-    if readings.time is not None:
-        interval = _changes(readings.time, order)
-        interval[last | ended] = np.nan
-        usual = _usual(file, interval[~np.isnan(interval)], columns)
-        yield "a gap in time follows", interval > GAP * usual
-        yield "time stands still or goes back", interval <= 0
-
-
-def _changes(values: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """From each row to the next, and NaN for the last. Differences fit in float32, though clocks do not."""
-    values, changes = values[order], np.full(len(order), np.nan, np.float32)
-    np.subtract(values[1:], values[:-1], out=changes[:-1])
-    return changes
-
-
-def _usual(file: str, intervals: np.ndarray, columns: Columns) -> float:
-    usual = np.quantile(intervals, 0.5, method="lower", overwrite_input=True) if len(intervals) else np.inf
-    if usual <= 0:
-        raise UserError(
-            f"{file}, column {columns.time}: time does not advance from most rows to the next.\n"
-            "Sort them oldest first, name data.episode if episodes are interleaved, or leave out data.time."
-        )
-    return float(usual)
+def _in_order(readings: Readings, settings: DataSettings) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The rows, episode by episode, and by reason those that the next does not follow. Gaps are first."""
+    rows, name = np.flatnonzero(readings.usable).astype(np.int32), readings.clock
+    if (time := readings.time) is not None:
+        timed, episode = rows[~np.isnan(time)[rows]], readings.episode
+        order, intervals = _by_episode(timed, episode, time)
+        if (intervals < 0).sum() > (intervals > 0).sum():
+            rows, (order, intervals) = rows[::-1], _by_episode(timed[::-1], episode, time)
+            readings.notes.append("The newest row is first, so the rows were turned round.")
+        if (intervals < 0).any():  # where a clock restarts, sorting would shuffle episodes into each other
+            other = _by_episode(timed[np.argsort(time[timed], kind="stable")], episode, time)
+            order, intervals = max((order, intervals), other, key=lambda x: _regular(x[1]))
+        usual, pairs = _usual(intervals), (~np.isnan(intervals)).sum() + len(rows) - len(timed)
+        uneven = _regular(intervals) < pairs / 2
+        if settings.time and usual <= 0:
+            raise UserError(
+                f"{readings.source}, column {name}: time does not advance from most rows to the next.\n"
+                "Name data.episode if episodes are interleaved, data.tag if readings are, or give data.every."
+            )
+        if uneven:
+            readings.notes.append(
+                f"Most intervals in {name} differ. For steps of one length, give data.every."
+            )
+        if settings.time or not uneven:
+            readings.drop(f"missing reading in {name}", np.isnan(time))
+            readings.notes += [f"The times are those of {name}. data.time names others."] * (
+                not settings.time
+            )
+            return order, {
+                "a gap in time follows": intervals > GAP * usual,
+                "time stands still or goes back": intervals <= 0,
+                f"the next row comes sooner than the usual {usual:g}": intervals < usual / GAP,
+            }
+    # A row without an episode, or without any reading, may belong to any. So no step reaches across it.
+    unread = np.all([np.isnan(values) for values in readings.values.values()], 0)
+    stops = np.append((readings.episode < 0) | unread, False)
+    stops[readings.breaks] = True
+    order = _by_episode(rows, readings.episode, readings.episode)[0]
+    stretch = np.cumsum(stops, dtype=np.int32)[order]
+    return order, {"the next row is lost, or in another file": np.diff(stretch, append=stretch[-1:]) != 0}
 
 
-def _gather(columns: Sequence[np.ndarray], rows: np.ndarray, dtype: type) -> np.ndarray:
-    result: np.ndarray = np.empty((len(rows), len(columns)), dtype)
-    for i, values in enumerate(columns):  # one at a time, to hold no second copy
-        result[:, i] = values[rows]
-    return result
+def _by_episode(rows: np.ndarray, episode: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`rows`, with the episodes in the order in which they begin, and the time to each one's next row."""
+    begins = np.full(episode.max() + 1, len(rows), np.int32)
+    np.minimum.at(begins, episode[rows], np.arange(len(rows), dtype=np.int32))
+    order = rows[np.argsort(begins[episode[rows]], kind="stable")]
+    intervals = np.full(len(order), np.nan, np.float32)  # differences fit in float32, though clocks do not
+    intervals[:-1] = np.diff(time[order])
+    intervals[np.diff(episode[order], append=-1) != 0] = np.nan
+    return order, intervals
+
+
+def _usual(intervals: np.ndarray) -> float:
+    return np.inf if np.isnan(intervals).all() else float(np.nanquantile(intervals, 0.5, method="lower"))
+
+
+def _regular(intervals: np.ndarray) -> int:
+    usual = _usual(intervals)
+    return int(((intervals > 0) & (intervals >= usual / GAP) & (intervals <= usual * GAP)).sum())

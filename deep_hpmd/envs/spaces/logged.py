@@ -11,6 +11,7 @@ from deep_hpmd.data.logs import Bounds, Choices
 from deep_hpmd.data.step import Step
 from deep_hpmd.data.transitions import Transitions
 from deep_hpmd.envs.spaces.codec import Codec
+from deep_hpmd.envs.spaces.levels import Levels
 from deep_hpmd.errors import UserError
 
 
@@ -21,10 +22,12 @@ def as_space(implied: Any) -> Space:
         low, high = np.asarray(implied.low), np.asarray(implied.high)
         return Box(low, high, low.shape, low.dtype.type)
     if isinstance(implied, Choices):
-        counts = np.reshape([len(values) for values in implied.values], implied.shape)
+        if any(values[-1] - values[0] >= len(values) for values in implied.values):
+            return Levels(implied.values, implied.shape)
+        counts, starts = np.reshape([(len(x), x[0]) for x in implied.values], (-1, 2)).T
         if not implied.shape:
-            return Discrete(int(counts), start=implied.start[0])
-        return MultiDiscrete(counts, start=np.reshape(implied.start, implied.shape))
+            return Discrete(int(counts[0]), start=int(starts[0]))
+        return MultiDiscrete(counts.reshape(implied.shape), start=starts.reshape(implied.shape))
     if isinstance(implied, Mapping):
         return Dict({key: as_space(part) for key, part in implied.items()})
     return Tuple(map(as_space, implied))
