@@ -164,6 +164,31 @@ def test_a_live_writer_blocks_other_writers_and_a_dead_one_does_not(finished):
         open_folder(finished, write=True)
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="it has no flock")
+@pytest.mark.filterwarnings("ignore:flock not supported")
+def test_without_flock_a_stale_lock_is_named_and_a_requeued_job_takes_over_its_own(finished, monkeypatch):
+    def flock(*_):
+        raise OSError(number, os.strerror(number))
+
+    monkeypatch.setattr("fcntl.flock", flock)
+    number, lock = errno.ENOLCK, finished / ".lock"
+    with pytest.raises(UserError, match="file system that has locks"):
+        open_folder(finished, write=True)
+    number = errno.ENOSYS
+    lock.unlink(missing_ok=True)
+    monkeypatch.setenv("SLURM_JOB_ID", "41")
+    open_folder(finished, write=True).close()
+    lock.write_text("123\nnode7\n")  # as if it had died there
+    for job, restarts in (("41", "0"), ("42", "1")):
+        monkeypatch.setenv("SLURM_JOB_ID", job)
+        monkeypatch.setenv("SLURM_RESTART_COUNT", restarts)
+        with pytest.raises(UserError, match=r"(?s)process 123 on node7.*delete .*\.lock"):
+            open_folder(finished, write=True)
+    monkeypatch.setenv("SLURM_JOB_ID", "41")
+    with open_folder(finished, write=True), pytest.raises(UserError, match="in use"):
+        open_folder(finished, write=True)
+
+
 @pytest.mark.parametrize("kept", [0, 0.5, 0.95])
 def test_a_truncated_file_is_refused_by_name(finished, kept):
     files = [*finished.glob("*.json*"), *finished.glob("*.safetensors"), *finished.glob("critics/*1.*")]

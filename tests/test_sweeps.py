@@ -113,7 +113,7 @@ def test_plugins_are_set_to_suit_the_jobs(monkeypatch, line, wanted):
 @pytest.mark.parametrize(
     ("line", "words"),
     [
-        ("-m hydra/launcher=submitit_slurm", "deep-hpmd[slurm]"),
+        ("-m hydra/launcher=submitit_slurm", 'pip install "hydra-submitit-launcher'),
         ("hydra/launcher=joblib", "Add -m"),
         ("-m stepsize.eta=interval(1,2)", "hydra/sweeper=optuna"),
         ("-m hydra/sweeper=optuna h=interval(1,5)", "whole number"),
@@ -168,6 +168,13 @@ def test_only_the_same_command_of_a_restarted_job_shares_a_folder(monkeypatch):
         monkeypatch.setenv("SLURM_RESTART_COUNT", str(restarts))
         assert train(f"{EXACT} {more}") == 0
         assert len(os.listdir("runs")) == folders
+
+
+def test_only_the_launch_that_began_a_run_resumes_it_without_a_count(monkeypatch):
+    monkeypatch.setenv("TORCHELASTIC_RESTART_COUNT", "0")
+    for name, status in (("mine", 143), ("another", 2), ("mine", 0), ("mine", 2)):  # the last has finished
+        monkeypatch.setenv("TORCHELASTIC_RUN_ID", name)
+        assert train("config=tiny.yaml env.kwargs.kind=stop run_dir=run") == status
 
 
 def test_a_run_on_an_npz_file_resumes_from_elsewhere_and_after_the_file_moved(monkeypatch):

@@ -4,6 +4,7 @@ import os
 import re
 import secrets
 import shlex
+import socket
 import sys
 import time
 import warnings
@@ -21,10 +22,11 @@ from omegaconf.errors import OmegaConfBaseException
 from tqdm import tqdm
 
 from deep_hpmd.config.resolve import resolve
-from deep_hpmd.errors import UserError
+from deep_hpmd.errors import UserError, writing
 from deep_hpmd.store.settings import user_layer
 
 HYDRA_CONFIG = "deep_hpmd"  # the name that configs/config.yaml is stored under
+LAUNCH = ".launch"  # in a folder that torchrun began: which launch that was
 
 
 def run_job(settings: dict[str, Any], restarted: bool = False) -> dict[str, Any]:
@@ -35,13 +37,14 @@ def run_job(settings: dict[str, Any], restarted: bool = False) -> dict[str, Any]
         config = resolve(user_layer(settings))
         if (run_dir := config.run_dir) is None and _job():
             run_dir = settings["run_dir"] = default_folder(config.method, settings)
-        if (restarted or _requeued()) and run_dir:
-            folder = Path(run_dir).expanduser()
-            if (folder / "config.yaml").exists():  # without it, the job died before it had begun
-                print(f"The job was restarted, and resumes {folder}.", flush=True)
-                settings["resume"] = run_dir
-                if config.env.retrace is None:  # what a scheduler restarts unattended is no real plant
-                    settings["env.retrace"] = True
+        folder = Path(run_dir or "").expanduser()
+        if run_dir and not (folder / "config.yaml").exists():  # it is new, or died before it had begun
+            _claim(folder)
+        elif run_dir and (restarted or _is_restart(folder)):
+            print(f"The job was restarted, and resumes {folder}.", flush=True)
+            settings["resume"] = run_dir
+            if config.env.retrace is None:  # what a scheduler restarts unattended is no real plant
+                settings["env.retrace"] = True
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         from deep_hpmd import api
@@ -55,7 +58,7 @@ def default_folder(label: str, command: object) -> str:
     """A new folder, or the one that this command of this job took before it was restarted."""
     if job := _job():  # one job may run many commands, each as many tasks
         label += f"_{job}-{zlib.crc32(ascii([command, os.environ.get('SLURM_PROCID')]).encode()):08x}"
-        if _requeued() and (earlier := list(Path("runs").glob(f"*_{label}_*"))):
+        if earlier := list(filter(_is_restart, Path("runs").glob(f"*_{label}_*"))):
             return str(max(earlier))
     return f"runs/{time.strftime('%Y-%m-%d_%H-%M-%S')}_{label}_{secrets.token_hex(4)}"
 
@@ -64,13 +67,31 @@ def _job() -> str | None:
     """What stays the same when Slurm or torchrun starts this process again."""
     if job := os.environ.get("SLURM_JOB_ID"):
         return f"slurm-{job}"
-    return f"torchrun-{os.getppid()}" if "TORCHELASTIC_RESTART_COUNT" in os.environ else None
+    return _launch()
 
 
-def _requeued() -> bool:
-    return any(
-        os.environ.get(f"{by}_RESTART_COUNT", "0") not in ("", "0") for by in ("SLURM", "TORCHELASTIC")
-    )
+def _launch() -> str | None:
+    """torchrun's id for the job. Where it has none, the process of torchrun stands for it."""
+    if "TORCHELASTIC_RESTART_COUNT" not in os.environ:
+        return None
+    name = os.environ.get("TORCHELASTIC_RUN_ID", "none")
+    name = f"{socket.gethostname()} {os.getppid()}" if name == "none" else name
+    return f"torchrun-{zlib.crc32(ascii(name).encode()):08x}"
+
+
+def _claim(folder: Path) -> None:
+    if launch := _launch():
+        with writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            (folder / LAUNCH).write_text(launch)
+
+
+def _is_restart(folder: Path) -> bool:
+    """torchrun counts only the failures of this node, so after one elsewhere only the folder can tell."""
+    if any(os.environ.get(f"{by}_RESTART_COUNT", "0") not in ("", "0") for by in ("SLURM", "TORCHELASTIC")):
+        return True
+    unfinished = (folder / LAUNCH).exists() and not (folder / "summary.json").exists()
+    return unfinished and (folder / LAUNCH).read_text() == _launch()
 
 
 def run_hydra(job: Callable[[DictConfig], Any], overrides: list[Override], *flags: str) -> None:

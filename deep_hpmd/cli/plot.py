@@ -11,7 +11,7 @@ from importlib.util import find_spec
 from typing import Any
 
 from deep_hpmd.cli.arguments import Parser, add_trust, output_file, stored_run
-from deep_hpmd.errors import UserError
+from deep_hpmd.errors import UserError, uninstalled
 from deep_hpmd.plots.curves import AXES, BANDS, draw, group, read_runs
 from deep_hpmd.plots.scores import Scales, score
 from deep_hpmd.system import replacing
@@ -52,7 +52,7 @@ def plot(arguments: list[str]) -> None:
         raise UserError("--at and --scale say how runs are scored. Add --aggregate.")
     path = output_file(options.out, ".png", ".pdf", ".svg")
     if not find_spec("matplotlib"):
-        raise UserError("A plot needs Matplotlib. Install the extra: pip install 'deep-hpmd[plot]'.")
+        raise uninstalled("A plot", "matplotlib")
     from matplotlib import rc_context
 
     with rc_context({"font.size": 9, "pdf.fonttype": 42}):  # publishers refuse the default Type 3 fonts

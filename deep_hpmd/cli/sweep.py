@@ -23,18 +23,18 @@ from deep_hpmd.cli.job import HYDRA_CONFIG, default_folder, run_hydra, run_job, 
 from deep_hpmd.config.overrides import SWEEP_DIR, sweep_jobs, to_override
 from deep_hpmd.config.resolve import resolve
 from deep_hpmd.config.schema import Config
-from deep_hpmd.errors import Interrupted, UserError
+from deep_hpmd.errors import Interrupted, UserError, uninstalled
 from deep_hpmd.store.settings import user_layer
 from deep_hpmd.training.interrupt import handling_signals
 
 CHECKED_JOBS = 100  # the later jobs of a larger sweep are checked as they start
 FORK = sys.platform == "linux"  # elsewhere, forking is unsafe or absent
 OBJECTIVES = {"maximize": "eval_return", "minimize": "gap"}
-PLUGINS = {  # the extra that installs each, and its module
-    "joblib": ("joblib", "hydra_joblib_launcher"),
-    "optuna": ("optuna", "hydra_optuna_sweeper"),
-    "submitit_local": ("slurm", "hydra_submitit_launcher"),
-    "submitit_slurm": ("slurm", "hydra_submitit_launcher"),
+PLUGINS = {  # the module of each, and what installs it
+    "joblib": ("hydra_joblib_launcher", '"hydra-joblib-launcher<1.4"'),
+    "optuna": ("hydra_optuna_sweeper", '"hydra-optuna-sweeper>=1.3,<1.4" "sqlalchemy<2"'),
+    "submitit_local": ("hydra_submitit_launcher", '"hydra-submitit-launcher<1.4"'),
+    "submitit_slurm": ("hydra_submitit_launcher", '"hydra-submitit-launcher<1.4"'),
 }
 
 
@@ -62,9 +62,9 @@ def _plugin_defaults(overrides: list[Override]) -> list[str]:
     """Settings of the chosen plug-ins that suit these jobs. The user's own come later, and win."""
     chosen = {o.key_or_group: str(o.value()) for o in overrides if o.key_or_group.startswith("hydra/")}
     for group, name in chosen.items():
-        extra, module = PLUGINS.get(name, (None, None))
-        if extra and not all(map(importlib.util.find_spec, ["hydra_plugins", f"hydra_plugins.{module}"])):
-            raise UserError(f'{group}={name} needs a plug-in. Run: pip install "deep-hpmd[{extra}]"')
+        module, packages = PLUGINS.get(name, ("", ""))
+        if module and not all(map(importlib.util.find_spec, ["hydra_plugins", f"hydra_plugins.{module}"])):
+            raise uninstalled(f"{group}={name}", packages)
     configs = []
     for job in itertools.islice(sweep_jobs(overrides), CHECKED_JOBS):
         layer = user_layer(job)

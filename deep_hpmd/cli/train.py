@@ -13,13 +13,15 @@ from deep_hpmd.errors import UserError
 
 
 def train(arguments: list[str]) -> None:
+    settings = [argument for argument in arguments if argument not in ("-m", "--multirun")]
     if os.environ.keys() & {"WORLD_SIZE", "SLURM_PROCID"}:  # or a misspelt setting would wait for torch
         from deep_hpmd.parallel.ranks import join
 
-        join()  # at once, so that only rank 0 prints
+        # At once, so that only rank 0 prints. A sweep's jobs are processes of their own, outside the group.
+        if join().size > 1 and settings != arguments:
+            raise UserError("A sweep cannot run on several ranks. Leave out -m, or launch it as one process.")
     # Stored, not searched for: on Hydra's search path, configs/env and configs/method would be its groups.
     ConfigStore.instance().store(HYDRA_CONFIG, OmegaConf.load(configs_dir() / "config.yaml"))
-    settings = [argument for argument in arguments if argument not in ("-m", "--multirun")]
     if settings != arguments:
         return sweep(settings)
     try:

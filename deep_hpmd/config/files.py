@@ -4,7 +4,7 @@ import itertools
 import json
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from deep_hpmd.errors import MAX_CONFIG_DEPTH, UserError
 MAX_CONFIG_BYTES = 1_000_000
 MAX_CONFIG_VALUES = 100_000  # with every alias written out
 TOO_DEEP = f"Settings are nested more than {MAX_CONFIG_DEPTH} levels deep. Flatten them."
+TOO_MANY = f"With its aliases it holds more than {MAX_CONFIG_VALUES:,} values. Use fewer."
 NO_BREAK = re.compile(r"^ *(-|[\w.]+:)?\xa0", re.MULTILINE)
 
 
@@ -44,6 +45,7 @@ def read_text(path: Path) -> str:
 
 def parse_yaml(text: str) -> dict[Any, Any]:
     try:
+        _count(text)
         loader = _LOADER(text)
         if (node := loader.get_single_node()) is None:
             return {}
@@ -73,12 +75,23 @@ def dump_yaml(settings: dict[str, Any]) -> str:
     )
 
 
+def _count(text: str) -> None:
+    """The parser in C refuses too many values at once, where the one in Python would take many seconds."""
+    depth = values = 0
+    with suppress(yaml.YAMLError):  # the other parser says more about it
+        for event in yaml.parse(text, yaml.CBaseLoader):
+            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+            values += isinstance(event, yaml.NodeEvent)
+            if values > MAX_CONFIG_VALUES or depth > MAX_CONFIG_DEPTH + 1:
+                raise UserError(TOO_MANY if values > MAX_CONFIG_VALUES else TOO_DEEP)
+
+
 def _check(node: yaml.Node, depth: int, values: Iterator[int]) -> None:
     """The manual's limits, with aliases written out, before any of the document is built."""
     if depth > MAX_CONFIG_DEPTH:
         raise UserError(TOO_DEEP)
     if next(values) > MAX_CONFIG_VALUES:
-        raise UserError(f"With its aliases it holds more than {MAX_CONFIG_VALUES:,} values. Use fewer.")
+        raise UserError(TOO_MANY)
     if not isinstance(node, yaml.ScalarNode):
         for child in itertools.chain(*node.value) if isinstance(node, yaml.MappingNode) else node.value:
             _check(child, depth + 1, values)

@@ -22,7 +22,7 @@ from deep_hpmd.envs.layers import layers, without
 from deep_hpmd.envs.records import recorded, set_aside
 from deep_hpmd.envs.reward import OwnReward, read_reward
 from deep_hpmd.envs.spaces.codec import ENCODING_OPTIONS, SHOWN, Codec
-from deep_hpmd.errors import UserError, one_line
+from deep_hpmd.errors import UserError, one_line, uninstalled
 from deep_hpmd.hpmd.protocols import FiniteMDP
 
 Env = gymnasium.Env  # for the layers above, which do not import Gymnasium
@@ -224,9 +224,7 @@ def _make(name: str, kwargs: dict[str, Any], folder: str) -> Env:
 
 def _register_control_suite(folder: str) -> None:
     if not all(map(find_spec, ("dm_control", "shimmy"))):
-        raise UserError(
-            "DeepMind Control is missing. Install the extra: pip install 'deep-hpmd[dm_control]'."
-        )
+        raise uninstalled("DeepMind Control", "dm-control shimmy")
     with warnings.catch_warnings():  # it looks for a renderer as it is imported, and training needs none
         warnings.filterwarnings("ignore", module="glfw")
         import_module("shimmy", folder)

@@ -6,7 +6,9 @@ import functools
 import itertools
 import os
 import pickle
+import secrets
 import signal
+import socket
 import sys
 import threading
 import time
@@ -25,7 +27,6 @@ from deep_hpmd.system import variables_set
 RENDEZVOUS, INTERFACE = "DEEP_HPMD_RENDEZVOUS", "GLOO_SOCKET_IFNAME"
 JOINING_SECONDS = 600.0
 LINGERING_SECONDS = 10.0  # that a rank stays after a signal, or after its time is up, for rank 0 to save
-_ATTEMPT = ("SLURM_JOB_ID", "SLURM_STEP_ID", "SLURM_RESTART_COUNT", "TORCHELASTIC_RESTART_COUNT")
 
 Worker = Callable[[Any], Any]  # from a request to its answer
 
@@ -54,8 +55,7 @@ class Ranks:
 
     def serve(self) -> NoReturn:
         """Answer rank 0 until its process ends."""
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, _exit_after_grace)
+        _exit_after_signals()
         torch.set_num_threads(1)
         workers: dict[int, Any] = {}
         try:
@@ -140,8 +140,7 @@ def join() -> Ranks:
     try:
         timeout = timedelta(seconds=JOINING_SECONDS)
         store = next(distributed.rendezvous(url, rank, size, timeout=timeout))[0]
-        # The store may outlast an attempt, and still hold the addresses of its dead ranks.
-        store = distributed.PrefixStore("/".join(found.get(name, "") for name in _ATTEMPT), store)
+        store = distributed.PrefixStore(_attempt(store, rank, size), store)
         with variables_set(loopback):
             distributed.init_process_group("gloo", store=store, rank=rank, world_size=size, timeout=timeout)
     except (RuntimeError, ValueError) as error:
@@ -154,6 +153,29 @@ def join() -> Ranks:
         ranks.serve()
     atexit.register(ranks.leave)
     return ranks
+
+
+def _attempt(store: distributed.Store, rank: int, size: int) -> str:
+    """A new name that all living ranks agree on.
+
+    The store may outlast an attempt, and still hold the keys of its dead ranks. Each node counts restarts for
+    itself, so the counts cannot tell attempts apart. Rank 0 answers each rank under a token that is new.
+    """
+    token, deadline = secrets.token_hex(8), time.monotonic() + JOINING_SECONDS
+    if rank:
+        store.set(f"asks/{rank}", token)
+        name = store.get(f"answer/{token}").decode()
+        store.add(f"joined/{name}", 1)
+        return name
+    answered = set[str]()
+    while store.add(f"joined/{token}", 0) < size - 1:
+        for asked in {store.get(f"asks/{other}").decode() for other in range(1, size)} - answered:
+            store.set(f"answer/{asked}", token)
+            answered.add(asked)
+        if time.monotonic() > deadline:
+            raise RuntimeError("not all have come")
+        time.sleep(0.05)
+    return token
 
 
 def _answer(workers: dict[int, Any], verb: str, name: int, message: bytes) -> Any:
@@ -178,7 +200,25 @@ def _dumps(value: Any) -> bytes:
         return cloudpickle.dumps(value)
 
 
-def _exit_after_grace(*_: object) -> None:
-    timer = threading.Timer(LINGERING_SECONDS, os._exit, [1])
-    timer.daemon = True
-    timer.start()
+def _exit_after_signals() -> None:
+    """In a thread, because Python runs no handler while the main one waits inside gloo."""
+    stopping, ends = (signal.SIGINT, signal.SIGTERM), socket.socketpair()
+
+    def watch() -> None:
+        while ends[0].recv(1)[0] not in stopping:
+            pass
+        time.sleep(LINGERING_SECONDS)
+        os._exit(1)
+
+    def restore() -> None:  # a process that the environment forks is stopped as usual, and stops no rank
+        signal.set_wakeup_fd(-1)
+        for number in stopping:
+            signal.signal(number, signal.SIG_DFL)
+
+    if sys.platform != "win32":
+        os.register_at_fork(after_in_child=restore)
+    ends[1].setblocking(False)
+    signal.set_wakeup_fd(ends[1].fileno())
+    for number in stopping:
+        signal.signal(number, lambda *_: None)
+    threading.Thread(target=watch, daemon=True).start()

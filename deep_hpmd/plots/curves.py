@@ -92,7 +92,8 @@ def group(runs: list[Logged], labels: list[str] | None = None) -> dict[str, list
         groups.setdefault(", ".join(parts) or f"method={run.settings['method']}", []).append(run)
     if labels and not len(groups) == len(labels) == len(set(labels)):
         raise UserError(f"Give {len(groups)} different --labels, in this order: {'; '.join(groups)}.")
-    return dict(zip(labels or groups, groups.values(), strict=True))
+    plain = [label.replace("$", r"\$") for label in groups]  # a setting's text is no formula
+    return dict(zip(labels or plain, groups.values(), strict=True))
 
 
 def _order(value: Any) -> tuple[bool, Any]:

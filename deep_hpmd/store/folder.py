@@ -16,16 +16,18 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any, Self
 
-from filelock import FileLock, Timeout
+from filelock import FileLock
 from torch import Tensor
 
 from deep_hpmd.config.schema import Config
 from deep_hpmd.data.journal import Journal
 from deep_hpmd.data.step import Step
+from deep_hpmd.durable import make_durable
 from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.errors import Interrupted, UserError, damaged, reading, writing
 from deep_hpmd.store.checkpoint import Checkpoint, pack_tensors, pack_tree, unpack_tensors, unpack_tree
 from deep_hpmd.store.events import EventFile
+from deep_hpmd.store.lock import locked
 from deep_hpmd.store.reading import (
     CONFIG,
     FORMAT_VERSION,
@@ -259,13 +261,8 @@ class RunFolder:
             self._event_file()
 
     def _acquire(self) -> None:
-        # The operating system releases this lock when its holder dies.
-        self._lock = FileLock(self.path / ".lock", thread_local=False)
         with writing(self.path):
-            try:
-                self._lock.acquire(timeout=0)
-            except Timeout:
-                raise UserError(f"{self.path} is in use by a live run. Wait for it, or stop it.") from None
+            self._lock = locked(self.path)
 
     def _verify(self) -> None:
         """Refuse a newer format, and files that are not as they were when the checkpoint was saved."""
@@ -370,7 +367,7 @@ def _once_free(change: Callable[[Any], object], argument: object) -> None:
 
 def _sync_file(path: Path) -> None:
     with path.open("rb+") as file:
-        os.fsync(file.fileno())
+        make_durable(file.fileno())
 
 
 def _sync_folder(path: Path) -> None:
@@ -378,4 +375,4 @@ def _sync_folder(path: Path) -> None:
     with suppress(OSError), ExitStack() as stack:
         descriptor = os.open(path, os.O_RDONLY)
         stack.callback(os.close, descriptor)
-        os.fsync(descriptor)
+        make_durable(descriptor)

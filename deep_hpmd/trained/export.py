@@ -3,6 +3,7 @@
 import io
 import json
 import logging
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -17,7 +18,7 @@ from torch.utils._pytree import tree_map
 from deep_hpmd.assembly.task import TaskInfo
 from deep_hpmd.config.schema import Config
 from deep_hpmd.data.logs.nests import leaves
-from deep_hpmd.errors import UserError
+from deep_hpmd.errors import UserError, uninstalled
 from deep_hpmd.hpmd import keys
 from deep_hpmd.system import replacing
 
@@ -27,7 +28,7 @@ Greedy = Callable[[Tensor, Tensor | None], Tensor]
 def save(greedy: Greedy, task: TaskInfo, config: Config, path: Path) -> None:
     onnx = path.suffix.lower() == ".onnx"
     if onnx and not all(map(find_spec, ("onnx", "onnxscript"))):
-        raise UserError("ONNX export needs onnxscript. Install the extra: pip install 'deep-hpmd[onnx]'.")
+        raise uninstalled("ONNX export", "onnx onnxscript")
     names = {
         "observations": list(config.data.observations) or _names(task.codec.blank_observations(1)),
         "actions": list(config.data.actions) or _names(task.codec.blank_actions(1)),
@@ -70,7 +71,13 @@ def _as_onnx(program: torch.export.ExportedProgram, task: TaskInfo, metadata: di
     outputs = [name for name, _ in leaves("actions", codec.blank_actions(1))] + ["next_state"] * remembers
     try:
         with _quiet():
-            converted = torch.onnx.export(program, input_names=inputs, output_names=outputs, verbose=False)
+            converted = torch.onnx.export(
+                program,
+                input_names=inputs,
+                output_names=outputs,
+                verbose=False,
+                custom_translation_table={torch.ops.aten.cos.default: _cosine},
+            )
     except torch.onnx.OnnxExporterError as error:
         raise UserError(
             "This policy computes something that ONNX cannot express. Export it as .pt2."
@@ -79,6 +86,16 @@ def _as_onnx(program: torch.export.ExportedProgram, task: TaskInfo, metadata: di
     ClearMetadataAndDocStringPass()(converted.model)  # its stack traces have this machine's paths
     converted.model.metadata_props.update(metadata)
     return converted.model_proto.SerializeToString()
+
+
+def _cosine(x: Any) -> Any:
+    """As a sine, since only the newest runtimes have a cosine in float64."""
+    import onnx_ir
+    import onnxscript
+
+    op: Any = onnxscript.opset18
+    quarter = op.Constant(value=onnx_ir.tensor(math.pi / 2, onnx_ir.DataType.DOUBLE))
+    return op.Sin(op.Add(x, op.CastLike(quarter, x)))
 
 
 @contextmanager

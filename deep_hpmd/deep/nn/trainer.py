@@ -100,7 +100,8 @@ class Trainer:
                 self.means[i], self.squares[i] = turn @ self.means[i], turn.square() @ self.squares[i]
 
     def _joined(self, weights: Weights) -> list[Tensor]:
-        return [torch.cat([weights[key] for key in keys]) for keys in self._keys]
+        """Contiguous, because fused Adam on CUDA refuses a gradient whose strides are not its moments'."""
+        return [torch.cat([weights[key] for key in keys]).contiguous() for keys in self._keys]
 
     def _bind(self) -> None:
         def views(blocks: list[Tensor]) -> Weights:
