@@ -12,12 +12,15 @@ from toys import TINY, tiny
 
 import deep_hpmd
 from deep_hpmd.cli import main
+from deep_hpmd.config.schema import Config
+from deep_hpmd.data.log_settings import DataSettings
 from deep_hpmd.data.logs import Choices
 from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.envs.spaces.logged import as_space
 from deep_hpmd.envs.spaces.stored import space_from_json, space_to_json
 from deep_hpmd.errors import UserError
 from deep_hpmd.store.upgrade.text import upgraded_task
+from deep_hpmd.training.given_steps import Columns
 
 NAMES = {"observations": ["temp", "pressure"], "actions": ["valve"], "reward": "score", "discrete": True}
 
@@ -46,6 +49,19 @@ def test_more_logs_are_matched_by_name_through_any_chain_of_runs():
 
     released = json.loads((first.dir / "task.json").read_text()) | {"format_version": 2, "columns": None}
     assert upgraded_task(released)["columns"] == {"labels": {"valve": ["high", "low", "off"]}}
+
+
+def test_columns_that_are_numbers_may_be_named_again_on_resuming():
+    Path("a.csv").write_text("20,0,0\n21,1,0\n23,0,0\n")
+    data = {"path": ["a.csv"], "observations": [0], "actions": [1], "reward": 2}
+    run = tiny(None, data=data, iterations=0)
+    assert deep_hpmd.train(resume=run.dir, data=data).transitions().observations.tolist() == [[20], [21]]
+
+
+def test_ranges_follow_their_actions_and_a_renamed_column_keeps_its_place():
+    given = DataSettings(observations=["b", "new"], actions=["v", "u"], low=[5, 0], high=[9])
+    found = Columns(["a", "b"], ["u", "v"]).matched(Config(data=given)).data
+    assert found == DataSettings(observations=["new", "b"], actions=["u", "v"], low=[0, 5], high=[9])
 
 
 def test_choices_keep_their_values_and_costs_reach_the_journal():

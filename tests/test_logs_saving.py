@@ -176,6 +176,7 @@ def days():
         part.to_csv(Path("days", name), index=False)
     Path("days/~$9.xlsx").write_text("a lock")
     Path("days/11.csv").touch()
+    frame()[:0].to_csv("days/0.csv", index=False)
     return "days"
 
 
@@ -183,7 +184,9 @@ class Stream:
     """What Polars and DuckDB hand over."""
 
     def __arrow_c_stream__(self, schema=None):
-        return with_column("batch", pa.array(frame()["batch"], pa.large_string())).__arrow_c_stream__(schema)
+        codes, labels = (pa.array(x) for x in frame()["batch"].factorize())
+        batch = pa.DictionaryArray.from_arrays(codes, pa.array(labels.to_pylist(), pa.string_view()))
+        return with_column("batch", batch).__arrow_c_stream__(schema)
 
 
 SOURCES = {
@@ -225,7 +228,9 @@ def test_dates_and_times_in_columns_of_their_own():
 
 def test_without_a_header_columns_are_numbers():
     frame().to_csv("log.csv", sep=";", decimal=",", index=False, header=False)
-    assert_is_the_table("log.csv", observations=[2, 3], actions=[4], reward="5", episode="1", terminated="6")
+    assert_is_the_table(
+        "log.csv", observations=["2", "3"], actions=["4"], reward="5", episode="1", terminated="6"
+    )
 
 
 @pytest.mark.parametrize(

@@ -49,7 +49,7 @@ def linked(logs):
 
 ODDITIES = {
     "minus sign": CLEAN.replace(",-", ",\N{MINUS SIGN}"),
-    "accounts": CLEAN.replace("-1.5", "(1.5)").replace("-2.5", "-$2.5").replace("0.25", "0.25 %"),
+    "accounts": CLEAN.replace("-1.5", "(1.5)").replace("-2.5", "$2.5-").replace("0.25", "0.25 %"),
     "rows end with a separator": HEADER + "".join(ROWS).replace("\n", ",\n"),
     "header ends with a separator": CLEAN.replace("note", "note,"),
     "line breaks in cells": CLEAN.replace(",x", ',"a,\nb"').replace("flow rate", '"flow\nrate"'),
@@ -90,9 +90,9 @@ def test_the_report_and_the_spaces():
         ("# of parts,u\n1,0\n2,0\n4,0\n", {"observations": ["# of parts"]}),
         ("#,x,u\n1,1,0\n2,2,0\n3,4,0\n", {}),
         ("x,X,u\n7,1,0\n7,2,0\n7,4,0\n", {"observations": ["X"]}),
-        ("1,0\n2,0\n4,0\n", {"observations": [0], "actions": [1]}),
-        ("0,1\n1,0\n2,0\n4,0\n", {"observations": [0], "actions": [1]}),
-        ("when,2,1\n5,0,1\n6,0,2\n7,0,4\n", {"observations": [1], "actions": [2]}),
+        ("1,0\n2,0\n4,0\n", {"observations": ["0"], "actions": ["1"]}),
+        ("0,1\n1,0\n2,0\n4,0\n", {"observations": ["0"], "actions": ["1"]}),
+        ("when,2,1\n5,0,1\n6,0,2\n7,0,4\n", {"observations": ["1"], "actions": ["2"]}),
         ("x,u" + ",Plant.Area1.Tag" * 9000 + "".join(f"\n{x},0" + ",1" * 9000 for x in (1, 2, 4)), {}),
     ],
     ids=["savetxt", "hash", "numbered", "case", "no header", "counting header", "channels", "wide"],
@@ -122,6 +122,10 @@ def test_no_step_reaches_across_a_short_line_a_header_or_a_row_without_an_episod
 def test_a_last_row_with_a_label_or_of_sums_is_no_step(last):
     logs = read("n,x,u\n" + "".join(f"{i},{10 + i},0\n" for i in range(5)) + last)
     assert (pairs(logs)[-1], logs.report.dropped["a row of totals"]) == ((13, 14), 1)
+
+
+def test_a_last_row_that_only_lacks_its_first_cell_is_kept():
+    assert pairs(read("n,x,u\n7,0,0\n,1,0\n")) == [(0, 1)]
 
 
 ROW = st.tuples(st.sampled_from("AB"), *[st.sampled_from([False, False, False, True])] * 4)
@@ -185,6 +189,7 @@ def test_what_is_ambiguous_is_settled_by_another_cell_or_by_the_remedy(monkeypat
     monkeypatch.setattr(text, "BATCH_CHARACTERS", 12)
     assert pairs(read("x;u\n1,250;0\n1,375;0\n1,500;0,5\n"))[0] == (1.25, 1.375)
     assert pairs(read("x;u\n1.250;0\n1.375;0\n1.500;0,5\n"))[0] == (1250, 1375)
+    assert pairs(read("x\tu\n1.250\t0\n1.375.000\t0\n")) == [(1250, 1_375_000)]
     assert pairs(read("x,u\n1.250,0\n1.375,0\n")) == [(1.25, 1.375)]
     for comma, wanted in ((True, (1.25, 1.375)), (False, (1250, 1375))):
         assert pairs(read("x;u\n1,250;0\n1,375;0\n", decimal_comma=comma)) == [wanted]
@@ -288,8 +293,9 @@ REFUSED = {
     "no tag 'u'. Name one of: 'x, y'": ("time,n,v\n0,x,1\n0,y,1\n", {"tag": "n", "value": "v"}),
     "2 columns called 'x'": ("x,x,u\n0,0,0\n", {}),
     "is empty": ("\n", {}),
-    "no whole row below its header": ("x,u\n", {}),
+    "no row with as many cells as its header": ("x,u\n", {}),
     "2: missing reading in u": ("x,u\n0,\n1,\n2,\n", {}),
+    "No reading in t: 'soon' (1).": ("t,x,u\nsoon,0,0\n", {"time": "t", "every": "1"}),
     "columns need naming": (CLEAN, {"actions": []}),
     "Give data.time": ("x,u\n0,0\n", {"every": "1s"}),
     "data.every cannot be '1 fortnight'": (CLEAN, {"every": "1 fortnight"}),

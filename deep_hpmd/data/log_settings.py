@@ -11,8 +11,8 @@ class DataSettings:
     path: str | list[str] | None = setting(
         None, "Files, a folder, a pattern or `minari:ID`; `data=` sets it."
     )
-    observations: list[Any] = setting(list, "A table's columns of what was observed.", single=True)
-    actions: list[Any] = setting(list, "Its columns of the action then taken.", single=True)
+    observations: list[str] = setting(list, "A table's columns of what was observed.", single=True)
+    actions: list[str] = setting(list, "Its columns of the action then taken.", single=True)
     reward: str | None = setting(None, "Its column of the reward that followed.")
     cost: str | None = setting(None, "Its column of the cost that followed.")
     episode: str | None = setting(None, "Its column that labels the episodes.")
@@ -30,10 +30,6 @@ class DataSettings:
     discrete: bool = setting(False, "Whether the actions are choices.")
     low: list[Any] = setting(list, "The least of each action, if not the least logged.", single=True)
     high: list[Any] = setting(list, "The most of each action, if not the most logged.", single=True)
-
-    def __post_init__(self) -> None:
-        for name in ("observations", "actions"):  # without a header, they are given as numbers
-            object.__setattr__(self, name, list(map(str, getattr(self, name))))
 
     @property
     def quantities(self) -> list[str]:

@@ -44,12 +44,17 @@ class Columns:
             others = [name for name in new if name not in old]
             return [name if name in new or not others else others.pop(0) for name in old]
 
-        data = config.data
-        observations, actions = (
-            ordered(data.observations, self.observations),
-            ordered(data.actions, self.actions),
+        data, actions = config.data, ordered(config.data.actions, self.actions)
+        low, high = (
+            [ends[data.actions.index(name)] for name in actions]
+            if actions and len(ends) == len(actions)
+            else ends
+            for ends in (data.low, data.high)
         )
-        return replace(config, data=replace(data, observations=observations, actions=actions))
+        observations = ordered(data.observations, self.observations)
+        return replace(
+            config, data=replace(data, observations=observations, actions=actions, low=low, high=high)
+        )
 
 
 def read_data(config: Config, objects: dict[str, Any], known: Columns) -> tuple[Logs, Columns]:

@@ -15,7 +15,7 @@ def regroup(readings: Readings, series: Series, settings: DataSettings) -> None:
     if (time := readings.time) is None:
         raise UserError(f"data.every and data.tag need the times of {readings.source}. Give data.time.")
     readings.drop(f"missing reading in {readings.clock}", np.isnan(time))
-    rows = np.flatnonzero(readings.usable)
+    rows = readings.remaining()
     rows = rows[::-1] if np.sign(np.diff(time[rows])).sum() < 0 else rows
     # An episode's label is held too, and is -1 before the first.
     labels = readings.episode[rows]
@@ -36,7 +36,9 @@ def regroup(readings: Readings, series: Series, settings: DataSettings) -> None:
         inside, during = slots <= last[episode], offsets[episode] + np.floor(elapsed + SLACK).astype(int)
         grid = starts[owners] + every * (np.arange(len(owners)) - offsets[owners])
         silence = np.diff(elapsed, prepend=0).max(initial=0)
-        note = f"Readings were held, to make {len(grid):,} rows. The longest silence is {silence:,.0f} steps."
+        note = (
+            f"Readings were held, to make {len(grid):,} rows. The longest silence, in steps: {silence:,.0f}."
+        )
     else:
         new = begins | (np.diff(time[order], prepend=0) != 0)
         slots, owners, grid, inside = new.cumsum() - 1, episode[new], time[order][new], np.ones_like(new)

@@ -169,7 +169,7 @@ def narrowed(values: np.ndarray) -> np.ndarray:
 
 def simple(cells: pa.Array) -> pa.Array:
     cells = cells.storage if isinstance(cells, pa.ExtensionArray) else cells
-    cells = cells.dictionary_decode() if pa.types.is_dictionary(cells.type) else cells
+    cells = simple(cells.dictionary).take(cells.indices) if pa.types.is_dictionary(cells.type) else cells
     return cells.cast(pa.string()) if str(cells.type) in ("large_string", "string_view", "null") else cells
 
 
@@ -193,10 +193,13 @@ def _plain(cells: pa.Array) -> pa.Array:
     if not (odd := pc.invert(pc.match_substring_regex(text, PLAIN)).fill_null(False)).true_count:
         return text
     tidy = pc.replace_substring(pc.utf8_normalize(text.filter(odd), "NFKC"), "\N{MINUS SIGN}", "-")
-    tidy = pc.replace_substring_regex(tidy, r"^\((.*)\)$", r"-\1")  # as accountants write
+    tidy = pc.replace_substring_regex(tidy, r"^\((.*)\)$|^(.*\d)-$", r"-\1\2")  # as accountants write
     tidy = pc.replace_substring_regex(tidy, r"^'|\s*[%$€£]\s*|^\s+|\s+$", "")
-    for group, mark in ("[, '’]", "."), ("[. '’]", ","):  # noqa: RUF001
+    for thousands, mark in (",", "."), (".", ","):
+        group = f"[{thousands} '\N{RIGHT SINGLE QUOTATION MARK}]"
         grouped = pc.match_substring_regex(tidy, rf"^[+-]?[1-9]\d{{0,2}}({group}\d{{3}})+([{mark}]\d*)?$")
         grouped = pc.and_not(grouped, pc.match_substring_regex(tidy, THREE_DIGITS))
-        tidy = pc.if_else(grouped, pc.replace_substring_regex(tidy, group, ""), tidy)
+        # 1.234.567 shows the decimal mark too, though it has none.
+        marked = pc.replace_substring_regex(tidy, rf"([{thousands}]\d{{3}})$", rf"\1{mark}0")
+        tidy = pc.if_else(grouped, pc.replace_substring_regex(marked, group, ""), tidy)
     return pc.replace_with_mask(text, odd, pc.if_else(pc.match_substring_regex(tidy, PLAIN), tidy, None))

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from deep_hpmd.data.log_settings import DataSettings
-from deep_hpmd.data.logs.numbers import EMPTY, Column, Marks, coded
+from deep_hpmd.data.logs.numbers import EMPTY, Column, Marks, coded, simple
 from deep_hpmd.data.logs.sheet import Sheet, place_of
 from deep_hpmd.data.logs.spaces import Labels
 from deep_hpmd.data.logs.times import Clock, find_times, parts_of
@@ -34,6 +34,16 @@ class Readings:
         """A row is counted under the first reason that holds for it."""
         self.dropped[reason] += int((self.usable & rows).sum())
         self.usable &= ~rows
+
+    def remaining(self) -> np.ndarray:
+        """The usable rows. That there is none is refused."""
+        if not self.usable.any():
+            reasons = "; ".join(f"{count:,}: {reason}" for reason, count in (+self.dropped).items())
+            raise UserError(
+                f"No row of {self.source} makes a step ({reasons}). {' '.join(self.notes[:1])}\n"
+                "Check the columns that were named. If they are logged at different times, give data.every."
+            )
+        return np.flatnonzero(self.usable)
 
     def note(self, name: str, unread: Counter[str]) -> None:
         self.notes += [f"No reading in {name}: {_listed(unread)}."] * bool(unread)
@@ -75,7 +85,8 @@ class Reader:
             if self.clock:
                 self.clock.add([cells[name] for name in self.times])
             self.cut += [self.rows + row for row in batch.cut]
-            self.rows, tail = self.rows + len(batch.cells[0]), [*tail, *map(str, batch.cells[-1][-2:])][-2:]
+            self.rows, leading = self.rows + len(batch.cells[0]), simple(batch.cells[-1][-2:])
+            tail = [*tail, *(x.as_py() or "" if x.type == pa.string() else "" for x in leading)][-2:]
         if tail:  # a word below numbers, in a first column that is no quantity
             worded = re.fullmatch(r"\s*\d.*\n\s*[^\W\d].*", "\n".join(tail))
             self.ends[self.rows] = bool(worded) and 0 not in places[: len(names) - len(self.times)]
@@ -85,7 +96,7 @@ class Reader:
     def readings(self, source: str) -> Readings:
         """All but the values."""
         if not (rows := self.rows):
-            raise UserError(f"{source} has no whole row below its header. Export it again.")
+            raise UserError(f"{source} has no row with as many cells as its header. Export it again.")
         settings, thousands = self.settings, self.marks.of_thousands(self.european)
         pa.default_memory_pool().release_unused()
         for column in self.columns.values():
@@ -120,9 +131,8 @@ class Reader:
             if settings.tag:
                 codes, seen = self.texts[settings.tag]
                 among &= np.frombuffer(codes, np.int32) == place_of(name, list(seen), source, "tag")
-            cells = (self.columns[settings.value] if settings.value else self.columns.pop(name)).readings(
-                among, settings.missing
-            )
+            column = self.columns[settings.value] if settings.value else self.columns.pop(name)
+            cells = column.readings(among, settings.missing)
             cells.read_flags()
             if choices:
                 readings.labels[name] = cells.read_choices(name, settings.missing, labels.get(name))

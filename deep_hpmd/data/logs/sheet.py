@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from deep_hpmd.errors import UserError
 
-HEAD_ROWS, BATCH_ROWS = 200, 16_384  # the header is in the head
+HEAD_ROWS, BATCH_ROWS = 400, 16_384  # the header is in the head
 Rows = list[list[str]]
 
 

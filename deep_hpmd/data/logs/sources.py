@@ -83,21 +83,20 @@ def _in_workbook(path: Path, names: Sequence[str], count: Count) -> list[Sheet]:
         if sum(member.file_size for member in archive.infolist()) > LARGEST_BOOK:
             raise UserError(f"{path} unpacks to over {LARGEST_BOOK:,} bytes. Save the sheet as CSV.")
 
-    def rows(sheet: Any, **bounds: int) -> Iterator[list[str]]:
-        return (list(map(_as_text, row)) for row in sheet.iter_rows(values_only=True, **bounds))
-
-    def batches(name: str, sheet: Any, first: int, places: list[int]) -> Iterator[Batch]:
-        filled = filter(any, rows(sheet, min_row=first, max_col=max(places) + 1 + HEAD_ROWS))
-        while chunk := [[row[i] for i in places] for row in islice(filled, BATCH_ROWS)]:
+    def batches(name: str, rows: Callable[[], Iterator[Any]], places: list[int]) -> Iterator[Batch]:
+        filled = (row for row in rows() if row.count(None) < len(row) and any(map(_as_text, row)))
+        while chunk := [[_as_text(row[i]) for i in places] for row in islice(filled, BATCH_ROWS)]:
             count(len(chunk))
             yield Batch([pa.array(cells) for cells in zip(*chunk, strict=True)], lambda _: name)
 
     found = []
     for sheet in openpyxl.load_workbook(io.BytesIO(path.read_bytes()), True, data_only=True).worksheets:
         sheet.reset_dimensions()  # which some programs write wrongly
-        if any(map(any, head := list(rows(sheet, max_row=2 * HEAD_ROWS)))):
+        head = [list(map(_as_text, row)) for row in islice(sheet.values, HEAD_ROWS)]
+        if any(map(any, head)):
             (fit, header, skipped), name = find_header(head, names), f"{path}, sheet {sheet.title}"
-            read = partial(batches, name, sheet, skipped + 1)
+            rows = partial(sheet.iter_rows, skipped + 1, max_col=len(header), values_only=True)
+            read = partial(batches, name, rows)
             found.append((fit[0], Sheet(name, header, list(filter(any, head[skipped:])), read)))
     return [sheet for fit, sheet in found if fit == max(fit for fit, _ in found)]
 

@@ -56,10 +56,7 @@ def _select(readings: Readings, settings: DataSettings) -> tuple[np.ndarray, ...
         readings.drop(f"missing reading in {name}", rows)
     for reason, rows in ({"the next row has a missing reading": blind} | apart).items():
         readings.drop(reason, rows & ~ended)
-    if not kept.any():
-        reasons = "; ".join(f"{count:,}: {reason}" for reason, count in (+readings.dropped).items())
-        remedy = "Check the columns that were named. If they are logged at different times, give data.every."
-        raise UserError(f"No row of {readings.source} makes a step ({reasons}).\n{remedy}")
+    readings.remaining()
     # Where nothing is observed after termination, nothing is bootstrapped from there either.
     following = np.where(~ended | (closed & ~blind), np.roll(order, -1), order)
     return order[kept], following[kept], ended[kept], (ended | ~np.append(kept[1:], False))[kept]

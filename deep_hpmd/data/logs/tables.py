@@ -38,7 +38,7 @@ def read_table(
     if not (sheets := open_sheets(source, settings.columns, count)):
         raise UserError(f"{source} is empty. Export it again.")
     name = sheets[0].name + f" and {len(sheets) - 1:,} more, up to {sheets[-1].name}" * (len(sheets) > 1)
-    reader = Reader(sheets[0], settings)
+    reader = Reader(max(sheets, key=lambda sheet: len(sheet.sample[:20])), settings)
     for sheet in sheets:
         reader.add(sheet)
     series = reader.series(readings := reader.readings(name), labels)

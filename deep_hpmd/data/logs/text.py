@@ -17,7 +17,8 @@ from deep_hpmd.data.logs.sheet import HEAD_ROWS, Batch, Rows, Sheet, bare, find_
 from deep_hpmd.errors import UserError
 
 SEPARATORS = ("\t", ";", "|", ",", "  ", " ")  # a comma may be a decimal mark, so others come first
-BATCH_CHARACTERS, LONGEST_CELL, LONGEST_LINE = 2**20, 2**16, 2**22
+HEAD_CHARACTERS = BATCH_CHARACTERS = 2**20
+LONGEST_CELL, LONGEST_LINE = 2**16, 2**22
 Opener = Callable[[], Any]  # gives the file's bytes as a stream
 
 
@@ -32,7 +33,7 @@ def open_text(name: str, opener: Opener, names: Sequence[str], count: Callable[[
     """The sheet, unless the file is empty. `count` is told of its rows before any is parsed."""
     _survey(name, opener, count)
     with _decoded(opener) as file:
-        head = "".join(file.readlines(BATCH_CHARACTERS)[: 2 * HEAD_ROWS])
+        head = "".join(file.readlines(HEAD_CHARACTERS)[:HEAD_ROWS])
     splits = {separator: _split(head, separator) for separator in SEPARATORS}
     found = {key: find_header(rows, names) for key, (rows, _) in splits.items() if any(map(any, rows))}
     if not found:
@@ -106,7 +107,7 @@ def _parse(
     name: str, above: int, text: str, separator: str, widths: Sequence[int], places: list[int]
 ) -> Batch:
     def line(at: int) -> str:
-        return f"{name}, line {above + text.count(chr(10), 0, max(at, 0)) + 1}"
+        return f"{name}, line {above + text.count(chr(10), 0, at) + 1}"
 
     def place(cell: str) -> str:
         return line(found.start()) if (found := re.search(rf"(?<!\d){re.escape(cell)}(?!\d)", text)) else name

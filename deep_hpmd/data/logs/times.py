@@ -19,18 +19,7 @@ from deep_hpmd.data.logs.sheet import Sheet, fold
 from deep_hpmd.errors import UserError
 
 DAY = 86_400.0
-UNITS = {
-    "": 1,
-    "ms": 1e-3,
-    "s": 1,
-    "sec": 1,
-    "m": 60,
-    "min": 60,
-    "h": 3600,
-    "hour": 3600,
-    "d": DAY,
-    "day": DAY,
-}
+UNITS = {"": 1, "ms": 1e-3, "s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "d": DAY}
 DATE = r"([a-z]+,? )?(\w{1,9}[-./, ]+){2}\d{1,4}\.?|(19|20)\d{6}"
 DIGITS = r"^\s*((?:19|20)\d\d[01]\d[0-3]\d)[T_ -]?([012]\d)([0-5]\d)([0-5]\d)?(Z?)\s*$"
 # Without their minutes and seconds, a million times are few enough for dateutil, which is slow.
@@ -104,7 +93,8 @@ class Clock:
             if not guess:
                 date = dates[(abs(days[True] - days[False]) > 0).argmax()]
                 raise UserError(
-                    f"In {name}, {date!r} may have the day or the month first.\nGive data.day_first."
+                    f"In {name}, {date!r} may have the day or the month first.\n"
+                    "Give data.day_first=true or false."
                 )
             day_first = min(days, key=lambda order: np.nanmax(days[order]) - np.nanmin(days[order]))
         day, undated = days[bool(day_first)], np.isnan(days[False]).all()
