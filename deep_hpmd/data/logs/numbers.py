@@ -57,7 +57,7 @@ class Column:
         if (odd := ~(np.abs(values) <= np.finfo(np.float32).max)).any():
             values = np.where(odd, np.nan, values)
             self._rows.frombytes((np.flatnonzero(odd) + self._count).astype(np.int32).tobytes())
-            self._codes.frombytes(coded(cells.filter(odd), self.texts).tobytes())
+            self._codes.frombytes(coded(cells.filter(pa.array(odd)), self.texts).tobytes())
         self._parts.append(values if self.exact else narrowed(values))
         self._count += len(values)
 
