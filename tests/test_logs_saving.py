@@ -224,6 +224,8 @@ def test_dates_and_times_in_columns_of_their_own():
     table[::-1].to_csv("log.csv", index=False)
     for time in (None, ["day", "time"]):
         assert_is_the_table("log.csv", time=time)
+    table.loc[11, "day"] = "16/03/2024"
+    assert len(read_logs(table, DataSettings(**NAMES)).transitions) == len(STEPS) - 1
 
 
 def test_without_a_header_columns_are_numbers():

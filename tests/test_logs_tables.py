@@ -178,7 +178,7 @@ def test_only_rows_that_are_one_usual_interval_apart_make_a_step(times, name):
 
 
 def test_times_that_were_not_named_are_used_only_if_they_look_like_a_clock():
-    assert linked(read(timed(3, 2, 1, name="time"))) == [(2, 1), (1, 0)]
+    assert linked(read(timed(2, 1, 3, 2, 1, name="time"))) == [(4, 3), (3, 2), (1, 0)]
     assert linked(read(timed(3, 2, 1, name="time"), time=[])) == [(0, 1), (1, 2)]
     assert linked(read(timed(3, 2, 1, name="dwell time"))) == [(0, 1), (1, 2)]
     logs = read(timed(0, 1, 4, 14, 44, 144, name="time"))
