@@ -18,7 +18,7 @@ test: .venv/.installed-test
 
 # About a minute on two cores: the mathematics, settings, spaces, the folder, and tiny runs of each driver.
 QUICK := agent collector config design equations features finite_envs folder format_2 journal layouts \
-	logs_arrays logs_tables lookahead make masks mirror monitor policy reductions replay spaces state \
+	logs_arrays logs_saving logs_tables lookahead make masks mirror monitor policy reductions replay spaces state \
 	tabular theory train transitions world wrappers
 quick:
 	$(MAKE) test ARGS="$(QUICK:%=tests/test_%.py)"

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from deep_hpmd.durable import make_durable
 from deep_hpmd.errors import UserError
 
 
@@ -25,7 +26,7 @@ def replacing(path: Path) -> Iterator[Path]:
             shutil.copymode(target, draft)
         yield draft
         with draft.open("rb+") as file:  # some file systems report a full disk only now
-            os.fsync(file.fileno())
+            make_durable(file.fileno())
         draft.replace(target)
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)

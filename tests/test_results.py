@@ -72,7 +72,7 @@ def test_catch_draws_its_ball_and_paddle():
         ("catch", "--episodes 0", "1 or more"),
         ("catch", "--video a.avi", ".mp4 or .gif"),
         ("catch", "--video run/config.yaml/a.gif", "Cannot write"),
-        ("catch", "--video a.gif", "deep-hpmd[video]"),
+        ("catch", "--video a.gif", "pip install imageio"),
         ("linear_mdp", "--video a.gif", "cannot render"),
     ],
 )

@@ -79,7 +79,8 @@ def _choices(override: Override) -> Iterable[Any]:
 
 def _quoted(key: str, value: str, sweep: bool) -> str:
     """Quote paths and other text that Hydra's grammar would refuse or take apart."""
-    if value == "null" or value.startswith(("'", '"', "choice(")):
+    files = key == "data.path" and value.startswith("[") and value.endswith("]")
+    if files or value == "null" or value.startswith(("'", '"', "choice(")):
         return value
     if key not in _TEXT and (re.search(r"[\[{(]", value) or (value.isascii() and "=" not in value)):
         return value

@@ -18,6 +18,7 @@ import numpy as np
 from deep_hpmd.data.repeats import Repeats
 from deep_hpmd.data.spec import Spec
 from deep_hpmd.data.step import IMPORTED, SIGNALS, Step, by_field
+from deep_hpmd.durable import make_durable
 from deep_hpmd.errors import damaged, reading, writing
 
 # A record's last byte. It is never 0, not even with one bit flipped, so it shows that the record is whole.
@@ -186,7 +187,7 @@ class JournalWriter(Journal):
         """Make the records survive a power cut too, and return how many that is."""
         records = self.records
         with writing(self.path.parent):
-            os.fsync(self._file.fileno())
+            make_durable(self._file.fileno())
         return records
 
     def close(self) -> None:
@@ -226,7 +227,7 @@ def begin_journal(path: Path, spec: Spec, steps: Step) -> None:
         with (partial := path.with_suffix(".partial")).open("wb") as file:
             file.write(records.view(np.uint8).data)
             file.flush()
-            os.fsync(file.fileno())
+            make_durable(file.fileno())
         partial.replace(path)
 
 

@@ -23,6 +23,7 @@ from deep_hpmd.errors import UserError, sendable
 from deep_hpmd.parallel.ranks import Ranks
 
 CLOSING_SECONDS = 5.0  # that a copy gets to close its environment
+MOST_WAITED = 63 if sys.platform == "win32" else None  # pipes, in one call of the system
 DIED = (
     "A copy of the environment died. Run with env.copies=1 to see why.\n"
     'On macOS and Windows, a script must call train under `if __name__ == "__main__":`.'
@@ -77,7 +78,7 @@ class Workers:
                 self._pipes[copy].send((move, argument))
         fault = None
         while self._busy:
-            for pipe in wait(list(self._busy)):
+            for pipe in wait(list(self._busy)[:MOST_WAITED]):
                 copy = self._busy.pop(pipe)
                 try:
                     answer = self._pipes[copy].recv()

@@ -17,7 +17,7 @@ import numpy as np
 from deep_hpmd.errors import UserError
 from deep_hpmd.system import replacing, variables_set
 
-INSTALL = "Install the extra: pip install 'deep-hpmd[video]'."
+INSTALL = "Run: pip install imageio imageio-ffmpeg pygame-ce"
 GIF_RATE = 50  # frames a second, above which viewers slow a GIF down
 TRY_OPENGL = "import mujoco; mujoco.Renderer(mujoco.MjModel.from_xml_string('<mujoco/>'), 8, 8).close()"
 

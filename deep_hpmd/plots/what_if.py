@@ -59,7 +59,7 @@ def draw(run: Run, steps: Transitions, episode: int | None, horizon: int, own: b
             panel.plot(times, truth, "k", label="real")
         if prediction is not None:
             panel.plot(times, prediction, "C1--", label="predicted")
-        panel.set_ylabel(title)
+        panel.set_ylabel(title, parse_math=False)
         panel.spines[["top", "right"]].set_visible(False)
     handed = [x.handed for x in stored_steps(run.dir, run.policy.task.codec)[shown]] if own else []
     _mark_limits(run, panels[: min(len(real), MOST_PANELS)], np.column_stack([*real.values()]), handed)

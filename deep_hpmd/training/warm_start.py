@@ -24,7 +24,7 @@ from deep_hpmd.trained.policy import TrainedPolicy
 from deep_hpmd.trained.run import Run, open_run
 from deep_hpmd.trained.stored import stored_steps, stored_task, transitions_of
 from deep_hpmd.training.controller import Controller
-from deep_hpmd.training.given_steps import as_steps, read_data
+from deep_hpmd.training.given_steps import Columns, as_steps, read_data
 
 FEWEST_ITERATIONS, MOST_ITERATIONS = 40, 1000  # and between those, the root of the number of steps
 
@@ -51,10 +51,12 @@ class WarmStart:
     def __post_init__(self) -> None:
         config, new = self.config, self.folder is None
         self._teaches = self.folder is None or not self.folder.has_initial()
-        self._logs = read_data(config, self.objects) if config.data.path and new else None
         self._run: Run | None = None
         if config.start and self._teaches:
             self._run = _old_run(config, self.objects)
+        self._logs, self.columns = None, Columns.of(self._run)
+        if config.data.path and new:
+            self._logs, self.columns = read_data(config, self.objects, self.columns)
         self.steps: Step | None = None
 
     @property
@@ -90,7 +92,7 @@ class WarmStart:
         """Bring the steps into the task's terms, and settle how long they are learned from."""
         if self.folder:
             return config
-        parts = []
+        config, parts = self.columns.matched(config), []
         if self._run:
             old = self._run.policy.task.codec
             if config.history == AUTO:  # pi_0 is to see all that the old policy does

@@ -17,6 +17,7 @@ from deep_hpmd.data.spec import Spec
 from deep_hpmd.data.window import Window
 from deep_hpmd.envs.spaces.fields import Field, fields_of, nest, to_numpy
 from deep_hpmd.envs.spaces.layout import Layout
+from deep_hpmd.envs.spaces.levels import Levels
 from deep_hpmd.envs.spaces.masks import NAMES, mask_columns
 from deep_hpmd.envs.spaces.stored import space_from_json, space_to_json
 from deep_hpmd.errors import MAX_JOINT_ACTIONS, UserError
@@ -276,6 +277,7 @@ class Codec:
         ends = np.stack([layout.whole - 1, np.ones_like(layout.whole, int)])
         parts = _split(layout.unpacked(np.arange(layout.width)) if layout.indexed else ends, self._controls)
         tables = [torch.from_numpy(f.actions(x)) for f, x in zip(self._controls, parts, strict=True)]
+        levels = {f.path: torch.tensor(f.space.table) for f in self._controls if isinstance(f.space, Levels)}
         reading = torch.from_numpy(np.eye(len(layout.whole))[layout.dimensions] * layout.ranks[:, None])
         starts = torch.from_numpy(np.concatenate([f.start + np.zeros(f.size) for f in self._fields]))
 
@@ -294,6 +296,9 @@ class Codec:
             parts = values.split([field.size for field in self._controls], 1)
             for field, part, ends in zip(self._controls, parts, tables, strict=True):
                 (low, high), part = ends.double(), part.reshape(-1, *field.shape)
+                if (table := levels.get(field.path)) is not None:
+                    actions.append(table[torch.arange(field.size).view(field.shape), part.long()])
+                    continue
                 actions.append((low + part if field.whole else low.lerp(high, (part + 1) / 2)).to(ends.dtype))
             return nest(self.action_space, iter(actions), batch.shape[:1])
 

@@ -10,6 +10,7 @@ import numpy as np
 from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete, Tuple
 from torch import Tensor
 
+from deep_hpmd.envs.spaces.levels import Levels
 from deep_hpmd.errors import MAX_OBSERVED, UserError
 
 MIN_IMAGE_SIDE = 5  # a smaller grid gains nothing from convolutions
@@ -36,6 +37,8 @@ class Field:
         if self.indexed:
             self.categories[:] = np.ravel(space.n if isinstance(space, Discrete) else space.nvec)
             self.high = self.categories - 1.0
+        elif isinstance(space, Levels):
+            self.high = np.array([len(own) - 1.0 for own in space.levels])
         elif isinstance(space, Box):
             # Many environments write the largest number of their dtype where they mean no bound.
             huge = 2**31 - 1 if self.whole else 1e30
@@ -95,17 +98,22 @@ class Field:
     def taken(self, array: np.ndarray, batch: tuple[int, ...], clip: bool) -> np.ndarray:
         """This field of actions, checked [*batch, size]: indices from 0, or numbers in the space's dtype."""
         columns = self.columns(array, batch)
+        if isinstance(self.space, Levels):
+            columns = self.space.indices(columns)
         if not self.whole:
             columns = (columns.clip(self.low, self.high) if clip else columns).astype(self.space.dtype)
         if (wrong := (columns < self.low) | (columns > self.high) | (self.whole & (columns % 1 != 0))).any():
             raise UserError(
-                f"{self.name} holds {columns[wrong][0]}, which is out of range. It must fit {self.space}."
+                f"{self.name} holds {array.reshape(wrong.shape)[wrong][0]}, which is out of range. "
+                f"It must fit {self.space}."
             )
         return columns - self.low if self.whole else columns
 
     def actions(self, values: np.ndarray) -> np.ndarray:
         """Actions [B, *shape] from indices or numbers in [-1, 1], [B, size]."""
-        if self.whole:
+        if isinstance(self.space, Levels):
+            values = self.space.table[np.arange(self.size), values.astype(np.int64)]
+        elif self.whole:
             values = values.astype(np.int64) + self.start + self.low.astype(np.int64)
         else:
             share = (values.astype(float) + 1) / 2

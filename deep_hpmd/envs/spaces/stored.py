@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete, Space, Tuple
 
+from deep_hpmd.envs.spaces.levels import Levels
+
 
 def space_to_json(space: Any) -> dict[str, Any]:
     if isinstance(space, Dict):
@@ -19,6 +21,8 @@ def space_to_json(space: Any) -> dict[str, Any]:
     if isinstance(space, MultiDiscrete):
         numbers = {"nvec": space.nvec.tolist(), "start": space.start.tolist()}
         return {"kind": "MultiDiscrete", "dtype": space.dtype.name, **numbers}
+    if isinstance(space, Levels):
+        return {"kind": "Levels", "levels": space.levels, "shape": list(space.shape)}
     bounds = {}
     for name, bound in (("low", space.low.ravel()), ("high", space.high.ravel())):
         values = bound[:1] if (bound == bound[:1]).all() else bound
@@ -32,6 +36,8 @@ def space_from_json(data: dict[str, Any]) -> Space:
             return Dict([(key, space_from_json(part)) for key, part in data["parts"]])
         case "Tuple":
             return Tuple(space_from_json(part) for part in data["parts"])
+        case "Levels":
+            return Levels(data["levels"], data["shape"])
         case "MultiBinary":
             return MultiBinary(data["shape"])
         case "Discrete":

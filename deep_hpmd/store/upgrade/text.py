@@ -1,5 +1,7 @@
 """An older run's settings and task.json as today's. Nothing here imports torch."""
 
+import ast
+import re
 from typing import Any
 
 Tree = dict[str, Any]
@@ -7,6 +9,7 @@ Tree = dict[str, Any]
 _RETIRED = {"replay": ("explore", "lengthen")}
 # Format 1 lacks these, and its runs behaved so whatever the defaults are now.
 _LACKING: Tree = {"effort": 1.0, "history": 1}
+_LABEL = r"""\d = ('[^']*'|"[^"]*"|-?\d[\d.e+-]*)"""
 _UNRECORDED = ("TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics")
 
 
@@ -39,6 +42,10 @@ def upgraded_task(task: Tree) -> Tree:
     new["keeps_normalisers"] = "unnormalised" not in task  # the runs of format 1 learned through them
     new["spaces"] = {"factored": False, "embedded": False, "keypoints": False, "history": 1} | task["spaces"]
     new["spaces"] |= {"costs": False, "rates": None}
+    # Only the report says which word each choice's number stands for.
+    choices = re.findall(r"^Choices of (.*): (0 = .*)\.$", new["logs"] or "", re.MULTILINE)
+    labels = {name: list(map(ast.literal_eval, re.findall(_LABEL, listed))) for name, listed in choices}
+    new["columns"] = {"labels": labels}
     if layers := new["environment"]:
         new["environment"] = [name for layer in layers for name in _layers_now(layer)]
     return new
