@@ -1,6 +1,5 @@
 """`limits` and the guard, `rate_limit`, `move_penalty`, `cost_limit` in a learned model, and controllers."""
 
-from deep_hpmd.deep.model.fused import FusedStep
 import itertools
 from pathlib import Path
 
@@ -9,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from gymnasium.spaces import Box, Dict, Discrete
+from gymnasium.wrappers import TransformObservation
 from hypothesis import given
 from hypothesis import strategies as st
 from toys import QUIET, TINY, small, timeless, tiny
@@ -18,6 +18,7 @@ from deep_hpmd.assembly.auto import adapted
 from deep_hpmd.assembly.limits import limits_of
 from deep_hpmd.cli import main
 from deep_hpmd.config.resolve import resolve
+from deep_hpmd.deep.model.fused import FusedStep
 from deep_hpmd.deep.model.linear import ridge
 from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.errors import UserError
@@ -366,10 +367,36 @@ def test_the_guards_quick_step_is_the_models_own(settings):
     space = Dict(gear=Discrete(3), place=Box(-np.inf, np.inf, (2,), np.float64))
 
     def geared():
-        return gymnasium.wrappers.TransformObservation(Cart(), lambda x: {"gear": int(9 * x[0]) % 3, "place": x}, space)
+        return TransformObservation(Cart(), lambda x: {"gear": int(9 * x[0]) % 3, "place": x}, space)
 
     world = tiny(geared, steps=40, **settings).model._bundle.world
     generator = torch.Generator().manual_seed(0)
     states, actions = (torch.rand(20, x, generator=generator) for x in (world.encoder.width, 1))
     wanted = world.following(states, world.forecast(states, actions), 1, None)[0][:, 0]
     assert torch.allclose(FusedStep(world)(states, actions)[0], wanted, atol=1e-3)
+
+
+def test_a_limit_many_deviations_from_a_tightly_held_plant_is_kept():
+    class Level(Spend):
+        observation_space, action_space = Box(-np.inf, np.inf, (1,), np.float64), Box(-1, 1, (1,))
+
+        def reset(self, **arguments):
+            super().reset(**arguments)
+            self.level = self.np_random.normal(0, 0.003, 1)
+            return self.level, {}
+
+        def step(self, action):
+            self.level, self.t = self.level + action / 5, self.t + 1
+            return self.level, self.level[0], False, self.t == 50, {}
+
+    with deep_hpmd.Agent(
+        Level.observation_space, Level.action_space, limits={0: (None, 1)}, **AGENT
+    ) as agent:
+        seen = (env := Level()).reset(seed=0)[0]
+        for _ in range(40):
+            following, reward, *_ = env.step(action := np.float32(env.np_random.normal(0, 0.02) - seen))
+            agent.observe(seen, action, reward, seen := following, False, False)
+        agent.learn(iterations=1)
+        guard, push = agent._training.actor.guard, torch.ones(1, 1)
+        assert not guard(torch.tensor([[0.9]], dtype=torch.float64), None, push, None, False)[0].equal(push)
+        assert guard(torch.zeros(1, 1, dtype=torch.float64), None, 0 * push, None, False)[0] == 0

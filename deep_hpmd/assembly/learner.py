@@ -176,7 +176,9 @@ class _Assembly:
     def prior_weight(self, replay: Replay) -> Needed:
         config, given = self.take.config, self.task.given_steps
         if world := self.bundle.world:
-            flat = partial(rewards_are_flat, world, replay, self._states, config.exploration)
+            flat: Any = partial(rewards_are_flat, world, replay, self._states, config.exploration)
+            if config.limits or config.cost_limit is not None:  # the best reward is not free to take
+                flat = None
             return partial(needed_prior_weight, world, replay, flat, config.pessimism, given)
         # A model that cannot tell what it knows is trusted once real steps can correct it.
         return lambda *_: config.pessimism.weak_prior if replay.real > given else 1.0

@@ -154,6 +154,8 @@ class Replay:
         starts = functional.pad(self.steps.last[rows[:-1]], (1, 0), value=True).nonzero()[:, 0]
         draws = torch.randint(2**62, (2, n), generator=generator, device=self.device)
         places = starts[draws[0] % len(starts)] + draws[1] % self.settings.opening
+        if self.spec.marks:  # the first action is then free, and unlike any other
+            places[::2] = starts[draws[0, ::2] % len(starts)]
         return rows[places.clamp(max=len(rows) - 1)]
 
     def sample_with_rare(

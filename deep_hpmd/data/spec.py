@@ -38,6 +38,7 @@ class Spec:
     embedded: bool = False  # whether large categories are read digit by digit
     keypoints: bool = False  # whether an image is shrunk, and networks also read where its features are
     history: int = 1  # the steps in a row, as `Window` lays them out
+    marks: tuple[int, ...] = ()  # the places among the quantities that only tell a step from none
     costs: bool = True  # whether the journal has a column for them
     past: int = 0  # the last columns, which hold the earlier ones
 

@@ -52,6 +52,10 @@ class Window:
                 low=present.low + (-math.inf,) * past,
                 high=present.high + (math.inf,) * past,
                 past=past,
+                marks=tuple(
+                    range(len(self.quantities) + self.step - 1, len(self.quantities) + past, self.step)
+                )
+                * self.marked,
             )
             self._columns = slice(shift + present.pixels, self.head.width)
 

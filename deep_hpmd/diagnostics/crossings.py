@@ -12,7 +12,7 @@ def imagined_crossings(learner: Learner, seed: int) -> float | None:
     """The share of the last policy's rollouts in the model that cross a limit, once there is a model."""
     pricing = learner.before["prices"]
     assert isinstance(pricing, Pricing)
-    if pricing.prices.widths is None:
+    if pricing.prices.edges is None:
         return None
     return pricing.crossings(torch.Generator(learner.streams.device).manual_seed(seed))
 

@@ -50,14 +50,15 @@ class Pricing:
             torch.cat([self.replay.sample(count, generator), self.replay.sample_starts(count, generator)])
         )
         path = torch.stack([states, *(x for x, _ in self._rollouts(states, margins.settings.depth, None))])
-        near = (margins.limits.excess(margins.values(path)) > -clearance).any(-1)
+        near = (margins.visible().excess(margins.values(path)) > -clearance).any(-1)
         return float((near.any(0) & ~near[0]).float().mean())
 
     def _price_limits(self, margins: Margins, unit: float, generator: torch.Generator) -> dict[str, float]:
         """The guard keeps real steps from showing a crossing, so the policy is tried in the model."""
         settings, kept = self.settings, margins.at_each_depth()
         widths = kept[: margins.settings.certain_steps][-1] + settings.clearance * margins.deviations()
-        self.prices.widths = widths = widths.minimum(margins.room()).clamp(min=1e-30)
+        widths, seen = widths.minimum(margins.room()).clamp(min=1e-30), margins.visible()
+        self.prices.edges = torch.stack([seen.low, seen.high, widths])
         share = self.crossings(generator, widths / 2)
         excess = min((share - settings.tolerated) / settings.alarming, 1)
         self.prices.of_limits = unit * (settings.least + self.for_limits.step(excess))

@@ -26,7 +26,7 @@ class Guard:
     def __init__(self, margins: Margins, prior: Callable[[Tensor], Tensor], plans: Plans) -> None:
         """`prior` gives the policy's likeliest actions at latent states."""
         self.margins, self.prior, self.plans, self.world = margins, prior, plans, margins.world
-        self._step = FusedStep(self.world)
+        self._step, self._reachable = FusedStep(self.world), margins.reachable()
         self._kept, self._usual = margins.at_each_depth()[:, None], margins.usual_change()
 
     def __call__(
@@ -44,7 +44,11 @@ class Guard:
         unsure = in_charge and danger.min() > 0 and not crossed[-2].all()
         if fallback is not None and (danger[1].min() <= 0 or unsure):
             return fallback, True
-        return first[danger[-1].argmin(), None], False
+        if danger[-1].min() > 0 or not first.is_floating_point():
+            return first[danger[-1].argmin(), None], False
+        # A full retreat would take the plant far from where it is to work.
+        distances = (first - action).square().sum(-1).masked_fill(danger[-1] > 0, torch.inf)
+        return first[distances.argmin(), None], False
 
     def _try(self, state: Tensor, proposed: list[Tensor], legal: Tensor | None) -> tuple[Tensor, ...]:
         """Each plan after each of the proposed actions, and in the last row at once.
@@ -76,7 +80,9 @@ class Guard:
         excess = margins.limits.excess(values[1:])
         # A plan that ends on its way to a limit must have room to go on as long again.
         further = excess[-1] + len(changes) * (excess[-1] - margins.limits.excess(values[-2]))
-        entered = torch.cat([excess + self._kept + doubt, further[None]]) / self._usual.clamp(min=1e-30)
+        entered = torch.cat(
+            [(excess + self._kept + doubt).maximum(self._reachable.excess(values[1:])), further[None]]
+        ) / self._usual.clamp(min=1e-30)
         entered = entered.nan_to_num(1e30)  # a model that has failed vouches for nothing
         danger = entered.relu().sum((0, 2)) + entered.amax((0, 2)).clamp(max=0)
         return planned[0, -count:], danger.view(-1, count), (excess > 0).any(-1).any(0).view(-1, count)

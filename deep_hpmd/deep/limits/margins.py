@@ -8,7 +8,7 @@ from torch import Tensor
 from deep_hpmd.data.limits import Limits
 from deep_hpmd.deep.limits.settings import GuardSettings
 from deep_hpmd.deep.model.world import WorldModel
-from deep_hpmd.deep.nn.scaling import reciprocal
+from deep_hpmd.deep.nn.scaling import LIMIT, reciprocal
 
 
 @dataclass
@@ -39,6 +39,26 @@ class Margins:
     def room(self) -> Tensor:
         """The most [K] that any margin may take of the space between two bounds."""
         return self.settings.band_share * (self.limits.high - self.limits.low)
+
+    def reachable(self) -> Limits:
+        """The limits, brought in towards the extremes so far: the model is untested on the way there."""
+        limits, kept = self.limits, 1 - self.settings.advance
+        least, most = self.world.numbers.box[:, limits.columns]
+        low = limits.low.where(limits.low.isinf(), limits.low + kept * (least - limits.low).relu())
+        high = limits.high.where(limits.high.isinf(), limits.high - kept * (limits.high - most).relu())
+        seen = self.visible()
+        return Limits(limits.columns, low.maximum(seen.low), high.minimum(seen.high))
+
+    def visible(self) -> Limits:
+        """The limits, brought in to where the model can see. It clips a quantity that is many deviations out.
+
+        Under a good controller the deviation is small, and a limit comes into view only as steps spread.
+        """
+        limits, (mean, gain) = self.limits, self.world.encoder.scaling[:, self.places]
+        reach = self.settings.sight * LIMIT / gain
+        low = limits.low.where(limits.low.isinf(), limits.low.maximum(mean - reach))
+        high = limits.high.where(limits.high.isinf(), limits.high.minimum(mean + reach))
+        return Limits(limits.columns, low, high)
 
     def at_each_depth(self) -> Tensor:
         """[H, K]."""

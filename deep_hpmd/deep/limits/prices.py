@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from deep_hpmd.data.limits import Limits
 from deep_hpmd.data.replay import Replay
 from deep_hpmd.deep.limits.margins import Margins
 from deep_hpmd.deep.model.world import Forecast, WorldModel
@@ -19,11 +20,11 @@ class Prices:
     world: WorldModel
     moves: Tensor | None  # [A], the penalty on a change in each entry of an action vector
     margins: Margins | None
-    widths: Tensor | None = None  # [K]
+    edges: Tensor | None = None  # [3, K]: the least and the most that the model can see, and the widths
     of_limits: float = 0.0
     of_costs: float = 0.0
 
-    saved = ("widths", "of_limits", "of_costs")
+    saved = ("edges", "of_limits", "of_costs")
 
     def imagined(self, states: Tensor, forecast: Forecast, following: Tensor) -> Tensor:
         """[B], for steps from states [B, L] to any of `following` [B, C, L]."""
@@ -45,7 +46,8 @@ class Prices:
         if self.moves is not None:
             last, begun = self.world.encoder.window.last_action(past)
             charged = charged + ((actions - last).abs() * begun) @ self.moves.to(past)
-        if self.margins and self.widths is not None:
-            entered = (self.margins.limits.excess(values) / self.widths + 1).relu()
+        if self.margins and self.edges is not None:
+            low, high, widths = self.edges
+            entered = (Limits(None, low, high).excess(values) / widths + 1).relu()
             charged = charged + self.of_limits * entered.log1p().sum(-1).mean(-1)
         return charged.float()

@@ -10,6 +10,8 @@ class GuardSettings:
     depth: int = setting(16, "Steps looked ahead. It must cover the time to stop the plant.", ge=1, le=1000)
     margin: float = setting(4.0, "The distance kept from a limit, in the model's measured errors.", ge=0)
     doubt: float = 0.5  # of a wholly unknown step's movement is added to that
+    advance: float = 0.5  # of the way from a quantity's extreme to its limit, which one model may go
+    sight: float = 0.8  # of the range in which the model tells values apart
     certain_steps: int = (
         3  # past which the margin stops growing at `widest`, as later errors can be corrected
     )

@@ -206,7 +206,8 @@ class ModelFitter:
                 states.append(step(states[-1], actions)[0])
             return model.encoder.measures(torch.stack(states[1:]), drift.places)
 
-        drift.measure(replay, rows, predict, self.settings.memory(replay.real))
+        # The first models improve so fast that their errors say little of the next one's.
+        drift.measure(replay, rows, predict, min(self.settings.memory(replay.real), replay.real / 5))
 
     def _held_out(self) -> Tensor:
         settings, rows = self.settings, self.replay.newest(self.replay.size * bool(self.holding))

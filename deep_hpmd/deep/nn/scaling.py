@@ -96,6 +96,7 @@ class Inputs:
         elif self.extremes is not None:
             std = std.maximum((self.extremes[1] - self.extremes[0]) / SPARSEST)
         gains, shades = reciprocal(self.moments.std), reciprocal(std)
+        gains[list(spec.marks)] = 1  # a rare 0 would be ten deviations, and shake a network at every update
         if spec.wide:  # Adam moves every weight alike, so a unit that reads thousands would leap
             gains *= 16 / len(gains) ** 0.5
         return torch.stack([torch.cat([self.moments.mean, self.pixels.mean]), torch.cat([gains, shades])])

@@ -13,7 +13,7 @@ from deep_hpmd.deep.uncertainty.settings import PessimismSettings
 def needed_prior_weight(
     world: WorldModel,
     replay: Replay,
-    is_flat: Callable[[torch.Generator], bool],
+    is_flat: Callable[[torch.Generator], bool] | None,
     settings: PessimismSettings,
     given: int,
     states: Tensor,
@@ -26,7 +26,7 @@ def needed_prior_weight(
     advantages are noise, and normalised steps would follow it. While replay has only the `given` steps,
     nothing can correct the model, and pi_0 keeps the weight that the model is not relied on with.
     """
-    if is_flat(generator):
+    if is_flat and is_flat(generator):
         return settings.strong_prior
     known = world.uncertainty(world.forecast(states, actions)).mean() < settings.known
     return max(settings.weak_prior, (1 - world.trust.reliance) * (replay.real <= given)) if known else 1.0
