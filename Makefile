@@ -4,16 +4,16 @@
 FITS := 'import sys; sys.exit(not (3, 11) <= sys.version_info < (3, 14))'
 PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11; do $$p -c $(FITS) 2>/dev/null && echo $$p && break; done)
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --disable-pip-version-check -c constraints.txt -e
+# Only what is imported gets compiled, and then once: tests start many interpreters.
+unexport PYTHONDONTWRITEBYTECODE
+INSTALL := $(BIN)/python -m pip install --disable-pip-version-check --no-compile -c constraints.txt -e
 
 .PHONY: train test quick lint docs
 
 train: .venv/.installed
 	$(BIN)/python train.py $(ARGS)
 
-# Tests start many interpreters. Where Python may not cache bytecode, each would compile the package anew.
 test: .venv/.installed-test
-	$(BIN)/python -m compileall -q deep_hpmd
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 # About a minute on two cores: the mathematics, settings, spaces, the folder, and tiny runs of each driver.

@@ -1,3 +1,6 @@
+import gc
+import os
+
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
@@ -27,6 +30,15 @@ def own_key(tmp_path_factory):
     """Runs are signed with a key of the tests', and the user's home is left alone."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
+        yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def no_waiting():
+    """A fifth of a tiny run is spent waiting for the disk, and full collections go through all of torch."""
+    gc.freeze()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(os, "fsync", os.fstat)
         yield
 
 

@@ -152,7 +152,7 @@ def test_an_episode_that_is_broken_off_ends_there():
         agent.learn(iterations=1)
         expected = [False, True, False, True, False]
         assert agent.run.transitions().truncated.tolist() == [*expected, False]
-        assert agent._training.replay.steps.last[:6].tolist() == [*expected, True]
+        assert agent._training.parts.replay.steps.last[:6].tolist() == [*expected, True]
         assert agent.run.history[1]["train/return"] == 2
 
 

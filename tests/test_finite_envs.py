@@ -10,10 +10,10 @@ from quantecon.markov import DiscreteDP
 from scipy import sparse
 
 from deep_hpmd import TabularMDP
-from deep_hpmd.diagnostics.monitor import optimal_values
 from deep_hpmd.envs.finite import FiniteEnv, finite_mdp, load_npz
 from deep_hpmd.errors import UserError
 from deep_hpmd.mdp.low_rank import LinearMDP
+from deep_hpmd.mdp.optimum import optimal_values
 
 
 def make(name, **kwargs):

@@ -148,8 +148,10 @@ def test_replay_is_the_latest_steps_and_no_sequence_leaves_its_episode(plot, pau
     own = [step for step in steps if step.copy != IMPORTED]
     with closing(JournalWriter(PATH, codec.spec)) as journal, pytest.MonkeyPatch.context() as patch:
         patch.setattr(journals, "_CHUNK", 100)
-        experience = Experience(journal, Feeder(replay, codec, 0, None), codec, forgotten=0)
-        returns = [x for pause in [*sorted(pauses), len(own)] for x in experience.feed(pause)]
+        experience = Experience(journal, Feeder(replay, codec, 0, None), forgotten=0)
+        experience.recent = returns = []
+        for pause in [*sorted(pauses), len(own)]:
+            experience.feed(pause)
     assert experience.steps == len(own) and replay.added == len(steps)
     ended = [sum(s.reward for s in own if s.episode == step.episode) for step in own if step.last]
     assert sorted(returns) == pytest.approx(sorted(ended))

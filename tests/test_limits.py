@@ -16,6 +16,7 @@ from toys import QUIET, TINY, small, timeless, tiny
 import deep_hpmd
 from deep_hpmd.assembly.auto import adapted
 from deep_hpmd.assembly.limits import limits_of
+from deep_hpmd.assembly.task import TaskInfo
 from deep_hpmd.cli import main
 from deep_hpmd.config.resolve import resolve
 from deep_hpmd.deep.model.fused import FusedStep
@@ -260,6 +261,8 @@ def test_a_cost_limit_is_kept_and_used(env):
 
 
 def test_costs_come_from_a_sixth_value_an_agent_and_logs():
+    repeated = tiny(lambda: Spend(six=True), steps=5, **{"env.repeat": 2}).transitions()
+    assert repeated.costs == pytest.approx(2 * repeated.actions[:, 0])
     steps = tiny(lambda: Spend(six=True), steps=20).transitions()
     assert np.array_equal(steps.costs, steps.actions[:, 0])
     with deep_hpmd.Agent(Spend.observation_space, Spend.action_space, cost_limit=4, **AGENT) as agent:
@@ -317,7 +320,7 @@ def test_an_agent_calls_it_once_however_often_it_acts():
 def test_quantities_are_named_by_index_path_or_column():
     space = Dict(gear=Discrete(3), tank=Dict(level=Box(0, 9, (1,)), temps=Box(0, 99, (2,))))
     config = resolve({"limits": {"tank.level": (1, None), "tank.temps": (None, 90), "tank.temps.1": (5, 80)}})
-    limits = limits_of(config, Codec(space, Discrete(2)))
+    limits = limits_of(config, TaskInfo(Codec(space, Discrete(2))))
     assert [x.tolist() for x in vars(limits).values()] == [[1, 2, 3], [1, -np.inf, 5], [np.inf, 90, 80]]
     rows = [f"{t % 7},{t % 5},{t % 3},{-t % 4}" for t in range(40)]
     Path("log.csv").write_text("\n".join(["flow,temp,valve,score", *rows]))
@@ -332,8 +335,9 @@ def test_quantities_are_named_by_index_path_or_column():
         ]
     )
     run = deep_hpmd.load("run")
-    assert limits_of(run.policy.config, run.policy.task.codec).columns.tolist() == [1]
+    assert limits_of(run.policy.config, run.policy.task).columns.tolist() == [1]
     assert run.history[-1]["limits/price"] > 0
+    assert tiny(None, start=run, limits={"flow": (1, None)}, iterations=1).history[-1]["limits/price"] > 0
 
 
 @pytest.mark.parametrize(

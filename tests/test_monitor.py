@@ -10,8 +10,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from test_reductions import gaps, masked_mdp, q_h, random_mdp, train
 
 from deep_hpmd import TabularMDP, theory
-from deep_hpmd.diagnostics.monitor import Monitor, optimal_values
+from deep_hpmd.diagnostics.monitor import Monitor
 from deep_hpmd.hpmd import mirror
+from deep_hpmd.mdp.optimum import optimal_values
 
 LINEAR = {
     "method": "linear",

@@ -10,6 +10,7 @@ from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete, Text, Tuple
 from toys import TINY, Cue, logged, tiny
 
 import deep_hpmd
+from deep_hpmd.deep.model.history import longest
 from deep_hpmd.deep.policy import cloning
 from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.errors import UserError
@@ -36,7 +37,7 @@ def test_a_depth_map_is_a_channel_and_colours_beside_it_are_stored_as_bytes():
     env = Noise(Dict(depth=Box(0, 5000, (6, 7)), rgb=RGB, speed=LINE))
     run = tiny(env, steps=10)
     assert run.policy.task.codec.spec.image == (4, 6, 7)
-    assert (run.dir / "journal.bin").stat().st_size == 11 * (21 + 3 * 42 + 4 * (42 + 1))
+    assert (run.dir / "journal.bin").stat().st_size == 11 * (29 + 3 * 42 + 4 * (42 + 1))
     for stored in (run, tiny(None, start=run, iterations=0)):
         for key, values in stored.transitions().next_observations.items():
             assert np.array_equal(values, [shown[key] for shown in env.shown])
@@ -72,8 +73,8 @@ def test_a_clones_linear_fit_is_ridge_regression_however_wide(shape):
 
 def test_factored_actions_leave_room_for_memory():
     """An earlier step takes 51 columns, so five fit into 256. Joint actions would leave room for one."""
-    run = tiny(Noise(LINE, MultiDiscrete([5] * 10)), history="auto", steps=10)
-    assert run.policy.task.codec.window.length == 6
+    run = tiny(Noise(LINE, MultiDiscrete([5] * 10)), steps=10)
+    assert longest(run.policy.task.codec.window) == 6
 
 
 class Wish(Noise):

@@ -62,7 +62,7 @@ def test_nothing_of_the_process_changes_even_while_a_run_learns(frozen):
             deep_hpmd.train(Tank, steps=10, **settings)
             assert len(seen) > 2 and all(x == before for x in [*seen, settings_of_the_process()])
     finally:
-        gc.unfreeze()
+        gc.freeze()
 
 
 def every_answer(env, settings):
@@ -71,9 +71,9 @@ def every_answer(env, settings):
         return [timeless(run.history), run.policy.probabilities(0), run.policy.q_values(0)]
     run, steps = deep_hpmd.load(run.dir), run.transitions()
     seen, taken = steps.observations[:2], steps.actions[:2]
-    answers = [timeless(run.history), run.policy.predict(seen), run.policy.q_values(seen, taken)]
+    answers = [timeless(run.history), run.policy.predict(seen, None), run.policy.q_values(seen, taken)]
     answers += [vars(run.model.predict(seen, taken)), vars(run.model.rollout(seen[0], taken))]
-    answers += [run.planner(2).predict(seen, deterministic=True)]
+    answers += [run.planner(2).predict(seen, None, deterministic=True)]
     with deep_hpmd.Agent.open(run.dir, **{x: settings[x] for x in settings.keys() & {"controller"}}) as agent:
         answers += [agent.act(seen[0]), agent.act(seen[0], deterministic=True)]
         agent.observe(seen[0], taken[0], 1.0, seen[1], False, False)

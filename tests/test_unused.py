@@ -19,6 +19,7 @@ from deep_hpmd.errors import UserError
 # These choose the task, a part or the budget, or show in no row.
 UNSEEN = re.compile(
     r"method|steps|iterations|target_return|start|controller|reward|run_dir|device|threads"
+    r"|history|limits|rate_limit|move_penalty|cost_limit"
     r"|(?!features)\w+\.name|env\.id|(data|checkpoint)\.\w+"
 )
 SILENT = {"progress", "rank_timeout", "env.retrace", "env.kwargs", "env.copies", "evaluation.copies"}
@@ -45,7 +46,7 @@ OTHER = {
     "sampler.pool": 3,
 }
 # These are read, but the other value happens to give the same rows.
-SAME = {"board": {"model.encoder"}, "exact": {"seed"}, "linear": {"sampler.tolerance"}}
+SAME = {"logs": {"model.outcomes"}, "board": {"model.encoder"}, "exact": {"seed"}, "linear": {"sampler.tolerance"}}
 # For time, these are changed one by one only in the kinds that are no variant of another.
 COMMON = re.compile(r"(model|leaf|critic)\.(width|updates|batch|rate|states|trace)|(env|evaluation)\..*|\w+")
 VARIANTS = ("continuous", "conv", "factored", "plain step", "linear", "agent")

@@ -104,7 +104,7 @@ def build_parts(config: Config, task: Task, device: torch.device) -> Parts:
     behaviour = Behaviour(learner.policy, take.part(BehaviourSettings), search, Streams(config.seed, device))
     simulator = model if isinstance(model, GymSimulator) else None
     memory = take.part(MemorySettings) if config.history == AUTO and task.mdp is None else None
-    guarded = limits_of(config, described.codec), guards(prices, learner)
+    guarded = limits_of(config, described), guards(prices, learner)
     return Parts(
         learner, behaviour, simulator, bundle, described.goals, replay, explorer, memory, *guarded, take
     )

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from deep_hpmd.assembly.auto import plays_on_a_board
 from deep_hpmd.assembly.constraint import check_feasible
-from deep_hpmd.assembly.task import Task
+from deep_hpmd.assembly.task import Task, TaskInfo
 from deep_hpmd.config.schema import Config
 from deep_hpmd.config.usage import Usage
 from deep_hpmd.data.limits import Limits
@@ -23,31 +23,19 @@ from deep_hpmd.deep.limits.settings import GuardSettings, PriceSettings
 from deep_hpmd.deep.model.drift import Drift
 from deep_hpmd.deep.uncertainty.penalised import PenalisedModel
 from deep_hpmd.deep.value.leaf import NetworkLeaf
-from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.errors import UserError
 from deep_hpmd.hpmd.iteration import Learner
 
-NAMED = 12  # of the quantities, in a message
 
-
-def limits_of(config: Config, codec: Codec) -> Limits | None:
+def limits_of(config: Config, task: TaskInfo) -> Limits | None:
     """With the columns of one observation."""
     if not config.limits:
         return None
-    known, spec = codec.quantities(), codec.spec
-    if len(names := config.data.observations) == len(spec.categories) and not spec.image:
-        known |= {str(name): [i] for i, name in enumerate(names) if i in spec.quantities}
     bounds: dict[int, tuple[float, float]] = {}
     for name, given in config.limits.items():
-        if name not in known:
-            listed = ", ".join(sorted(known, key=lambda x: x not in names)[:NAMED]) + ", ..." * (
-                len(known) > NAMED
-            )
-            remedy = f"Choose from {listed}." if known else "Observe it as a number in a Box."
-            raise UserError(f"`limits` names `{name}`, which is no observed quantity. {remedy}")
         if len(given) != 2 or given == [None, None]:
             raise UserError(f"The limit on `{name}` is {given}. Give [least, most], with null for no bound.")
-        for column in known[name]:
+        for column in task.places("limits", name):
             low, high = bounds.get(column, (-math.inf, math.inf))
             low = low if given[0] is None else max(low, given[0])
             high = high if given[1] is None else min(high, given[1])
@@ -86,7 +74,7 @@ def add_prices(take: Usage, task: Task, learner: Learner, replay: Replay) -> Pri
         if codec.spec.numbers:
             units[codec.spec.options :] = codec.half_ranges()
         moves = tensor(config.move_penalty * units)
-    if limits := limits_of(config, codec):
+    if limits := limits_of(config, task.description):
         settings, spec = take.part(GuardSettings), codec.spec
         columns = tensor(limits.columns + codec.window.head.pixels - spec.pixels)
         places = tensor([spec.quantities.index(x - spec.pixels) for x in limits.columns])

@@ -69,5 +69,5 @@ def searching_parts(config: Config, task: TaskInfo, h: int, steps: int = 0) -> P
         for part in ("model", "encoder")
         if is_own(config, part)
     }
-    described = TaskInfo(task.codec, own=own, reward=task.reward, given_steps=steps)
+    described = TaskInfo(task.codec, own=own, reward=task.reward, given_steps=steps, columns=task.columns)
     return build_parts(changed(config, flatten(plain) | sizes), Task(described), torch.device("cpu"))

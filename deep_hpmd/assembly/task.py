@@ -27,6 +27,8 @@ from deep_hpmd.hpmd.protocols import FiniteMDP
 from deep_hpmd.mdp.low_rank import LinearMDP
 from deep_hpmd.parallel.ranks import join
 
+NAMED = 12  # of the quantities, in a message
+
 
 @dataclass
 class TaskInfo:
@@ -40,6 +42,7 @@ class TaskInfo:
     reward: Reward | None = None
     given_steps: int = 0  # from logs or another run
     identity: list[str] | None = None  # of the environment
+    columns: list[str] = field(default_factory=list)  # the names that a table gave to the observed numbers
     goals: Goals | None = None  # if steps are to be relabelled
 
     @property
@@ -53,6 +56,18 @@ class TaskInfo:
             return self
         codec = self.codec.read_as(history=length)
         return replace(self, codec=codec, reward=self.reward and replace(self.reward, codec=codec))
+
+    def places(self, setting: str, name: str) -> list[int]:
+        """The columns of an observation that a quantity's name stands for."""
+        known, spec = self.codec.quantities(), self.codec.spec
+        if len(self.columns) == len(spec.categories) and not spec.image:
+            known |= {str(x): [i] for i, x in enumerate(self.columns) if i in spec.quantities}
+        if name not in known:
+            names = sorted(known, key=lambda x: x not in self.columns)
+            listed = ", ".join(names[:NAMED]) + ", ..." * (len(names) > NAMED)
+            remedy = f"Choose from {listed}." if known else "Observe it as a number in a Box."
+            raise UserError(f"`{setting}` names `{name}`, which is no observed quantity. {remedy}")
+        return known[name]
 
     def take_own(self, config: Config, objects: dict[str, Any]) -> None:
         """Take the user's features and parts: their `objects`, or else the classes that `config` names."""

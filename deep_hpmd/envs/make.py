@@ -20,7 +20,8 @@ from deep_hpmd.envs.finite import FiniteEnv, load_npz
 from deep_hpmd.envs.imports import import_module, importable
 from deep_hpmd.envs.layers import layers, without
 from deep_hpmd.envs.records import recorded, set_aside
-from deep_hpmd.envs.reward import OwnReward, read_reward
+from deep_hpmd.envs.results import ActionRepeat
+from deep_hpmd.envs.reward import OwnReward
 from deep_hpmd.envs.spaces.codec import ENCODING_OPTIONS, SHOWN, Codec
 from deep_hpmd.errors import UserError, one_line, uninstalled
 from deep_hpmd.hpmd.protocols import FiniteMDP
@@ -79,12 +80,7 @@ def env_factory(
         else:
             files.update(recorded(env))
         made = True
-        if repeat > 1:
-            # RepeatAction cannot add up rewards that are arrays of one number, and passes on one array
-            # each time, which the environment may change in place.
-            env = gymnasium.wrappers.TransformReward(env, read_reward)
-            env = gymnasium.wrappers.TransformAction(env, copy.deepcopy, None)
-            env = gymnasium.wrappers.RepeatAction(env, repeat)
+        env = ActionRepeat(env, repeat) if repeat > 1 else env
         return OwnReward(env, reward) if reward else env
 
     return make

@@ -1,8 +1,6 @@
 """Checked resets and steps, shared by collection, evaluation and simulation."""
 
-import math
 import random
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +9,7 @@ from gymnasium import Env
 
 from deep_hpmd.data.step import Step
 from deep_hpmd.envs.make import OLD_GYM, read_mask, reset
+from deep_hpmd.envs.results import in_five, read_cost
 from deep_hpmd.envs.reward import read_reward
 from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.envs.spaces.fields import to_numpy
@@ -42,10 +41,7 @@ def start_episode(env: Env, codec: Codec, seed: int) -> Step:
 def advance(env: Env, codec: Codec, action: Any) -> Step:
     """What followed the environment's own `action`. The caller knows where the step began."""
     try:
-        result: Any = env.step(action)
-        if len(result) == 6:  # with a cost after the reward, as in Safety-Gymnasium
-            result = *result[:2], *result[3:5], {**result[5], "cost": result[2]}
-        observation, reward, terminated, truncated, info = result
+        observation, reward, terminated, truncated, info = in_five(env.step(action))
     except ValueError as error:
         if "expected 5, got 4" not in str(error):  # raised here or by a wrapper
             raise
@@ -55,7 +51,7 @@ def advance(env: Env, codec: Codec, action: Any) -> Step:
         next_observation=codec.row(observation),
         next_legal=legal,
         reward=read_reward(reward),
-        cost=read_cost(info.get("cost") if isinstance(info, Mapping) else None),
+        cost=read_cost(info),
         terminated=bool(terminated),
         truncated=bool(truncated),
     )
@@ -86,14 +82,6 @@ def checked_mask(codec: Codec, mask: Any, observation: Any, last: bool, name: st
     if legal is None:
         raise UserError(f"{name} is missing. Where one step has a mask, give one at every step.")
     raise UserError(f"{name} allows no action. End the episode there, or allow one.")
-
-
-def read_cost(cost: Any) -> float:
-    """NaN stands for none, which only a `cost_limit` minds: `info` may hold anything under that name."""
-    try:
-        return math.nan if cost is None else read_reward(cost)
-    except UserError:
-        return math.nan
 
 
 def read_flag(flag: Any, name: str) -> bool:

@@ -42,7 +42,7 @@ def draw(run: Run, steps: Transitions, episode: int | None, horizon: int, own: b
         _columns(tree_map(lambda x: x[shown], steps.next_observations)),
         _columns(predicted.next_observation),
     )
-    titles = dict(zip(real, run.policy.config.data.observations, strict=False))
+    titles = dict(zip(real, run.policy.task.columns, strict=False))
     curves: list[tuple[str, Any, Any]] = [
         (titles.get(name, name), real[name], imagined[name]) for name in list(real)[:MOST_PANELS]
     ]
@@ -73,7 +73,7 @@ def _mark_limits(run: Run, panels: Any, rows: np.ndarray, handed: list[bool]) ->
     for i, step in enumerate(np.flatnonzero(handed)):
         for panel in panels:
             panel.axvspan(step, step + 1, color="0.9", lw=0, label=None if i else "controller")
-    if (limits := limits_of(run.policy.config, run.policy.task.codec)) is None:
+    if (limits := limits_of(run.policy.config, run.policy.task)) is None:
         return
     beyond = limits.excess(rows[:, limits.columns]) > 0
     for column, low, high, crossed in zip(limits.columns, limits.low, limits.high, beyond.T, strict=True):

@@ -106,7 +106,8 @@ class RunFolder:
     # What the run is, and how it ended.
 
     def write_config(self, config: Config) -> None:
-        self._replace(self.path / CONFIG, to_yaml(config).encode())
+        if config != self._config:
+            self._replace(self.path / CONFIG, to_yaml(config).encode())
         self._config = config
 
     def config(self) -> Config:

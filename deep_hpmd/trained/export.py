@@ -30,7 +30,7 @@ def save(greedy: Greedy, task: TaskInfo, config: Config, path: Path) -> None:
     if onnx and not all(map(find_spec, ("onnx", "onnxscript"))):
         raise uninstalled("ONNX export", "onnx onnxscript")
     names = {
-        "observations": list(config.data.observations) or _names(task.codec.blank_observations(1)),
+        "observations": list(task.columns) or _names(task.codec.blank_observations(1)),
         "actions": list(config.data.actions) or _names(task.codec.blank_actions(1)),
     }
     metadata = {key: json.dumps(value, ensure_ascii=False) for key, value in names.items()}

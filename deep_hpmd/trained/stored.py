@@ -22,6 +22,7 @@ def stored_task(folder: RunFolder) -> TaskInfo:
         folder.arrays(),
         given_steps=facts["given_steps"],
         identity=facts["environment"],
+        columns=facts["columns"]["observations"] if "columns" in facts else folder.config().data.observations,
     )
 
 

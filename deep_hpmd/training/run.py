@@ -100,7 +100,7 @@ class Training:
                 self.experience = Experience(
                     journal, self._feeder(), folder.task()["forgotten_steps"], self.parts.limits
                 )
-                self.counts = stack.enter_context(closing(Counts(folder.path / COUNTS)))
+            self.counts = stack.enter_context(closing(Counts(folder.path / COUNTS)))
             self._saved_calls = 0
             if checkpoint:
                 self._restore(checkpoint.state)

@@ -91,8 +91,9 @@ class WarmStart:
     def take(self, config: Config, task: TaskInfo) -> Config:
         """Bring the steps into the task's terms, and settle how long they are learned from."""
         if self.folder:
+            task.columns = stored_task(self.folder).columns
             return config
-        config, parts = self.columns.matched(config), []
+        config, parts, task.columns = self.columns.matched(config), [], self.columns.observations
         if self._run:
             old = self._run.policy.task.codec
             if config.history == AUTO:  # pi_0 is to see all that the old policy does

@@ -46,18 +46,7 @@ def upgraded_task(task: Tree) -> Tree:
     choices = re.findall(r"^Choices of (.*): (0 = .*)\.$", new["logs"] or "", re.MULTILINE)
     labels = {name: list(map(ast.literal_eval, re.findall(_LABEL, listed))) for name, listed in choices}
     new["columns"] = {"labels": labels}
-    if layers := new["environment"]:
-        new["environment"] = [name for layer in layers for name in _layers_now(layer)]
     return new
-
-
-def _layers_now(layer: str) -> list[str]:
-    count = layer.removeprefix("ActionRepeat(repeat=")
-    return (
-        [layer]
-        if count == layer
-        else ["TransformReward()", "TransformAction()", f"RepeatAction(num_repeats={count}"]
-    )
 
 
 def _class_name(wrapper: Any) -> str:
