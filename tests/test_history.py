@@ -289,3 +289,14 @@ def test_parts_that_cannot_remember_are_refused():
         tiny("FrozenLake-v1", method="linear", history=2)
     with pytest.raises(UserError, match="`history` cannot change from 1 to auto"):
         deep_hpmd.train(Cue, resume=tiny(Cue, steps=10, history=1).dir, steps=20, history="auto")
+
+
+def test_an_encoder_of_one_shape_keeps_its_window():
+    run = tiny(lambda: Late(1), steps=110, encoder=torch.nn.Linear(1, 3), **{"replay.gather": 55})
+    assert run.policy.predict([0.0])[1] is None
+
+
+def test_a_runs_model_answers_after_the_run_has_gone_on():
+    first = tiny(lambda: Late(1), steps=55, **{"replay.gather": 55})
+    assert deep_hpmd.train(lambda: Late(1), resume=first.dir, steps=110).history[-1]["model/history"] == 2
+    assert first.model.predict([0.0], [1.0]).next_observation.shape == (1,)

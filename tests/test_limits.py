@@ -404,3 +404,36 @@ def test_a_limit_many_deviations_from_a_tightly_held_plant_is_kept():
         guard, push = agent._training.actor.guard, torch.ones(1, 1)
         assert not guard(torch.tensor([[0.9]], dtype=torch.float64), None, push, None, False)[0].equal(push)
         assert guard(torch.zeros(1, 1, dtype=torch.float64), None, 0 * push, None, False)[0] == 0
+
+
+def test_a_jump_in_a_reading_frees_neither_the_rate_limit_nor_the_controller():
+    class Greedy(Recorded):
+        def __call__(self, observation):
+            return [5 * observation[0]]
+
+    own, space = Greedy(), Box(-1, 1, (1,), np.float64)
+    with deep_hpmd.Agent(space, space, controller=own, rate_limit=0.1, **AGENT) as agent:
+        taken = []
+        for seen in (-1, -0.19, 0.9):
+            taken.append((action := agent.act([seen]))[0])
+            agent.observe([seen], action, 0, [seen + 0.01], False, False)
+    assert taken == pytest.approx([-1, -0.95, -0.85], abs=1e-4)
+    assert own.events == ["reset", -1, taken[2]]  # it is told where it was clipped, and only there
+
+
+def test_a_plant_is_not_evaluated_before_there_is_a_guard():
+    run = tiny(Cart, limits=WALL, steps=25, **{"evaluation.every": 1000, "evaluation.episodes": 1})
+    assert ["eval_return" in row for row in (run.history[0], run.history[-1])] == [False, True]
+
+
+def test_a_longer_window_keeps_the_price_of_a_cost():
+    class Late(Spend):
+        observation_space, before = Box(0, 1, (1,)), 0.0
+
+        def step(self, action):
+            seen, self.before = np.float32([self.before]), float(action[0])
+            return seen, *super().step(action)[1:]
+
+    rows = tiny(Late, cost_limit=0.01, steps=130).history[1:]
+    assert (rows[0]["model/history"], rows[-1]["model/history"]) == (1, 2)
+    assert np.diff([row["lambda"] for row in rows[3:]]).min() > -0.05

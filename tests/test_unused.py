@@ -46,7 +46,12 @@ OTHER = {
     "sampler.pool": 3,
 }
 # These are read, but the other value happens to give the same rows.
-SAME = {"logs": {"model.outcomes"}, "board": {"model.encoder"}, "exact": {"seed"}, "linear": {"sampler.tolerance"}}
+SAME = {
+    "logs": {"model.outcomes"},
+    "board": {"model.encoder"},
+    "exact": {"seed"},
+    "linear": {"sampler.tolerance"},
+}
 # For time, these are changed one by one only in the kinds that are no variant of another.
 COMMON = re.compile(r"(model|leaf|critic)\.(width|updates|batch|rate|states|trace)|(env|evaluation)\..*|\w+")
 VARIANTS = ("continuous", "conv", "factored", "plain step", "linear", "agent")

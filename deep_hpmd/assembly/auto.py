@@ -5,6 +5,7 @@ from operator import attrgetter
 
 import numpy as np
 
+from deep_hpmd.assembly.own import is_own
 from deep_hpmd.config.schema import Config
 from deep_hpmd.config.values import changed
 from deep_hpmd.data.spec import MOST_HOT, Spec
@@ -96,7 +97,8 @@ def settle(config: Config, spec: Spec, time_limit: int | None, tabular: bool = F
     chosen = {
         "gamma": AUTO if unknown else gamma,
         "h": AUTO if world and _depth_may_vary(config) else 2 * FIXED_DEPTH if board else FIXED_DEPTH,
-        "history": AUTO if can_remember(config) else 1,
+        # A user's encoder may be made for inputs of one shape.
+        "history": AUTO if can_remember(config) and not is_own(config, "encoder") else 1,
         "stepsize.warmup": 1 if config.imitates else WARMUP,
         "model.width": 32 if board else min(max(16 * round(2 * math.sqrt(size)), 64), 192),
         "model.batch": sized(128, 256, 64, 16),

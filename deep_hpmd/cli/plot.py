@@ -102,4 +102,4 @@ def _what_if(options: argparse.Namespace) -> Any:
         raise UserError("--what-if draws one run's model. Give one folder, and a --horizon of 1 or more.")
     run = stored_run(options.folders[0], options.trust, ("model", "encoder"))
     steps = read_logs(options.data).transitions if options.data else run.transitions()
-    return what_if.draw(run, steps, options.episode, options.horizon)
+    return what_if.draw(run, steps, options.episode, options.horizon, own=not options.data)

@@ -21,7 +21,7 @@ from deep_hpmd.store.folder import RunFolder
 from deep_hpmd.store.upgrade.folder import open_folder
 from deep_hpmd.trained.model import TrainedModel
 from deep_hpmd.trained.planner import Planner
-from deep_hpmd.trained.policy import TrainedPolicy
+from deep_hpmd.trained.policy import TrainedPolicy, stored_length
 from deep_hpmd.trained.stored import stored_steps, stored_task, transitions_of
 
 
@@ -82,25 +82,20 @@ class Run:
             raise UserError("This run planned in a simulator, and has no model. Train with method=deep.")
         if self._save:
             self._save()
-        checkpoint = open_folder(self.dir).checkpoint()
+        checkpoint = (folder := open_folder(self.dir)).checkpoint()
         state = checkpoint.state.get("learner", {}) if checkpoint else {}
         # A leaf has no bounds until it has been fitted, and it is fitted in the model.
         if (
             checkpoint
             and checkpoint.iteration
             and "leaf" in state
-            and self._reads_as_the_policy(checkpoint.iteration)
+            and stored_length(folder, checkpoint.iteration, task.codec.window) == task.codec.window.length
             and state["leaf"].get("bounds", ()) is not None
         ):
             return restored_parts(config, task, state, h)
         if not (self.policy.iteration and (steps := stored_steps(self.dir, task.codec))):
             raise UserError("This run has no model to read: it has just begun. Train it further.")
         return refitted_parts(config, task, steps, self.policy._policy, h)
-
-    def _reads_as_the_policy(self, k: int) -> bool:
-        """Whether the window has not grown since iteration k."""
-        logged = self.history[k].get("model/history")
-        return logged == self.history[self.policy.iteration].get("model/history")
 
     def __repr__(self) -> str:
         return f"Run({str(self.dir)!r}, iteration={self.policy.iteration})"

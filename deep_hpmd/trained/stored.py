@@ -17,12 +17,13 @@ from deep_hpmd.store.upgrade.folder import open_folder
 def stored_task(folder: RunFolder) -> TaskInfo:
     """Without the user's own code, which no folder holds."""
     facts = folder.task()
+    names = facts.get("columns", {}).get("observations")
     return TaskInfo(
         Codec.from_json(facts["spaces"]),
         folder.arrays(),
         given_steps=facts["given_steps"],
         identity=facts["environment"],
-        columns=facts["columns"]["observations"] if "columns" in facts else folder.config().data.observations,
+        columns=folder.config().data.observations if names is None else names,
     )
 
 

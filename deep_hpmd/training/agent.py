@@ -307,7 +307,9 @@ class Agent:
             on_failure.pop_all()
         assert training.experience is not None
         self._journal = training.experience.journal
-        self._episodes = Episodes(self._journal)
+        # A new set point must not free the valve from its rate limit, nor reset a controller.
+        keeps_state = config.rate_limit or (guides.controller and guides.controller.remembers)
+        self._episodes = Episodes(self._journal, guesses=not keeps_state)
         return training
 
     def _rebuild(self) -> None:

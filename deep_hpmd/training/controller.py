@@ -19,10 +19,11 @@ class Controller:
         self.own, self.codec, self.remembers = own, codec, callable(getattr(own, "reset", None))
         self._episode: int | None = None
         self._proposed: Any = None  # for the step under way
+        self._clipped = False  # whether that is less than it asked for
 
     def labels(self, window: Window, rows: Tensor, legal: Tensor | None) -> Tensor:
         """A plain function as pi_0's teacher: the learner's actions at rows [B, W]."""
-        taken = [self._ask(x) for x in self.codec.each_observation(window.latest(rows))]
+        taken = [self._taken(self.own(x)) for x in self.codec.each_observation(window.latest(rows))]
         return _checked(window.allowed(rows, self._scaled(taken, rows)), legal)
 
     def propose(
@@ -39,7 +40,7 @@ class Controller:
         if self.remembers:
             proposed = self._at(torch.from_numpy(step.observation)[None], step.episode, before)
             self._proposed = None
-            if not np.array_equal(proposed, step.action):
+            if self._clipped or not np.allclose(proposed, step.action, rtol=1e-12, atol=1e-12):
                 self._track(step)
 
     def _at(self, observation: Tensor, episode: int, before: Step | None) -> Any:
@@ -49,15 +50,20 @@ class Controller:
             if before and before.episode == episode:  # the run was opened again inside it
                 self._track(before)
         if self._proposed is None:
-            self._proposed = self._ask(self.codec.each_observation(observation)[0])
+            self._proposed = self._taken(action := self.own(self.codec.each_observation(observation)[0]))
+            try:
+                self.codec.taken(action)
+            except UserError:
+                self._clipped = True
+            else:
+                self._clipped = False
         return self._proposed
 
     def _track(self, step: Step) -> None:
         if callable(track := getattr(self.own, "track", None)):
             track(self.codec.retaken(step.action))
 
-    def _ask(self, observation: Any) -> Any:
-        action = self.own(observation)
+    def _taken(self, action: Any) -> Any:
         try:
             return self.codec.taken(action, clip=True)
         except UserError as error:

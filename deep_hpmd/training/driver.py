@@ -125,8 +125,10 @@ class Driver:
         return due and self._can_evaluate() and "eval_return" not in row
 
     def _can_evaluate(self) -> bool:
-        """While a controller acts, its return would pass for that of the stored policy."""
-        return self.evaluator is not None and not self.training.taught
+        """While a controller acts, its return would pass for the stored policy's. A plant needs its guard."""
+        if self.evaluator is None or self.plan is None or self.training.taught:
+            return False
+        return not (self.evaluator.limits and self.plan.guarded and self.training.actor.guard is None)
 
     def _is_free(self) -> bool:
         """Whether evaluation would disturb no training episode."""
@@ -159,9 +161,13 @@ class Driver:
     @torch.inference_mode()
     def _guarded(self, rows: Tensor, legal: Tensor | None) -> Tensor:
         """The policy's actions, unless the model shows that one leaves no way to keep the limits."""
-        actions, device = self.training.greedy(rows, legal), self.training.device
-        for i, row in enumerate(rows.to(device).split(1) if (guard := self.training.actor.guard) else ()):
-            assert guard is not None
+        actions, device, guard = (
+            self.training.greedy(rows, legal),
+            self.training.device,
+            self.training.actor.guard,
+        )
+        assert guard is not None
+        for i, row in enumerate(rows.to(device).split(1)):
             safe = guard(
                 row, None if legal is None else legal[i, None].to(device), actions[i, None], None, False
             )[0][0]

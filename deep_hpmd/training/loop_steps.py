@@ -13,8 +13,9 @@ from deep_hpmd.errors import UserError
 class Episodes:
     """A loop need not say that it has reset its plant, and may read its sensors again before it acts."""
 
-    def __init__(self, journal: JournalWriter) -> None:
-        self.journal, self._largest = journal, np.zeros(1)
+    def __init__(self, journal: JournalWriter, guesses: bool) -> None:
+        """Unless it `guesses`, only a step's flags end an episode."""
+        self.journal, self._guesses, self._largest = journal, guesses, np.zeros(1)
         spec = journal.spec  # counts, categories and boards have no noise
         self._noisy = np.append((np.array(spec.categories) == 0) & (not spec.countable), not spec.binary)
         for step in journal:
@@ -28,6 +29,7 @@ class Episodes:
         if (before := self.journal.latest.get(0)) is None:
             return 0
         near = (self._distances(before.next_observation, row) <= self._largest * self._noisy).all()
+        near = near or not self._guesses
         return before.episode + (before.last or not (near and np.array_equal(before.next_legal, legal)))
 
     def _distances(self, row: np.ndarray, other: np.ndarray) -> np.ndarray:

@@ -94,7 +94,10 @@ class Training:
         checkpoint = folder.checkpoint()
         with ExitStack() as stack:
             if self.parts.replay:
-                records, kept = checkpoint.records if checkpoint else None, max(config.history, LENGTHS[-1])
+                records, kept = (
+                    checkpoint.records if checkpoint else None,
+                    max(codec.window.length, LENGTHS[-1]),
+                )
                 journal = JournalWriter(folder.path / JOURNAL, codec.spec, records, kept)
                 stack.enter_context(closing(journal))
                 self.experience = Experience(
@@ -262,7 +265,12 @@ class Training:
         self._looked, k = replay.real, self.learner.policy.iteration
         if (task := self.task.remembering(least)) is self.task:
             return
-        self.task, self.parts = task, self._build(task)
+        old, self.task, self.parts = self.learner, task, self._build(task)
+        if k and world and self.parts.bundle.world:  # what was measured of the limits still holds
+            self.learner.load_state_dict(old.state_dict(["prices"]))
+            self.parts.bundle.world.drift = restore(
+                self.parts.bundle.world.drift, snapshot(world.drift), self.device
+            )
         if (records := self._recover(k)) and isinstance(critic := self.learner.critic, NeuralCritic):
             critic.start_from(records[-1])
         self.experience = self.experience.through(self._feeder())
