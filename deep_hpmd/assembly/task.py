@@ -13,6 +13,7 @@ from torch import Tensor
 from deep_hpmd.assembly.auto import adapted, settle
 from deep_hpmd.assembly.own import METHODS, find, find_function, is_own
 from deep_hpmd.config.schema import Config
+from deep_hpmd.data.setpoints import Setpoints
 from deep_hpmd.data.spec import Spec
 from deep_hpmd.envs.finite import coordinates_of, finite_mdp
 from deep_hpmd.envs.goals import Goals
@@ -68,6 +69,17 @@ class TaskInfo:
             remedy = f"Choose from {listed}." if known else "Observe it as a number in a Box."
             raise UserError(f"`{setting}` names `{name}`, which is no observed quantity. {remedy}")
         return known[name]
+
+    def setpoints(self, config: Config) -> Setpoints | None:
+        readings, wanted = list[int](), list[int]()
+        for name, other in config.setpoints.items():
+            own, others = self.places("setpoints", name), self.places("setpoints", other)
+            if len(own) != len(others) or set(own) & set(others):
+                raise UserError(
+                    f"`{name}` cannot follow `{other}`. Give `setpoints` another quantity of its size."
+                )
+            readings, wanted = readings + own, wanted + others
+        return Setpoints(readings, wanted) if readings else None
 
     def take_own(self, config: Config, objects: dict[str, Any]) -> None:
         """Take the user's features and parts: their `objects`, or else the classes that `config` names."""

@@ -97,6 +97,19 @@ class EvaluationSettings:
 
 
 @dataclass(frozen=True)
+class VerdictSettings:
+    """Of the verdict on a policy from logs."""
+
+    models: int = 4  # each is fitted to its own share of the logs
+    fits: int = 30  # times a model's usual updates
+    stretches: int = 128  # of the logs that each replays, at most
+    longest: int = 500  # steps in one
+    deviations: float = 2.0  # on each side of the estimate
+    extrapolation: float = 15.0  # times the logs' own variation, which the policy may depart from them by
+    compared: int = 4096  # steps at which actions are compared
+
+
+@dataclass(frozen=True)
 class CheckpointSettings:
     seconds: float = setting(30.0, "Time between checkpoints.", ge=0)
     keep: int | None = setting(None, "The latest critics to keep on disk; null keeps all.", ge=1)
@@ -127,6 +140,9 @@ class Config:
     )
     reward: str | None = setting(
         None, "g(observations, actions, next_observations), in the place of the rewards.", function=True
+    )
+    setpoints: dict[str, str] = setting(
+        dict, "Which quantity is to follow which, as {temp: wanted}. It gives steps with no reward theirs."
     )
     limits: dict[str, list[float | None]] = setting(
         dict, "For each quantity, the least and the most that it may be, as {temp: [null, 80]}."
@@ -163,6 +179,7 @@ class Config:
     checkpoint: CheckpointSettings = setting(CheckpointSettings, "What is saved.")
     multiplier: MultiplierSettings = field(default_factory=MultiplierSettings)
     guard: GuardSettings = setting(GuardSettings, "What keeps the real steps of training inside `limits`.")
+    verdict: VerdictSettings = field(default_factory=VerdictSettings)
     prices: PriceSettings = field(default_factory=PriceSettings)
     discount: DiscountSettings = field(default_factory=DiscountSettings)
     outliers: OutlierSettings = field(default_factory=OutlierSettings)

@@ -124,7 +124,7 @@ def _plain(key: str, value: Any, depth: int = 0) -> Any:
     if isinstance(value, os.PathLike):
         value = os.fspath(value)
     if isinstance(value, Mapping):
-        value = {str(k): x for k, x in value.items()} if key == "limits" else value
+        value = {str(k): x for k, x in value.items()} if key in ("limits", "setpoints") else value
         if odd := [k for k in value if isinstance(k, tuple) or not (depth or isinstance(k, str))]:
             raise UserError(f"`{key}` has the key {reprlib.repr(odd[0])}. Give it a name.")
         return {_plain(key, k, depth): _plain(key, v, depth + 1) for k, v in value.items()}

@@ -100,10 +100,11 @@ class Replay:
         return States(rows, steps.observation[rows].to(self.spec.dtype), legal)
 
     def subset(self, rows: Tensor) -> "Replay":
-        """A full replay of the steps in rows [n], whole episodes or their beginnings, with no image."""
+        """A full replay of the steps in rows [n], with no image."""
         part = Replay(self.spec, replace(self.settings, capacity=len(rows)), self.device)
         for name, column in part._columns.items():
             column.copy_(self._columns[name][rows])
+        part.steps.truncated[:-1] |= rows.diff() != 1
         part.added = part.real = len(rows)
         return part
 

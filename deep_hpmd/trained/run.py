@@ -14,6 +14,7 @@ from deep_hpmd.config.schema import Config
 from deep_hpmd.config.values import changed, flatten
 from deep_hpmd.data.transitions import Transitions
 from deep_hpmd.declare import OBJECT
+from deep_hpmd.diagnostics.estimates import NOT_SHOWN
 from deep_hpmd.envs.reward import Reward
 from deep_hpmd.errors import UserError
 from deep_hpmd.hpmd.precision import full_precision
@@ -32,7 +33,8 @@ class Run:
         dir: The folder, a `Path`.
         history: The rows of metrics.jsonl: a dict for each pi_k, from k = 0.
         summary: The dict in summary.json. It is empty until the run has finished.
-        policy: The `TrainedPolicy` of the last row, never the best by evaluation.
+        policy: The `TrainedPolicy` of the last row, never the best by evaluation. After logs alone it is
+            pi_0, the clone, unless the last was shown to be better.
     """
 
     def __init__(
@@ -43,8 +45,9 @@ class Run:
         self.dir: Path = folder.path
         self.history: list[dict[str, Any]] = folder.history()
         self.summary: dict[str, Any] = folder.summary()
-        last = folder.last_policy(len(self.history))
-        self.policy = TrainedPolicy(folder, config, task, last, last)
+        self._last = last = folder.last_policy(len(self.history))
+        withheld = self.summary.get("estimates", {}).get("verdict") == NOT_SHOWN
+        self.policy = TrainedPolicy(folder, config, task, 0 if withheld else last, last)
 
     @cached_property
     def model(self) -> TrainedModel:
@@ -93,14 +96,14 @@ class Run:
             and state["leaf"].get("bounds", ()) is not None
         ):
             return restored_parts(config, task, state, h)
-        if not (self.policy.iteration and (steps := stored_steps(self.dir, task.codec))):
+        if not (self._last and (steps := stored_steps(self.dir, task.codec))):
             raise UserError("This run has no model to read: it has just begun. Train it further.")
         return refitted_parts(config, task, steps, self.policy._policy, h)
 
     def _reads_as_the_policy(self, k: int) -> bool:
         """Whether the window has not grown since iteration k."""
         logged = self.history[k].get("model/history")
-        return logged == self.history[self.policy.iteration].get("model/history")
+        return logged == self.history[self._last].get("model/history")
 
     def __repr__(self) -> str:
         return f"Run({str(self.dir)!r}, iteration={self.policy.iteration})"

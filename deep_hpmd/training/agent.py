@@ -154,7 +154,7 @@ class Agent:
         self,
         observation: Any,
         action: Any,
-        reward: float,
+        reward: float | None,
         next_observation: Any,
         terminated: bool,
         truncated: bool,
@@ -167,7 +167,7 @@ class Agent:
         Args:
             observation: Where the step began. If the last step did not end near there, a new episode starts.
             action: Any legal action, not only the one that `act` proposed.
-            reward: One finite number.
+            reward: One finite number, or None under `setpoints`.
             next_observation: Where the step ended, before any reset.
             terminated: Whether the task ended, so that no reward can follow.
             truncated: Whether the episode was cut short, as by a time limit.
@@ -184,12 +184,15 @@ class Agent:
         if has_masks and not codec.spec.masked and not self._journal.steps:  # the first step decides that
             codec = codec.with_masks(shown=False)
         terminated, truncated = read_flag(terminated, "terminated"), read_flag(truncated, "truncated")
-        row, taken, reward = codec.row(observation), codec.taken(action), read_reward(reward)
+        row, taken = codec.row(observation), codec.taken(action)
         row = self._buffer.began_at(observation, row, next_observation)
         try:
             next_row = codec.row(next_observation)
         except UserError as error:
             raise UserError(f"next_observation: {error}") from None
+        if reward is None and (setpoints := self._task.setpoints(self._config)):
+            reward = float(setpoints.reward(next_row))
+        reward = read_reward(reward)
         if self._task.reward:
             reward = self._task.reward.of_step(row, taken, next_row)
         legal = _mask(codec, action_masks, observation, False, "action_masks", taken)

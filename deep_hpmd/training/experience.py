@@ -44,7 +44,7 @@ class Experience:
 
     def feed(self, steps: int) -> dict[str, float]:
         """Bring replay to where the run had taken `steps` steps. Gives what a row says of the new ones."""
-        new, ended = self._until(steps), []
+        new, ended, rewards = self._until(steps), [], []
         self._marks.append(steps)
         while part := list(itertools.islice(new, self._at_once)):
             self.feeder(part)
@@ -54,9 +54,11 @@ class Experience:
                 self._sums[step.copy] = step.episode, paid + step.reward, cost + step.cost
                 ended += [self._sums[step.copy][1:]] * step.last
                 self._tally.update(self._counted(step))
+                rewards.append(step.reward)
         self.recent.extend(paid for paid, _ in ended)
         means = zip(("train/return", "train/cost"), map(fmean, zip(*ended, strict=True)), strict=False)
         row = {key: mean for key, mean in means if key != "train/cost" or not math.isnan(mean)}
+        row |= {"train/reward": fmean(rewards)} if rewards else {}
         return row | {f"train/{name}": x for name, x in self._tally.items() if x or self.limits}
 
     def tally(self) -> dict[str, int]:

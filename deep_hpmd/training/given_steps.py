@@ -62,9 +62,9 @@ def read_data(config: Config, objects: dict[str, Any], known: Columns) -> tuple[
     data = known.matched(config).data
     if data.path == OBJECT and "data" not in objects:
         raise UserError("This run's data was a Python object, which is not stored. Pass it as data=.")
-    if data.observations and not (data.reward or config.reward):
+    if data.observations and not (data.reward or config.reward or config.setpoints):
         raise UserError(
-            "The logs have no rewards. Name their column as data.reward, or give a function as reward=."
+            "The logs have no rewards. Name their column as data.reward, or give setpoints= or reward=."
         )
     renamed = dict(zip(data.actions, known.actions, strict=False))
     logs = read_logs(

@@ -20,7 +20,7 @@ from deep_hpmd.assembly.task import TaskInfo
 from deep_hpmd.config.schema import Config
 from deep_hpmd.data.journal import JournalWriter
 from deep_hpmd.data.step import Step
-from deep_hpmd.deep.model.history import LENGTHS, grown_length
+from deep_hpmd.deep.model.history import LENGTHS, grown_length, imitated_length
 from deep_hpmd.deep.policy.behaviour import Behaviour
 from deep_hpmd.deep.policy.critic import NeuralCritic
 from deep_hpmd.deep.policy.regularised import PriorRegularisedPolicy
@@ -259,6 +259,8 @@ class Training:
         if look:
             error = world.worst_error if world else 1.0
             least = grown_length(self.codec.window, replay, settings, self.config.seed, self._looked, error)
+            if self.config.imitates and not (self.folder.has_initial() or self.guides.teacher(self.codec)):
+                least = max(least, imitated_length(self.codec.window, replay, settings))
         self._looked, k = replay.real, self.learner.policy.iteration
         if (task := self.task.remembering(least)) is self.task:
             return

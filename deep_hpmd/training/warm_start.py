@@ -94,6 +94,7 @@ class WarmStart:
             task.columns = stored_task(self.folder).columns
             return config
         config, parts, task.columns = self.columns.matched(config), [], self.columns.observations
+        setpoints = task.setpoints(config)
         if self._run:
             old = self._run.policy.task.codec
             if config.history == AUTO:  # pi_0 is to see all that the old policy does
@@ -103,7 +104,9 @@ class WarmStart:
                 masks = [np.array([x.legal for x in held]), np.array([x.next_legal for x in held])]
                 parts.append(as_steps(transitions_of(held, old), masks if old.spec.masked else None, task))
         if self._logs:
-            parts.append(as_steps(self._logs.transitions, None, task))
+            parts.append(logged := as_steps(self._logs.transitions, None, task))
+            if setpoints and config.data.observations and not config.data.reward:
+                parts[-1] = replace(logged, reward=setpoints.reward(logged.next_observation))
         if parts:
             steps = by_field(lambda x: np.concatenate(x) if np.ndim(x[0]) else x[0], parts)
             ends = np.cumsum([len(part.reward) for part in parts]) - 1

@@ -41,6 +41,30 @@ def grown_length(
     return needed_length(window, replay, settings, lengths, generator)
 
 
+def imitated_length(window: Window, replay: Replay, settings: MemorySettings) -> int:
+    """The window in which replay's actions are a linear function of the rows, as a PI's are, if it is longer.
+
+    Nothing less than that counts: where the last action merely hints at the next, a clone would repeat it.
+    """
+    lengths = [x for x in LENGTHS[: settings.longest_law] if x <= longest(window)]
+    earlier, inside = replay.preceding(lengths[-1])
+    rows = inside[-1].nonzero()[:, 0]
+    rows = rows[:: len(rows) // settings.most_steps + 1]
+    if not window.spec.numbers or window.spec.has_latent_code or len(rows) < settings.fewest_steps:
+        return 1
+    (present, *past), _, _ = _examples(window, replay, settings, earlier[:, rows], inside[:, rows])
+    seen, actions = present.tensor_split([-window.spec.actions], -1)
+    actions, errors = actions[:, window.spec.options :], []
+    for length in lengths:
+        inputs = functional.pad(torch.cat([seen, *past[: length - 1]], -1), (0, 1), value=1)
+        errors.append(float((inputs @ ridge(inputs, actions)[0] - actions).abs().mean()))
+    if errors[0] <= settings.lawful * float(actions.std(0).mean()) or 2 * inputs.shape[1] > len(rows):
+        return 1
+    return next(
+        (x for x, error in zip(lengths, errors, strict=True) if error < settings.lawful * errors[0]), 1
+    )
+
+
 def needed_length(
     window: Window, replay: Replay, settings: MemorySettings, lengths: list[int], generator: torch.Generator
 ) -> int:
