@@ -65,12 +65,68 @@ def test_logs_alone_give_the_best_policy_and_true_estimates(capsys):
     assert acts(deep_hpmd.load(run.dir).policy) == pytest.approx(best(LEVELS), abs=0.25)
     assert (run.summary["env_steps"], run.summary["iterations"], run.summary["eval_return"]) == (0, 24, None)
     found = run.summary["estimates"]
-    assert found["model_return"] == pytest.approx(true_return(run.policy, steps.observations[::20]), abs=3)
+    gain = (true_return(run.policy, steps.observations[::20]) - steps.rewards.sum() / 30) / 20
+    assert found["verdict"] == "better" and 0 < found["interval"][0] < gain < found["interval"][1]
     assert found["logged_return"] == pytest.approx(steps.rewards.sum() / 30) and found["logged_return"] < -20
     moved = np.abs(acts(run.policy, steps.observations) - steps.actions).mean() / np.ptp(steps.actions)
     assert found["action_change"] == pytest.approx(moved, rel=1e-3)
-    assert found["held_out_steps"] == 120 and 0 < found["held_out_error"] < 0.05
-    assert any(note.startswith("Estimate") for note in run.summary["notes"])
+    assert found["held_out_steps"] == 450 and 0 < found["held_out_error"] < 0.05
+    assert run.summary["notes"][-1].startswith("Verdict: better") and run.policy.iteration == 24
+
+
+def pi_loop(path, steps=400):
+    """A PI's log with no reward, and now and then a word for a reading. Gives its readings and actions."""
+    random, level, valve, error, rows = np.random.default_rng(0), 0.0, 0.0, 0.0, []
+    for t in range(steps):
+        seen, wanted = level + random.normal(0, 0.05), [0, 3, -2, 1][t // 50 % 4]
+        valve, error = valve + 0.5 * (wanted - seen - error) + 0.1 * (wanted - seen), wanted - seen
+        level += (valve - level) / 5
+        rows.append((seen, wanted, valve))
+    lines = (
+        f"{'Bad' if t % 60 == 59 else seen},{wanted},{valve}" for t, (seen, wanted, valve) in enumerate(rows)
+    )
+    Path(path).write_text("\n".join(["pv,sp,op", *lines]))
+    return np.array(rows)
+
+
+def test_a_pis_own_log_shows_no_gain_and_gives_back_the_pi():
+    rows, data = pi_loop("log.csv"), {"path": "log.csv", "observations": ["pv", "sp"], "actions": ["op"]}
+    run = deep_hpmd.load(tiny(None, data=data, setpoints={"pv": "sp"}, iterations=12).dir)
+    steps, found = run.transitions(), run.summary["estimates"]
+    assert steps.rewards == pytest.approx(-abs(np.diff(steps.next_observations)[:, 0]))
+    assert (found["verdict"], found["excited"], run.policy.iteration) == ("not shown", False, 0)
+    assert "too little excitation" in run.summary["notes"][-2] and run.policy.at(12).iteration == 12
+    window, state, moves = run.policy.task.codec.window, None, []
+    for *seen, valve in rows[:59]:  # told the logged action, it foretells the next
+        action, state = run.policy.predict(seen, state, deterministic=True)
+        state[-window.present.actions :] = run.policy.task.codec.scaled(np.array([valve]))
+        moves.append(action[0] - valve)
+    assert np.abs(moves[1:]).max() < 0.02
+
+
+def test_the_gain_is_right_where_logged_episodes_end_early():
+    class Ledge(Tank):
+        """Any action but the upper half ends the episode."""
+
+        def step(self, action):
+            return super().step(action)[0], 1.0, bool(action[0] < 3), False, {}
+
+    steps, settings = logged(Ledge(), 300), {"verdict.longest": 10, "pessimism.known": 1}
+    found = small(None, data=steps, steps=0, iterations=6, **settings).summary["estimates"]
+    assert found["improvement"] == pytest.approx(1 - found["logged_return"] / 10, abs=0.1)
+
+
+def test_an_agent_takes_its_reward_from_setpoints():
+    spaces = gymnasium.spaces.Box(-9, 9, (2,)), Tank.action_space
+    with deep_hpmd.Agent(*spaces, setpoints={0: 1}) as agent:
+        agent.observe([0, 1], [3], None, [0.5, 2], False, False)
+        agent.observe([0.5, 2], [3], 7, [1, 2], False, False)
+        agent.learn(iterations=1)
+        assert agent.run.transitions().rewards.tolist() == [-1.5, 7]
+        assert agent.run.history[-1]["train/reward"] == 2.75
+    for setpoints, message in (({0: 2}, "`setpoints` names `2`"), ({0: 0}, "`0` cannot follow `0`")):
+        with pytest.raises(UserError, match=message):
+            deep_hpmd.Agent(*spaces, setpoints=setpoints)
 
 
 def test_the_held_out_error_shows_what_cannot_be_predicted():
