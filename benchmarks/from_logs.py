@@ -60,7 +60,7 @@ def learned(env, steps, seed):
         "seconds": run.summary["seconds"],
         "cloning": play(env, greedy(run.policy.at(0))),
         "cloning seconds": run.history[0]["seconds"],
-        "estimate": run.summary["estimates"]["model_return"],
+        "better": float(run.summary["estimates"]["verdict"] == "better"),
     }
 
 
@@ -258,7 +258,7 @@ def report(ran):
         "their policy, without noise",
         "behaviour cloning",
         "h-PMD",
-        "its `model_return`",
+        "seeds with the verdict `better`",
         "seconds",
     ]
     return {

@@ -177,7 +177,9 @@ def test_a_run_without_an_environment_goes_on_and_an_agent_takes_over():
     run, whole = (tiny(None, data=steps, iterations=n) for n in (1, 3))
     assert acts(deep_hpmd.train(resume=run.dir, iterations=3).policy).tolist() == acts(whole.policy).tolist()
     with deep_hpmd.Agent.open(run.dir) as agent:
-        assert agent.act(LEVELS[0], deterministic=True) == pytest.approx(acts(whole.policy)[0])
+        assert agent.act(LEVELS[0], deterministic=True) == pytest.approx(
+            acts(whole.policy.at(len(whole.history) - 1))[0]
+        )
     (run.dir / "initial.safetensors").unlink()
     with pytest.raises(UserError, match=r"initial\.safetensors"):
         deep_hpmd.load(run.dir)

@@ -38,6 +38,9 @@ TINY = QUIET | {
     "critic.updates": 2,
     "critic.batch": 8,
     "features.order": 1,
+    "verdict.fits": 1,
+    "verdict.models": 2,
+    "verdict.longest": 10,
 }
 # Enough to learn a toy in a second or two.
 SMALL = QUIET | {
@@ -55,6 +58,7 @@ SMALL = QUIET | {
     "leaf.updates": 10,
     "critic.width": 32,
     "critic.batch": 64,
+    "verdict.fits": 6,
 }
 
 

@@ -106,6 +106,7 @@ class VerdictSettings:
     longest: int = 500  # steps in one
     deviations: float = 2.0  # on each side of the estimate
     extrapolation: float = 15.0  # times the logs' own variation, which the policy may depart from them by
+    least_departure: float = 0.2  # of the distance between two logged actions, which they must support
     compared: int = 4096  # steps at which actions are compared
 
 

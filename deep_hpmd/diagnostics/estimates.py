@@ -71,10 +71,15 @@ def _departures(
     missed = distances(cloned, logged)
     # A clone also errs at a few jumps of a controller, which are no variation.
     varied = missed.quantile(0.75) if spec.numbers else missed.mean()
+    # A policy that hardly departs would otherwise pass on the clone's own rounding.
+    departure = max(
+        distances(chosen, cloned).mean(),
+        config.verdict.least_departure * distances(logged, logged.roll(1, 0)).mean(),
+    )
     return {
         "action_change": float(distances(chosen, logged).mean()),
         "clone_error": float(missed.mean()),
-        "excited": bool(config.verdict.extrapolation * varied >= distances(chosen, cloned).mean()),
+        "excited": bool(config.verdict.extrapolation * varied >= departure),
     }
 
 
