@@ -19,7 +19,7 @@ from deep_hpmd.errors import UserError
 # These choose the task, a part or the budget, or show in no row.
 UNSEEN = re.compile(
     r"method|steps|iterations|target_return|start|controller|reward|run_dir|device|threads"
-    r"|history|limits|rate_limit|move_penalty|cost_limit"
+    r"|history|setpoints|limits|rate_limit|move_penalty|cost_limit"
     r"|(?!features)\w+\.name|env\.id|(data|checkpoint)\.\w+"
 )
 SILENT = {"progress", "rank_timeout", "env.retrace", "env.kwargs", "env.copies", "evaluation.copies"}

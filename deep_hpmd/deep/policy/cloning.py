@@ -57,7 +57,9 @@ class Clone:
         scaling = self.inputs.update(observations)
         prepared = self.network.prepare(observations, scaling)
         fixed = {"scaling": scaling} | (
-            _linear(prepared[0], actions[:, self.options :], settings.ridge) if self.numbers else {}
+            _linear(prepared[0], actions[:, self.options :], settings.ridge, settings.rounds)
+            if self.numbers
+            else {}
         )
         updates = min(
             max(settings.passes * len(actions) // settings.batch, settings.fewest_updates),
@@ -105,18 +107,26 @@ class Clone:
         return probes
 
 
-def _linear(columns: Tensor, actions: Tensor, ridge: float) -> Weights:
+def _linear(columns: Tensor, actions: Tensor, ridge: float, rounds: int) -> Weights:
     """Least squares for actions [B, n] on inputs [B, I], and the `unit` [n] of what is left to the network.
 
     Many controllers are nearly linear and keep a plant nearly still, so their actions need a precision that
-    a network alone lacks.
+    a network alone lacks. Further `rounds` discount the few steps that fit far worse than the others, such as
+    those after a gap in a log, whose last action is unknown.
     """
     rows = functional.pad(columns, (0, 1), value=1).double()
     wide = rows.shape[1] > len(rows)  # the dual form is the same fit, and cubic in the steps, not the inputs
-    gram = rows @ rows.T if wide else rows.T @ rows
-    gram.diagonal().add_(ridge * len(rows))
-    solved = torch.linalg.solve(gram, actions.double() if wide else rows.T @ actions.double())
-    gains = rows.T @ solved if wide else solved
+
+    def solved(weights: Tensor) -> Tensor:
+        x, y = rows * weights, actions * weights
+        gram = x @ x.T if wide else x.T @ x
+        gram.diagonal().add_(ridge * weights.square().sum())
+        return x.T @ torch.linalg.solve(gram, y) if wide else torch.linalg.solve(gram, x.T @ y)
+
+    gains = solved(torch.ones_like(rows[:, :1]))
+    for _ in range(0 if wide else rounds):
+        missed = (actions - rows @ gains).norm(dim=-1, keepdim=True)
+        gains = solved((10 * missed.median() / missed).nan_to_num(1).clamp(1e-6, 1))
     left = (actions - rows @ gains).square().mean(0).sqrt().clamp(min=1e-6)
     return {"gains": gains[:-1].float(), "offset": gains[-1].float(), "unit": left.float()}
 
