@@ -83,13 +83,7 @@ def checked(source: str, steps: Transitions, notes: list[str]) -> Transitions:
     """The steps with every end marked. The caller's arrays stay as they are."""
     if not len(steps):
         raise UserError(f"There is no step in {source}. Give logs with at least one.")
-    for field in (
-        "observations",
-        "actions",
-        "rewards",
-        "next_observations",
-        *["costs"] * (steps.costs is not None),
-    ):
+    for field in (name for name in FIELDS if getattr(steps, name) is not None):
         for name, values in leaves(field, getattr(steps, field)):
             if not values.size:
                 raise UserError(f"In {source}, {name} is empty. Give it a number or more for each step.")

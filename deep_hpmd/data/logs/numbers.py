@@ -1,19 +1,19 @@
 """A column of numbers. A cell that is no number is no reading, and is remembered by its text."""
 
-import unicodedata
 from array import array
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from deep_hpmd.data.logs.sheet import fold
-from deep_hpmd.data.logs.spaces import Labels, check_choices, is_among
+from deep_hpmd.data.logs.spaces import Labels, check_choices
 from deep_hpmd.errors import UserError
 
 EMPTY = ("", "nan", "-nan", "na", "n/a", "<na>", "nat", "null", "#n/a")
@@ -42,32 +42,47 @@ class Marks:
         return {".": ",", ",": "."}.get("".join(self.shown))
 
 
+class Texts:
+    """A column of texts, as a code for each row, so that each distinct text is looked at only once."""
+
+    def __init__(self) -> None:
+        self.seen, self.codes = dict[str, int](), array("i")
+
+    def add(self, cells: pa.Array) -> None:
+        encoded = simple(cells).dictionary_encode(null_encoding="encode")
+        texts = ("" if x is None else normalize("NFKC", str(x)) for x in encoded.dictionary.to_pylist())
+        codes = [self.seen.setdefault(text.strip(), len(self.seen)) for text in texts]
+        self.codes.frombytes(np.array(codes, np.int32)[encoded.indices.to_numpy()].tobytes())
+
+    def each(self, meaning: Callable[[str], Any], dtype: type) -> np.ndarray:
+        return np.array([meaning(text) for text in self.seen], dtype)[self.codes]
+
+    def count(self, rows: np.ndarray) -> Counter[str]:
+        counts = np.bincount(np.asarray(self.codes)[rows]).tolist()
+        return Counter({text: n for text, n in zip(self.seen, counts, strict=False) if text and n})
+
+
 class Column:
-    """It has `values` once it is settled. Unless it is `exact`, they are float32 where that will do."""
+    """Once it is settled it has `values`, which are NaN where it has `texts`."""
 
     def __init__(self, name: str, marks: Marks, exact: bool) -> None:
-        self.name, self.marks, self.exact, self.values = name, marks, exact, np.zeros(0)
-        self._parts, self._count = list[np.ndarray](), 0
-        self.texts: dict[str, int] = {}
-        self._rows, self._codes = array("i"), array("i")  # of the cells that are texts
-        self._open: list[tuple[str, int, pa.Array]] = []  # a mark, a batch's first row, and its open cells
+        """Unless it is `exact`, the values are float32 where that will do."""
+        self.name, self.marks, self.exact = name, marks, exact
+        self.values, self.texts, self._parts = np.zeros(0), Texts(), list[np.ndarray]()
+        self._open: list[tuple[str, int, pa.Array]] = []  # a mark, a part, and its open cells
 
     def add(self, cells: pa.Array, place: Place) -> None:
         values = self._parse(cells := simple(cells), place)
-        if (odd := ~(np.abs(values) <= np.finfo(np.float32).max)).any():
-            values = np.where(odd, np.nan, values)
-            self._rows.frombytes((np.flatnonzero(odd) + self._count).astype(np.int32).tobytes())
-            self._codes.frombytes(coded(cells.filter(pa.array(odd)), self.texts).tobytes())
+        odd = ~(np.abs(values) <= np.finfo(np.float32).max)
+        self.texts.add(pc.if_else(odd, cells, None))
+        values = np.where(odd, np.nan, values)
         self._parts.append(values if self.exact else narrowed(values))
-        self._count += len(values)
 
     def _parse(self, cells: pa.Array, place: Place) -> np.ndarray:
         if pa.types.is_duration(cells.type):
             return floats(cells.cast(pa.duration("ns")).cast(pa.int64())) / 1e9
         if pa.types.is_temporal(cells.type) or pa.types.is_nested(cells.type) or "binary" in str(cells.type):
-            raise UserError(
-                f"{place('')}, column {self.name} holds {cells.type}. Give it a number in each cell."
-            )
+            raise UserError(f"{place('')}, column {self.name} holds {cells.type}. Name a column of numbers.")
         if cells.type != pa.string():
             return floats(cells)
         if "." in self.marks.shown:  # most cells are plain, and this is far quicker
@@ -78,7 +93,7 @@ class Column:
             if (marked := pc.match_substring(text, mark)).true_count:
                 unsure = pc.and_(marked, pc.match_substring_regex(text, THREE_DIGITS))
                 sure = pc.and_not(marked, pc.or_(unsure, pc.match_substring_regex(text, "[eE]")))
-                self._open.append((mark, self._count, unsure))
+                self._open.append((mark, len(self._parts), unsure))
                 for found, known in ((sure, self.marks.shown), (unsure, self.marks.open)):
                     if found.true_count and mark not in known:
                         cell = str(cells.filter(found)[0]).strip()
@@ -86,73 +101,45 @@ class Column:
         return floats(pc.replace_substring(text, ",", "."))
 
     def settle(self, thousands: str | None) -> None:
+        for _, part, cells in (entry for entry in self._open if entry[0] == thousands):
+            values = self._parts[part]
+            self._parts[part] = np.where(floats(cells) == 1, np.round(1000 * values), values)
         self.values, self._parts = np.concatenate(self._parts), []
-        for _, first, cells in (entry for entry in self._open if entry[0] == thousands):
-            rows = first + np.flatnonzero(floats(cells) == 1)
-            self.values[rows] = np.round(1000 * self.values[rows])
-
-    def readings(self, among: np.ndarray, missing: Sequence[Any]) -> "Cells":
-        values = np.where(among, self.values, np.nan)
-        rows, codes = (np.array(x)[among[self._rows]] for x in (self._rows, self._codes))
-        coded_out = is_among(values, missing)
-        unread = Counter(f"{x:g}" for x in values[coded_out].tolist())
-        values[coded_out] = np.nan
-        return Cells(values, rows, codes, list(self.texts), unread)
 
 
-@dataclass
-class Cells:
-    """A column's `values`, with NaN for no reading. In `rows` it has the `texts` of these `codes`."""
+def read_flags(values: np.ndarray, texts: Texts, among: np.ndarray) -> None:
+    if np.isin(values[~np.isnan(values)], (0, 1)).all():  # among temperatures, OFF is not 0
+        np.fmax(values, texts.each(lambda x: FLAGS.get(_word(x), np.nan), float), values, where=among)
 
-    values: np.ndarray
-    rows: np.ndarray
-    codes: np.ndarray
-    texts: list[str]
-    coded_out: Counter[str]  # the numbers that mean no reading
 
-    def interpret(self, meanings: Mapping[Any, int]) -> None:
-        self.values[self.rows] = np.array([meanings.get(_word(x), np.nan) for x in self.texts])[self.codes]
+def read_choices(
+    name: str, values: np.ndarray, texts: Texts, among: np.ndarray, missing: Sequence[Any], labels: Labels
+) -> Labels:
+    """Whole numbers stay as they are, to agree with an environment's.
 
-    def read_flags(self) -> None:
-        if np.isin(self.values[~np.isnan(self.values)], (0, 1)).all():  # among temperatures, OFF is not 0
-            self.interpret(FLAGS)
-
-    def read_choices(self, name: str, missing: Sequence[Any], labels: Labels) -> Labels:
-        """Whole numbers stay as they are, to agree with an environment's.
-
-        Words and fractions are numbered in order, or as the `labels` of an earlier run.
-        """
-        absent, words = {*EMPTY, "-", "?", *(_word(str(x)) for x in missing)}, list(map(_word, self.texts))
-        named = np.array([word not in absent and word[0] != "#" for word in words], bool)[self.codes]
-        unread = (named & np.isnan(self.values[self.rows])).sum()
-        common = unread > WORDS_SHARE * (unread + (~np.isnan(self.values)).sum())
-        if worded := isinstance(labels[0], str) if labels else common:
-            self.values[self.rows] = np.nan  # on and off are words like the others
-        elif not (labels or (self.values % 1 > 0).any()):
-            return None
-        read = ~np.isnan(self.values)
-        numbers, inverse = np.unique(self.values[read], return_inverse=True)
-        meant: list[Any] = [f"{x:g}" if worded else float(f"{x:.7g}") for x in numbers.tolist()]
-        found = {*meant, *(words[code] for code in np.unique(self.codes[named]) if worded)}
-        check_choices(len(found))
-        index = {x: i for i, x in enumerate(labels or sorted(found))}
-        for new in found - index.keys():
-            raise UserError(
-                f"The choice {new!r} of {name} is new to the run that this one starts from.\n"
-                "Add it to data.missing, or leave out start= and give all the logs."
-            )
-        if worded:
-            self.interpret({word: index[word] for word in found})
-        self.values[read] = np.array([index[x] for x in meant])[inverse]
-        return list(index)
-
-    def unread(self) -> Counter[str]:
-        counts = np.bincount(self.codes[np.isnan(self.values[self.rows])]).tolist()
-        return self.coded_out + Counter({x: n for x, n in zip(self.texts, counts, strict=False) if x})
-
-    def empty(self) -> np.ndarray:
-        """The rows in which nothing was logged, not even a fault."""
-        return self.rows[np.array([text.lower() in EMPTY for text in self.texts], bool)[self.codes]]
+    Words and fractions are numbered in `values`: in order, or as the `labels` of an earlier run.
+    """
+    absent, read = {*EMPTY, "-", "?", *(_word(str(x)) for x in missing)}, ~np.isnan(values)
+    words = among & texts.each(lambda x: _word(x) not in absent and x[0] != "#", bool)
+    common = (words & ~read).sum() > WORDS_SHARE * (words | read).sum()
+    worded = isinstance(labels[0], str) if labels else common
+    if not (worded or labels or (values % 1 > 0).any()):
+        return None
+    words &= worded
+    read &= ~words  # on and off are then words like the others
+    numbers, inverse = np.unique(values[read], return_inverse=True)
+    meant: list[Any] = [f"{x:g}" if worded else float(f"{x:.7g}") for x in numbers.tolist()]
+    found = {*meant, *map(_word, texts.count(words))}
+    check_choices(len(found))
+    index = {x: i for i, x in enumerate(labels or sorted(found))}
+    for new in found - index.keys():
+        raise UserError(
+            f"The choice {new!r} of {name} is new to the run that this one starts from.\n"
+            "Add it to data.missing, or leave out start= and give all the logs."
+        )
+    values[words] = texts.each(lambda x: index.get(_word(x), np.nan), float)[words]
+    values[read] = np.array([index[x] for x in meant])[inverse]
+    return list(index)
 
 
 def _word(text: str) -> str:
@@ -175,16 +162,6 @@ def simple(cells: pa.Array) -> pa.Array:
 
 def floats(cells: pa.Array) -> np.ndarray:
     return cells.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-
-
-def coded(cells: pa.Array, seen: dict[str, int]) -> np.ndarray:
-    """Number the texts in the order in which they first appear."""
-    encoded = simple(cells).dictionary_encode(null_encoding="encode")
-    texts = (
-        "" if x is None else unicodedata.normalize("NFKC", str(x)) for x in encoded.dictionary.to_pylist()
-    )
-    codes = [seen.setdefault(text.strip(), len(seen)) for text in texts]
-    return np.array(codes, np.int32)[encoded.indices.to_numpy()]
 
 
 def _plain(cells: pa.Array) -> pa.Array:

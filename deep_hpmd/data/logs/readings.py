@@ -1,7 +1,6 @@
 """From sheets to a number for each row and quantity, with NaN where there is no reading."""
 
 import re
-from array import array
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -10,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 
 from deep_hpmd.data.log_settings import DataSettings
-from deep_hpmd.data.logs.numbers import EMPTY, Column, Marks, coded, simple
+from deep_hpmd.data.logs.numbers import EMPTY, Column, Marks, Texts, read_choices, read_flags, simple
 from deep_hpmd.data.logs.sheet import Sheet, place_of
-from deep_hpmd.data.logs.spaces import Labels
+from deep_hpmd.data.logs.spaces import Labels, is_among
 from deep_hpmd.data.logs.times import Clock, find_times, parts_of
 from deep_hpmd.errors import UserError
 
@@ -67,9 +66,7 @@ class Reader:
         self.columns = {name: Column(name, self.marks, exact=bool(settings.tag)) for name in numeric}
         if self.times and not self.clock:
             self.columns[self.times[0]] = Column(self.times[0], self.marks, exact=True)
-        self.texts = {
-            name: (array("i"), dict[str, int]()) for name in (settings.episode, settings.tag) if name
-        }
+        self.texts = {name: Texts() for name in (settings.episode, settings.tag) if name}
         self.rows, self.cut, self.european = 0, list[int](), False
         self.ends: dict[int, bool] = {}  # where each sheet ends, and whether its last row has a label
 
@@ -80,8 +77,8 @@ class Reader:
             cells = dict(zip(names, batch.cells, strict=False))
             for name, column in self.columns.items():
                 column.add(cells[name], batch.place)
-            for name, (codes, seen) in self.texts.items():
-                codes.frombytes(coded(cells[name], seen).tobytes())
+            for name, texts in self.texts.items():
+                texts.add(cells[name])
             if self.clock:
                 self.clock.add([cells[name] for name in self.times])
             self.cut += [self.rows + row for row in batch.cut]
@@ -103,8 +100,8 @@ class Reader:
             column.settle(thousands)
         episode, name = np.zeros(rows, np.int32), " and ".join(self.times)
         if settings.episode:
-            codes, seen = self.texts.pop(settings.episode)
-            episode = np.array([-1 if x.lower() in EMPTY else i for x, i in seen.items()], np.int32)[codes]
+            texts = self.texts.pop(settings.episode)
+            episode = texts.each(lambda x: -1 if x.lower() in EMPTY else texts.seen[x], np.int32)
         result = Readings(source, name, np.ones(rows, bool), episode, [*self.cut, *self.ends])
         result.dropped["a line with too few cells"] = len(self.cut)
         if not settings.tag:
@@ -114,9 +111,8 @@ class Reader:
             result.time, unread = self.clock.seconds(name, settings.day_first, guess=not settings.time)
             result.note(name, unread)
         elif self.times:
-            cells = self.columns[self.times[0]].readings(result.usable, ())
-            result.time = cells.values
-            result.note(name, cells.unread())
+            result.time = self.columns[name := self.times[0]].values
+            result.note(name, self.columns[name].texts.count(result.usable))
         self.clock = None
         return result
 
@@ -129,14 +125,16 @@ class Reader:
             choices = settings.discrete and name in settings.actions
             among = readings.usable & (real | (not choices))
             if settings.tag:
-                codes, seen = self.texts[settings.tag]
-                among &= np.frombuffer(codes, np.int32) == place_of(name, list(seen), source, "tag")
+                tags = self.texts[settings.tag]
+                among &= np.asarray(tags.codes) == place_of(name, list(tags.seen), source, "tag")
             column = self.columns[settings.value] if settings.value else self.columns.pop(name)
-            cells = column.readings(among, settings.missing)
-            cells.read_flags()
+            texts, coded = column.texts, among & is_among(column.values, settings.missing)
+            values = np.where(among & ~coded, column.values, np.nan)
+            read_flags(values, texts, among)
             if choices:
-                readings.labels[name] = cells.read_choices(name, settings.missing, labels.get(name))
-            values, unread = cells.values, cells.unread()
+                old = labels.get(name)
+                readings.labels[name] = read_choices(name, values, texts, among, settings.missing, old)
+            unread = Counter(f"{x:g}" for x in column.values[coded]) + texts.count(among & np.isnan(values))
             real |= ~np.isnan(values)
             if unread and np.isnan(values).all():
                 remedy = (
@@ -147,8 +145,8 @@ class Reader:
                 for other in values[abs(values * (1 - values)) > 0][:1]:
                     raise UserError(f"{source}, column {name} holds {other:g}. Write 0, 1, true or false.")
             readings.note(name, unread)
-            among[cells.empty()] = False
-            yield name, values, among
+            empty = np.isnan(column.values) & texts.each(lambda x: x.lower() in EMPTY, bool)
+            yield name, values, among & ~empty
 
 
 def _totals(observed: list[Column], ends: dict[int, bool], rows: int) -> np.ndarray:

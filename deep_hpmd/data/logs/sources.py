@@ -9,7 +9,6 @@ import os
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from datetime import timedelta
 from functools import partial
 from itertools import islice
@@ -35,12 +34,12 @@ def open_sheets(source: Any, names: Sequence[str], count: Count) -> list[Sheet]:
     if isinstance(source, list | tuple):
         return [sheet for part in source for sheet in open_sheets(part, names, count)]
     if not isinstance(source, str | os.PathLike):
-        with _reading("the data frame"):
+        with opening("the data frame"):
             return [_frame(source, count)]
     sheets = []
     for path in _paths(os.path.expanduser(source)):
-        with _reading(str(path)):
-            sheets += [replace(x, batches=partial(_guarded, x)) for x in _in_file(path, names, count)]
+        with opening(str(path)):
+            sheets += _in_file(path, names, count)
     return sheets
 
 
@@ -126,9 +125,7 @@ def _parquet(path: Path, names: Sequence[str], count: Count) -> Sheet:
 
 
 def _frame(frame: Any, count: Count) -> Sheet:
-    if hasattr(
-        frame, "reset_index"
-    ):  # pandas keeps times in the index, and mixes numbers and words as objects
+    if hasattr(frame, "reset_index"):  # pandas has times in the index, and words among numbers as objects
         frame = frame.reset_index(drop=frame.index.name in frame.columns, allow_duplicates=True)
         columns = [pa.array(x.astype("string") if x.dtype == object else x) for _, x in frame.items()]
         frame = pa.table(columns, list(map(str, frame.columns)))
@@ -147,13 +144,8 @@ def _typed(name: str, header: list[str], read: Callable[[list[int]], Iterator[li
     return Sheet(name, header, sample, lambda places: (Batch(x, lambda _: name) for x in read(places)))
 
 
-def _guarded(sheet: Sheet, places: list[int]) -> Iterator[Batch]:
-    with _reading(sheet.name):
-        yield from sheet.batches(places)
-
-
 @contextmanager
-def _reading(name: str) -> Iterator[None]:
+def opening(name: str) -> Iterator[None]:
     try:
         yield
     except UserError:

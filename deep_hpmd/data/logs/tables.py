@@ -6,7 +6,7 @@ from typing import Any
 from deep_hpmd.data.log_settings import DataSettings
 from deep_hpmd.data.logs.held import regroup
 from deep_hpmd.data.logs.readings import Reader, Readings
-from deep_hpmd.data.logs.sources import open_sheets
+from deep_hpmd.data.logs.sources import open_sheets, opening
 from deep_hpmd.data.logs.spaces import Labels
 from deep_hpmd.data.logs.steps import make_steps
 from deep_hpmd.data.logs.times import step_length
@@ -40,11 +40,12 @@ def read_table(
     name = sheets[0].name + f" and {len(sheets) - 1:,} more, up to {sheets[-1].name}" * (len(sheets) > 1)
     reader = Reader(max(sheets, key=lambda sheet: len(sheet.sample[:20])), settings)
     for sheet in sheets:
-        reader.add(sheet)
+        with opening(sheet.name):
+            reader.add(sheet)
     series = reader.series(readings := reader.readings(name), labels)
     if settings.tag or settings.every:
         regroup(readings, series, settings)
     else:
         readings.values = {name: values for name, values, _ in series}
-    del reader
+    del reader  # its columns are as large as the steps
     return make_steps(readings, settings), readings

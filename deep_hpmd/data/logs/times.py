@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from dateutil import parser
 
-from deep_hpmd.data.logs.numbers import coded, floats, simple
+from deep_hpmd.data.logs.numbers import Texts, floats, simple
 from deep_hpmd.data.logs.sheet import Sheet, fold
 from deep_hpmd.errors import UserError
 
@@ -60,7 +60,7 @@ def find_times(sheet: Sheet, taken: list[int]) -> list[str]:
 class Clock:
     def __init__(self, sample: Sequence[str]) -> None:
         self._digits = any(re.match(DIGITS, cell) for cell in sample)
-        self._seconds, self._codes, self._hours = array("d"), array("i"), dict[str, int]()
+        self._seconds, self._hours = array("d"), Texts()
 
     def add(self, columns: Sequence[pa.Array]) -> None:
         if pa.types.is_timestamp(columns[-1].type):
@@ -79,11 +79,11 @@ class Clock:
             )
             seconds = 60 * minute + second
         self._seconds.frombytes(seconds.tobytes())
-        self._codes.frombytes(coded(hours, self._hours).tobytes())
+        self._hours.add(hours)
 
     def seconds(self, name: str, day_first: bool | None, guess: bool) -> tuple[np.ndarray, Counter[str]]:
         """And the texts that are no time. A `guess` at an open order of day and month spans the less time."""
-        dates, hours = zip(*map(_date_and_hour, self._hours), strict=True)
+        dates, hours = zip(*map(_date_and_hour, self._hours.seen), strict=True)
         days = {order: np.array([_days(date, order) for date in dates], float) for order in (False, True)}
         pairs = filter(None, (re.match(r"(\d\d?)[-/](\d\d?)\b", date) for date in dates))
         shown = {i == 1 for pair in pairs for i in (1, 2) if int(pair[i]) > 12}
@@ -97,15 +97,12 @@ class Clock:
                     "Give data.day_first=true or false."
                 )
             day_first = min(days, key=lambda order: np.nanmax(days[order]) - np.nanmin(days[order]))
-        day, undated = days[bool(day_first)], np.isnan(days[False]).all()
-        starts = (
-            DAY * (np.where(np.array(dates) == "", 0, np.nan) if undated else day - np.nanmin(day)) + hours
-        )
-        times = np.frombuffer(self._seconds) + starts[self._codes]
+        undated, day = np.isnan(days[False]).all(), days[bool(day_first)]
+        day = np.where(np.array(dates) == "", 0, np.nan) if undated else day - np.nanmin(day)
+        times = np.frombuffer(self._seconds) + (DAY * day + hours)[self._hours.codes]
         if undated:
             times[~np.isnan(times)] = np.unwrap(times[~np.isnan(times)], period=DAY)  # over midnight
-        counts = zip(self._hours, np.bincount(self._codes).tolist(), starts, strict=True)
-        return times, Counter({text: count for text, count, start in counts if text and np.isnan(start)})
+        return times, self._hours.count(np.isnan(times))
 
 
 def _date_and_hour(text: str) -> tuple[str, float]:
