@@ -138,6 +138,8 @@ def test_a_step_that_holds_a_code_for_no_reading_is_dropped():
         [0, 0, 1],
         {"a number in data.missing": 1},
     )
+    logs = read_logs(saved(costs=np.array([0, -9999, 2, 3])), DataSettings(missing=[-9999]))
+    assert logs.transitions.costs.tolist() == [0, 2, 3]
 
 
 LINE = Box(-1, 1, (1,))

@@ -80,7 +80,7 @@ def test_the_report_and_the_spaces():
     ]
     assert logs.observation_space.high.tolist() == [np.inf, np.inf]
     assert (logs.action_space.low.tolist(), logs.action_space.high.tolist()) == ([0.125], [1])
-    assert np.isnan(read(CLEAN, **PLANT | {"reward": None}).transitions.rewards).all()
+    assert read(CLEAN, **PLANT | {"reward": None}).transitions.rewards.tolist() == [0] * 5
 
 
 @pytest.mark.parametrize(
@@ -108,6 +108,7 @@ def test_a_cell_that_is_no_number_is_no_reading_and_is_counted_by_its_text():
     assert logs.transitions.truncated.all()
     assert logs.report.dropped["missing reading in x"] == 6
     assert "No reading in x: 'Bad' (2), '-9999' (1), 'OFF' (1), '1e300' (1)." in logs.report.notes
+    assert pairs(read("x,u\n0,0\n1,0\n-9999.0,0\n", missing=["-9999"])) == [(0, 1)]
     assert pairs(read("x,u\nON,0\noff,0\n1,0\n", time=[])) == [(1, 0), (0, 1)]
 
 
@@ -161,6 +162,7 @@ def test_steps_agree_with_a_plain_walk_through_the_rows(rows):
         ["0", "1.1", "1.9", "4", "5"],
         ["0,1", "0,2", "0,3", "0,1", "0,2"],
         ["0.01", "1.02", "2.01", "0.03", "1.01"],
+        ["0", "1", "2", "0.5", "1.5"],
         ["0", "1", "2", "2", "3"],
         ["0", "60", "120", "121", "181"],
         [f"8:00:00.{x}" for x in (1, 2, 3, 5, 6)],
@@ -181,6 +183,7 @@ def test_times_that_were_not_named_are_used_only_if_they_look_like_a_clock():
     assert linked(read(timed(2, 1, 3, 2, 1, name="time"))) == [(4, 3), (3, 2), (1, 0)]
     assert linked(read(timed(3, 2, 1, name="time"), time=[])) == [(0, 1), (1, 2)]
     assert linked(read(timed(3, 2, 1, name="dwell time"))) == [(0, 1), (1, 2)]
+    assert linked(read(timed(90, 40, 41, 30, 2, 7, name="time"))) == [(i, i + 1) for i in range(5)]
     logs = read(timed(0, 1, 4, 14, 44, 144, name="time"))
     assert (len(logs.transitions), "give data.every" in str(logs.report)) == (5, True)
 
@@ -229,6 +232,18 @@ def test_a_row_for_each_reading_and_a_log_kept_on_change_give_the_steps_of_the_f
         for t, name, value in changes[:2] + changes[3:]
     ]
     np.testing.assert_equal(vars(read("t,x,u\n" + "".join(wide), every="1min").transitions), wanted)
+
+
+def test_held_files_may_come_in_any_order_but_may_not_overlap():
+    def days(*orders):
+        for day in range(12):
+            times = [9 * day + t + late for late in orders[day] for t in range(9)]
+            Path(f"{day % 2}-{day:02}.csv").write_text("t,x,u\n" + "".join(f"{t},{t},0\n" for t in times))
+        return read_logs("*.csv", DataSettings(observations=["x"], actions=["u"], time="t", every="1"))
+
+    assert pairs(days(*[[0]] * 12)) == [(t, t + 1) for t in range(107)]
+    with pytest.raises(UserError, match="logged twice"):
+        days(*[[0]] * 11, [0, 0.5])
 
 
 def test_holding_ends_at_a_fault_and_with_the_episode_and_a_flag_is_not_held():

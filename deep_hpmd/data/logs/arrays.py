@@ -67,7 +67,7 @@ def _by_name(arrays: Mapping[str, Any]) -> tuple[Transitions, Counter[str]]:
 
 def coded_out(steps: Transitions, settings: DataSettings) -> np.ndarray:
     """The steps that hold one of the numbers in `missing`."""
-    parts = tree_leaves((steps.observations, steps.actions, steps.rewards, steps.next_observations))
+    parts = [x for x in tree_leaves(vars(steps)) if x is not None and x.dtype != bool]
     return np.any([is_among(x, settings.missing).reshape(len(x), -1).any(1) for x in parts], 0)
 
 

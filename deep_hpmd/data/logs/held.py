@@ -20,51 +20,51 @@ def regroup(readings: Readings, series: Series, settings: DataSettings) -> None:
     # An episode's label is held too, and is -1 before the first.
     labels = readings.episode[rows]
     labels = labels[np.maximum.accumulate(np.arange(len(rows)) * (labels >= 0))]
-    ranks = np.lexsort((time[rows], labels))
-    order, labels = rows[ranks], labels[ranks]
-    begins = np.diff(labels, prepend=-2) != 0
-    firsts, episode = np.flatnonzero(begins), begins.cumsum() - 1
+    rows, labels = rows[np.argsort(labels, kind="stable")], np.sort(labels)
+    order, begins = rows[np.lexsort((time[rows], labels))], np.diff(labels, prepend=-2) != 0
+    # Each reading lies `at` a place among the new rows. Each of these takes the last that came `since`.
     if settings.every:
-        every, starts = step_length(settings.every), time[order[firsts]]
-        elapsed = (time[order] - starts[episode]) / every
-        counts = np.floor(np.maximum.reduceat(elapsed, firsts) + SLACK) + 1
+        every, episode = step_length(settings.every), begins.cumsum() - 1
+        elapsed = (time[order] - time[order[begins]][episode]) / every
+        counts = np.floor(np.maximum.reduceat(elapsed, np.flatnonzero(begins)) + SLACK) + 1
         size = int(counts.sum()) * (len(settings.quantities) + len(settings.observations) + 2)
         check_size(f"Steps of {settings.every}", size, "Raise data.every, or look for a wrong time.")
-        owners = np.arange(len(firsts)).repeat(counts.astype(int))
-        offsets = (counts.cumsum() - counts).astype(int)
-        slots, last = offsets[episode] + np.ceil(elapsed - SLACK).astype(int), offsets + counts - 1
-        inside, during = slots <= last[episode], offsets[episode] + np.floor(elapsed + SLACK).astype(int)
-        grid = starts[owners] + every * (np.arange(len(owners)) - offsets[owners])
-        silence = np.diff(elapsed, prepend=0).max(initial=0)
-        note = (
-            f"Readings were held, to make {len(grid):,} rows. The longest silence, in steps: {silence:,.0f}."
-        )
+        starts = counts.cumsum() - counts
+        at, since = starts[episode] + elapsed, starts.repeat(counts.astype(int))
+        grid, silence = every * np.arange(len(since)), np.diff(elapsed, prepend=0).max()
+        note = f"Readings were held, to make {len(grid):,} rows. The longest silence: {silence:,.0f} steps."
     else:
         new = begins | (np.diff(time[order], prepend=0) != 0)
-        slots, owners, grid, inside = new.cumsum() - 1, episode[new], time[order][new], np.ones_like(new)
-        during, note = slots, f"Readings of the same time were joined, to make {len(grid):,} rows."
+        at, since, grid = new.cumsum() - 1, np.arange(new.sum()), time[order][new]
+        note = f"Readings of the same time were joined, to make {len(grid):,} rows."
 
-    named, used = np.zeros(len(time), bool), np.zeros(len(time), bool)
+    named, used, slots = np.zeros(len(time), bool), np.zeros(len(time), bool), np.arange(len(grid))
+    files = np.searchsorted(np.sort(readings.breaks), rows, "right")
     for name, values, filled in series:
-        runs = np.cumsum(filled[rows])  # each row's place among those of this quantity
-        back = np.cumsum(np.diff(time[rows][filled[rows]], prepend=np.inf) < 0)
-        stretches = back[runs[ranks][filled[order]] - 1]
-        if np.count_nonzero(np.diff(stretches)) > 3 * back.max(initial=0):
+        if _runs_twice(*(x[filled[rows]] for x in (time[rows], labels, files))):
             raise UserError(
                 f"In {readings.source}, time goes back, and {name} is logged twice over the same times.\n"
                 "Name data.episode, or export the times in UTC if the clocks were changed."
             )
-        latest, own = np.full(len(grid), -1), np.flatnonzero(filled[order] & inside)
-        np.maximum.at(latest, slots[own], own)
-        latest = np.maximum.accumulate(latest) if settings.every else latest
-        known = latest >= firsts[owners]
-        readings.values[name] = np.where(known, values[order[latest]], np.nan)
+        own, places = order[filled[order]], at[filled[order]]
+        latest = np.searchsorted(places, slots + SLACK, "right") - 1
+        known = latest >= np.searchsorted(places, since)
+        readings.values[name] = np.full(len(grid), np.nan, values.dtype)
+        readings.values[name][known] = values[own[latest[known]]]
         if name in (settings.terminated, settings.truncated):  # an event, in the step during which it came
-            readings.values[name] = np.isin(np.arange(len(grid)), during[values[order] == 1]).astype(float)
+            readings.values[name] = np.isin(slots, np.floor(places[values[own] == 1] + SLACK)).astype(float)
         named |= filled
-        used[order[latest[known]]] = True
+        used[own[latest[known]]] = True
     readings.drop("no reading of a named quantity", ~named)
     readings.drop("not the last reading before any step", ~used)
-    readings.time, readings.episode = grid, labels[firsts][owners]
+    readings.time, readings.episode = grid, labels[np.searchsorted(at, since)]
     readings.usable, readings.breaks = np.ones(len(grid), bool), []
     readings.notes.append(note)
+
+
+def _runs_twice(time: np.ndarray, labels: np.ndarray, files: np.ndarray) -> bool:
+    """Whether sorting by time shuffles stretches of rows into each other, and does not only move them."""
+    back = np.diff(time, prepend=np.inf) < 0
+    stretch = np.cumsum(back | np.diff([labels, files], prepend=0).any(0))
+    moves = np.count_nonzero(np.diff(stretch[np.lexsort((time, labels))]))
+    return moves > stretch.max(initial=0) + 2 * back.sum()  # a row that came late makes two more

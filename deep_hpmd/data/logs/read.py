@@ -21,7 +21,7 @@ from deep_hpmd.errors import UserError, needing
 class Logs:
     """Each step leads to the next, unless it is terminated or truncated. The last one is either."""
 
-    transitions: Transitions  # a table without rewards gives NaN, until a function supplies them
+    transitions: Transitions  # a table without rewards gives zeros, until a function supplies them
     observation_space: Any  # `Bounds` and `Choices`, nested as the values are, or Minari's own spaces
     action_space: Any
     report: Report
@@ -33,9 +33,7 @@ def read_logs(source: Any, settings: DataSettings | None = None, labels: Mapping
     settings, dataset = settings or DataSettings(), getattr(sys.modules.get("minari"), "MinariDataset", ())
     if isinstance(source, dataset) or (isinstance(source, str) and source.startswith("minari:")):
         if replace(settings, path=None) != DataSettings():
-            raise UserError(
-                "A Minari dataset brings its own spaces. Remove the settings of columns and ranges."
-            )
+            raise UserError("A Minari dataset brings its own spaces. Remove data's columns and ranges.")
         name, steps, observation_space, action_space, notes = minari.read_dataset(source)
         steps = arrays.checked(name, steps, notes)
         return Logs(steps, observation_space, action_space, describe(name, steps, settings, {}, notes))
@@ -45,9 +43,7 @@ def read_logs(source: Any, settings: DataSettings | None = None, labels: Mapping
         is_path and str(source).lower().endswith(arrays.SUFFIXES)
     ):
         if settings.columns or settings.every:
-            raise UserError(
-                "Columns are named, or data.every is given, but only a table has them. Remove them."
-            )
+            raise UserError("Columns or data.every are given, but only a table has them. Remove them.")
         name, notes = str(source) if is_path else "the transitions", []
         steps, dropped = arrays.read_arrays(source)
         steps = arrays.checked(name, steps, notes)
@@ -68,9 +64,8 @@ def read_logs(source: Any, settings: DataSettings | None = None, labels: Mapping
             f"Cannot read logs from a {type(source).__name__}.\n"
             "Give a path, a data frame, a Transitions, a dict of arrays or a Minari dataset."
         )
-    steps = spaces.without(
-        steps, spaces.wild_actions(steps, settings), "an action far from all others", dropped
-    )
+    wild = spaces.wild_actions(steps, settings)
+    steps = spaces.without(steps, wild, "an action far from all others", dropped)
     named = [labels.get(column) for column in settings.actions]
     action_space = tree_map(lambda x: spaces.action_space(x, settings, named), steps.actions)
     if isinstance(action_space, spaces.Choices):

@@ -45,7 +45,8 @@ class Readings:
         return np.flatnonzero(self.usable)
 
     def note(self, name: str, unread: Counter[str]) -> None:
-        self.notes += [f"No reading in {name}: {_listed(unread)}."] * bool(unread)
+        if unread:
+            self.notes.append(f"No reading in {name}: {_listed(unread)}.")
 
 
 Series = Iterator[tuple[str, np.ndarray, np.ndarray]]  # a quantity's name, its values, and the rows it is in
@@ -60,8 +61,7 @@ class Reader:
         taken = [first.place_of(name) for name in settings.columns]
         self.times = find_times(first, taken) if settings.time is None else settings.times
         cells = zip(*(first.first_cells(first.place_of(name)) for name in self.times), strict=False)
-        sample = list(map(" ".join, cells))
-        self.clock = Clock(sample) if any(parts_of(sample)) else None
+        self.clock = Clock() if any(parts_of(list(map(" ".join, cells)))) else None
         numeric = [str(settings.value)] if settings.tag else settings.quantities
         self.columns = {name: Column(name, self.marks, exact=bool(settings.tag)) for name in numeric}
         if self.times and not self.clock:
@@ -137,9 +137,7 @@ class Reader:
             unread = Counter(f"{x:g}" for x in column.values[coded]) + texts.count(among & np.isnan(values))
             real |= ~np.isnan(values)
             if unread and np.isnan(values).all():
-                remedy = (
-                    "Give data.discrete=true for choices." if name in settings.actions else "Name another."
-                )
+                remedy = "Give data.discrete=true for words." if name in settings.actions else "Name another."
                 raise UserError(f"{source}, column {name} has no number, but {_listed(unread)}.\n{remedy}")
             if name in (settings.terminated, settings.truncated):
                 for other in values[abs(values * (1 - values)) > 0][:1]:

@@ -1,6 +1,7 @@
 """The spaces that logged values imply, as plain data."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -93,7 +94,7 @@ def without(steps: Transitions, lost: np.ndarray, reason: str, dropped: Counter[
 
 def is_among(values: np.ndarray, missing: Sequence[Any]) -> np.ndarray:
     """In float32, to which a logger may have rounded the code."""
-    codes = np.array([x for x in missing if isinstance(x, int | float)], np.float32)
+    codes = np.array([x for x in missing if re.fullmatch(r"-?\d*\.?\d+(e[+-]?\d+)?", str(x))], np.float32)
     return np.isin(values.astype(np.float32), codes) if len(codes) else np.zeros(values.shape, bool)
 
 

@@ -12,25 +12,21 @@ GAP = 1.5  # times the usual interval, or that part of it: above a clock's jitte
 
 
 def make_steps(readings: Readings, settings: DataSettings) -> Transitions:
-    rows, following, terminated, ends = _select(readings, settings)
+    rows, later, terminated, ends = _select(readings, settings)
     values, readings.time = readings.values, None
 
-    def gather(names: list[str], at: np.ndarray, dtype: type) -> np.ndarray:
+    def gather(names: list[str], at: np.ndarray, dtype: type = np.float32) -> np.ndarray:
         result: np.ndarray = np.empty((len(at), len(names)), dtype)
-        for i, name in enumerate(names):
+        for i, name in enumerate(names):  # stacking would hold every column twice
             result[:, i] = values[name][at]
         return result
 
     wide = any(narrowed(values[name]).dtype == np.float64 for name in settings.observations)
-    before, after = (
-        gather(settings.observations, x, float if wide else np.float32) for x in (rows, following)
-    )
+    before, after = (gather(settings.observations, x, float if wide else np.float32) for x in (rows, later))
     actions = gather(settings.actions, rows, np.int64 if settings.discrete else np.float32)
     actions = actions[:, 0] if settings.discrete and len(settings.actions) == 1 else actions
-    rewards, costs = (
-        gather([x], rows, np.float32)[:, 0] if x else None for x in (settings.reward, settings.cost)
-    )
-    rewards = np.full(len(rows), np.nan, np.float32) if rewards is None else rewards
+    rewards = gather([settings.reward], rows)[:, 0] if settings.reward else np.zeros(len(rows), np.float32)
+    costs = gather([settings.cost], rows)[:, 0] if settings.cost else None
     return Transitions(before, actions, rewards, after, terminated, ends & ~terminated, costs)
 
 
@@ -64,32 +60,31 @@ def _select(readings: Readings, settings: DataSettings) -> tuple[np.ndarray, ...
 
 def _in_order(readings: Readings, settings: DataSettings) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The rows, episode by episode, and by reason those that the next does not follow. Gaps are first."""
-    rows, name = np.flatnonzero(readings.usable).astype(np.int32), readings.clock
+    rows, name, notes = np.flatnonzero(readings.usable).astype(np.int32), readings.clock, readings.notes
     if (time := readings.time) is not None:
         timed, episode = rows[~np.isnan(time)[rows]], readings.episode
         order, intervals = _by_episode(timed, episode, time)
-        if (intervals < 0).sum() > (intervals > 0).sum():
+        if (intervals < 0).sum() > 2 * (intervals > 0).sum():  # in noise, half go back
             rows, (order, intervals) = rows[::-1], _by_episode(timed[::-1], episode, time)
-            readings.notes.append("The newest row is first, so the rows were turned round.")
-        if (intervals < 0).any():  # where a clock restarts, sorting would shuffle episodes into each other
+            notes.append("The newest row is first, so the rows were turned round.")
+        half = ((~np.isnan(intervals)).sum() + len(rows) - len(timed)) / 2
+        if (intervals < 0).any():
             other = _by_episode(timed[np.argsort(time[timed], kind="stable")], episode, time)
-            order, intervals = max((order, intervals), other, key=lambda x: _regular(x[1]))
-        usual, pairs = _usual(intervals), (~np.isnan(intervals)).sum() + len(rows) - len(timed)
-        uneven = _regular(intervals) < pairs / 2
+            # Where a clock restarts, sorting would shuffle runs into each other, and shorten their steps.
+            if _regular(intervals) < half or _usual(other[1]) >= _usual(intervals) / GAP:
+                order, intervals = max((order, intervals), other, key=lambda x: _regular(x[1]))
+        usual, uneven = _usual(intervals), _regular(intervals) < half
         if settings.time and usual <= 0:
             raise UserError(
                 f"{readings.source}, column {name}: time does not advance from most rows to the next.\n"
                 "Name data.episode if episodes are interleaved, data.tag if readings are, or give data.every."
             )
         if uneven:
-            readings.notes.append(
-                f"Most intervals in {name} differ. For steps of one length, give data.every."
-            )
+            notes.append(f"Most intervals in {name} differ. For steps of one length, give data.every.")
+        elif not settings.time:
+            notes.append(f"The times are those of {name}. data.time names others.")
         if settings.time or not uneven:
             readings.drop(f"missing reading in {name}", np.isnan(time))
-            readings.notes += [f"The times are those of {name}. data.time names others."] * (
-                not settings.time
-            )
             return order, {
                 "a gap in time follows": intervals > GAP * usual,
                 "time stands still or goes back": intervals <= 0,

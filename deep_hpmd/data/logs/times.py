@@ -58,8 +58,7 @@ def find_times(sheet: Sheet, taken: list[int]) -> list[str]:
 
 
 class Clock:
-    def __init__(self, sample: Sequence[str]) -> None:
-        self._digits = any(re.match(DIGITS, cell) for cell in sample)
+    def __init__(self) -> None:
         self._seconds, self._hours = array("d"), Texts()
 
     def add(self, columns: Sequence[pa.Array]) -> None:
@@ -68,9 +67,7 @@ class Clock:
             hours = pa.repeat("1970-01-01", len(seconds))
         else:
             text = pc.binary_join_element_wise(*(simple(x).cast(pa.string()) for x in columns), " ")
-            if self._digits:
-                text = pc.replace_substring_regex(text, DIGITS, r"\1 \2:\3:\4")
-                text = pc.ascii_rtrim(text, ":")
+            text = pc.ascii_rtrim(pc.replace_substring_regex(text, DIGITS, r"\1 \2:\3:\4"), ":")
             hour, minute, second, rest = pc.extract_regex(text, MINUTES).flatten()
             colon = pc.if_else(pc.equal(minute, ""), "", ":")
             hours = pc.coalesce(pc.binary_join_element_wise(hour, rest, colon), text)
