@@ -119,10 +119,10 @@ def test_no_step_reaches_across_a_short_line_a_header_or_a_row_without_an_episod
         assert len(logs.transitions) + sum(logs.report.dropped.values()) == 5
 
 
-@pytest.mark.parametrize("last", ["Mittel,11,0", "5,60,0", ",60,"])
+@pytest.mark.parametrize("last", ["Mittel,11,0", "5,60,0", ",60,", "Sum,60,0\nMean,12,0"])
 def test_a_last_row_with_a_label_or_of_sums_is_no_step(last):
     logs = read("n,x,u\n" + "".join(f"{i},{10 + i},0\n" for i in range(5)) + last)
-    assert (pairs(logs)[-1], logs.report.dropped["a row of totals"]) == ((13, 14), 1)
+    assert (pairs(logs)[-1], logs.report.dropped["a row of totals"]) == ((13, 14), len(last.splitlines()))
 
 
 def test_a_last_row_that_only_lacks_its_first_cell_is_kept():

@@ -32,7 +32,7 @@ def regroup(readings: Readings, series: Series, settings: DataSettings) -> None:
         starts = counts.cumsum() - counts
         at, since = starts[episode] + elapsed, starts.repeat(counts.astype(int))
         grid, silence = every * np.arange(len(since)), np.diff(elapsed, prepend=0).max()
-        note = f"Readings were held, to make {len(grid):,} rows. The longest silence: {silence:,.0f} steps."
+        note = f"Readings were held for {len(grid):,} rows. The longest silence, in steps: {silence:,.0f}."
     else:
         new = begins | (np.diff(time[order], prepend=0) != 0)
         at, since, grid = new.cumsum() - 1, np.arange(new.sum()), time[order][new]

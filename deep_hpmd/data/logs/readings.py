@@ -15,6 +15,8 @@ from deep_hpmd.data.logs.spaces import Labels, is_among
 from deep_hpmd.data.logs.times import Clock, find_times, parts_of
 from deep_hpmd.errors import UserError
 
+TAIL = 6  # rows at a sheet's end, among which totals begin
+
 
 @dataclass
 class Readings:
@@ -68,7 +70,7 @@ class Reader:
             self.columns[self.times[0]] = Column(self.times[0], self.marks, exact=True)
         self.texts = {name: Texts() for name in (settings.episode, settings.tag) if name}
         self.rows, self.cut, self.european = 0, list[int](), False
-        self.ends: dict[int, bool] = {}  # where each sheet ends, and whether its last row has a label
+        self.ends: dict[int, int] = {}  # where each sheet ends, and how many of its last rows have a label
 
     def add(self, sheet: Sheet) -> None:
         names, tail = [*self.columns, *self.texts, *self.times], list[str]()
@@ -82,11 +84,12 @@ class Reader:
             if self.clock:
                 self.clock.add([cells[name] for name in self.times])
             self.cut += [self.rows + row for row in batch.cut]
-            self.rows, leading = self.rows + len(batch.cells[0]), simple(batch.cells[-1][-2:])
-            tail = [*tail, *(x.as_py() or "" if x.type == pa.string() else "" for x in leading)][-2:]
-        if tail:  # a word below numbers, in a first column that is no quantity
-            worded = re.fullmatch(r"\s*\d.*\n\s*[^\W\d].*", "\n".join(tail))
-            self.ends[self.rows] = bool(worded) and 0 not in places[: len(names) - len(self.times)]
+            self.rows, leading = self.rows + len(batch.cells[0]), simple(batch.cells[-1][-TAIL:]).to_pylist()
+            tail = [*tail, *(x.strip()[:1] if isinstance(x, str) else "" for x in leading)][-TAIL:]
+        if tail:  # words below a number, in a first column that is no quantity
+            words = re.search(r"\d((,[^\W\d])+)$", ",".join(tail))
+            free = 0 not in places[: len(names) - len(self.times)]
+            self.ends[self.rows] = words[1].count(",") if words and free else 0
         commas = (re.fullmatch(r"-?\d+,\d+", cell) for row in sheet.sample for cell in row)
         self.european |= not self.marks.shown and (sheet.semicolons or any(commas))
 
@@ -147,17 +150,14 @@ class Reader:
             yield name, values, among & ~empty
 
 
-def _totals(observed: list[Column], ends: dict[int, bool], rows: int) -> np.ndarray:
-    """A sheet's last row, if it has a label, or the sums of those above. Small sums may be chance."""
+def _totals(observed: list[Column], ends: dict[int, int], rows: int) -> np.ndarray:
+    """A sheet's last rows that have a label, or else one with the sums of those above."""
     totals = np.zeros(rows, bool)
     for first, end in zip([0, *ends], ends, strict=False):
         parts = [column.values[first:end] for column in observed]
-        sums = end - first > 3 and all(
-            np.isclose(np.nansum(x[:-1], dtype=float), x[-1], rtol=1e-3) for x in parts
-        )
-        totals[end - 1] = ends[end] or (
-            sums and any(not (abs(x[-1]) <= 1.5 * abs(x[:-1])).any() for x in parts)
-        )
+        sums = all(np.isclose(np.nansum(x[:-1], dtype=float), x[-1], rtol=1e-3) for x in parts)
+        chance = end - first < 4 or all((abs(x[-1]) <= 1.5 * abs(x[:-1])).any() for x in parts)
+        totals[end - max(ends[end], sums and not chance) : end] = True
     return totals
 
 
