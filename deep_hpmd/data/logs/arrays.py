@@ -67,7 +67,7 @@ def _by_name(arrays: Mapping[str, Any]) -> tuple[Transitions, Counter[str]]:
 
 def coded_out(steps: Transitions, settings: DataSettings) -> np.ndarray:
     """The steps that hold one of the numbers in `missing`."""
-    parts = tree_leaves((steps.observations, steps.actions, steps.rewards, steps.next_observations))
+    parts = [x for x in tree_leaves(vars(steps)) if x is not None and x.dtype != bool]
     return np.any([is_among(x, settings.missing).reshape(len(x), -1).any(1) for x in parts], 0)
 
 
@@ -83,13 +83,7 @@ def checked(source: str, steps: Transitions, notes: list[str]) -> Transitions:
     """The steps with every end marked. The caller's arrays stay as they are."""
     if not len(steps):
         raise UserError(f"There is no step in {source}. Give logs with at least one.")
-    for field in (
-        "observations",
-        "actions",
-        "rewards",
-        "next_observations",
-        *["costs"] * (steps.costs is not None),
-    ):
+    for field in (name for name in FIELDS if getattr(steps, name) is not None):
         for name, values in leaves(field, getattr(steps, field)):
             if not values.size:
                 raise UserError(f"In {source}, {name} is empty. Give it a number or more for each step.")

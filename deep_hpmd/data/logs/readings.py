@@ -1,7 +1,6 @@
 """From sheets to a number for each row and quantity, with NaN where there is no reading."""
 
 import re
-from array import array
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -10,11 +9,13 @@ import numpy as np
 import pyarrow as pa
 
 from deep_hpmd.data.log_settings import DataSettings
-from deep_hpmd.data.logs.numbers import EMPTY, Column, Marks, coded, simple
+from deep_hpmd.data.logs.numbers import EMPTY, Column, Marks, Texts, read_choices, read_flags, simple
 from deep_hpmd.data.logs.sheet import Sheet, place_of
-from deep_hpmd.data.logs.spaces import Labels
+from deep_hpmd.data.logs.spaces import Labels, is_among
 from deep_hpmd.data.logs.times import Clock, find_times, parts_of
 from deep_hpmd.errors import UserError
+
+TAIL = 6  # rows at a sheet's end, among which totals begin
 
 
 @dataclass
@@ -46,7 +47,8 @@ class Readings:
         return np.flatnonzero(self.usable)
 
     def note(self, name: str, unread: Counter[str]) -> None:
-        self.notes += [f"No reading in {name}: {_listed(unread)}."] * bool(unread)
+        if unread:
+            self.notes.append(f"No reading in {name}: {_listed(unread)}.")
 
 
 Series = Iterator[tuple[str, np.ndarray, np.ndarray]]  # a quantity's name, its values, and the rows it is in
@@ -61,17 +63,14 @@ class Reader:
         taken = [first.place_of(name) for name in settings.columns]
         self.times = find_times(first, taken) if settings.time is None else settings.times
         cells = zip(*(first.first_cells(first.place_of(name)) for name in self.times), strict=False)
-        sample = list(map(" ".join, cells))
-        self.clock = Clock(sample) if any(parts_of(sample)) else None
+        self.clock = Clock() if any(parts_of(list(map(" ".join, cells)))) else None
         numeric = [str(settings.value)] if settings.tag else settings.quantities
         self.columns = {name: Column(name, self.marks, exact=bool(settings.tag)) for name in numeric}
         if self.times and not self.clock:
             self.columns[self.times[0]] = Column(self.times[0], self.marks, exact=True)
-        self.texts = {
-            name: (array("i"), dict[str, int]()) for name in (settings.episode, settings.tag) if name
-        }
+        self.texts = {name: Texts() for name in (settings.episode, settings.tag) if name}
         self.rows, self.cut, self.european = 0, list[int](), False
-        self.ends: dict[int, bool] = {}  # where each sheet ends, and whether its last row has a label
+        self.ends: dict[int, int] = {}  # where each sheet ends, and how many of its last rows have a label
 
     def add(self, sheet: Sheet) -> None:
         names, tail = [*self.columns, *self.texts, *self.times], list[str]()
@@ -80,16 +79,17 @@ class Reader:
             cells = dict(zip(names, batch.cells, strict=False))
             for name, column in self.columns.items():
                 column.add(cells[name], batch.place)
-            for name, (codes, seen) in self.texts.items():
-                codes.frombytes(coded(cells[name], seen).tobytes())
+            for name, texts in self.texts.items():
+                texts.add(cells[name])
             if self.clock:
                 self.clock.add([cells[name] for name in self.times])
             self.cut += [self.rows + row for row in batch.cut]
-            self.rows, leading = self.rows + len(batch.cells[0]), simple(batch.cells[-1][-2:])
-            tail = [*tail, *(x.as_py() or "" if x.type == pa.string() else "" for x in leading)][-2:]
-        if tail:  # a word below numbers, in a first column that is no quantity
-            worded = re.fullmatch(r"\s*\d.*\n\s*[^\W\d].*", "\n".join(tail))
-            self.ends[self.rows] = bool(worded) and 0 not in places[: len(names) - len(self.times)]
+            self.rows, leading = self.rows + len(batch.cells[0]), simple(batch.cells[-1][-TAIL:]).to_pylist()
+            tail = [*tail, *(x.strip()[:1] if isinstance(x, str) else "" for x in leading)][-TAIL:]
+        if tail:  # words below a number, in a first column that is no quantity
+            words = re.search(r"\d((,[^\W\d])+)$", ",".join(tail))
+            free = 0 not in places[: len(names) - len(self.times)]
+            self.ends[self.rows] = words[1].count(",") if words and free else 0
         commas = (re.fullmatch(r"-?\d+,\d+", cell) for row in sheet.sample for cell in row)
         self.european |= not self.marks.shown and (sheet.semicolons or any(commas))
 
@@ -103,8 +103,8 @@ class Reader:
             column.settle(thousands)
         episode, name = np.zeros(rows, np.int32), " and ".join(self.times)
         if settings.episode:
-            codes, seen = self.texts.pop(settings.episode)
-            episode = np.array([-1 if x.lower() in EMPTY else i for x, i in seen.items()], np.int32)[codes]
+            texts = self.texts.pop(settings.episode)
+            episode = texts.each(lambda x: -1 if x.lower() in EMPTY else texts.seen[x], np.int32)
         result = Readings(source, name, np.ones(rows, bool), episode, [*self.cut, *self.ends])
         result.dropped["a line with too few cells"] = len(self.cut)
         if not settings.tag:
@@ -114,9 +114,8 @@ class Reader:
             result.time, unread = self.clock.seconds(name, settings.day_first, guess=not settings.time)
             result.note(name, unread)
         elif self.times:
-            cells = self.columns[self.times[0]].readings(result.usable, ())
-            result.time = cells.values
-            result.note(name, cells.unread())
+            result.time = self.columns[name := self.times[0]].values
+            result.note(name, self.columns[name].texts.count(result.usable))
         self.clock = None
         return result
 
@@ -129,39 +128,36 @@ class Reader:
             choices = settings.discrete and name in settings.actions
             among = readings.usable & (real | (not choices))
             if settings.tag:
-                codes, seen = self.texts[settings.tag]
-                among &= np.frombuffer(codes, np.int32) == place_of(name, list(seen), source, "tag")
+                tags = self.texts[settings.tag]
+                among &= np.asarray(tags.codes) == place_of(name, list(tags.seen), source, "tag")
             column = self.columns[settings.value] if settings.value else self.columns.pop(name)
-            cells = column.readings(among, settings.missing)
-            cells.read_flags()
+            texts, coded = column.texts, among & is_among(column.values, settings.missing)
+            values = np.where(among & ~coded, column.values, np.nan)
+            read_flags(values, texts, among)
             if choices:
-                readings.labels[name] = cells.read_choices(name, settings.missing, labels.get(name))
-            values, unread = cells.values, cells.unread()
+                old = labels.get(name)
+                readings.labels[name] = read_choices(name, values, texts, among, settings.missing, old)
+            unread = Counter(f"{x:g}" for x in column.values[coded]) + texts.count(among & np.isnan(values))
             real |= ~np.isnan(values)
             if unread and np.isnan(values).all():
-                remedy = (
-                    "Give data.discrete=true for choices." if name in settings.actions else "Name another."
-                )
+                remedy = "Give data.discrete=true for words." if name in settings.actions else "Name another."
                 raise UserError(f"{source}, column {name} has no number, but {_listed(unread)}.\n{remedy}")
             if name in (settings.terminated, settings.truncated):
                 for other in values[abs(values * (1 - values)) > 0][:1]:
                     raise UserError(f"{source}, column {name} holds {other:g}. Write 0, 1, true or false.")
             readings.note(name, unread)
-            among[cells.empty()] = False
-            yield name, values, among
+            empty = np.isnan(column.values) & texts.each(lambda x: x.lower() in EMPTY, bool)
+            yield name, values, among & ~empty
 
 
-def _totals(observed: list[Column], ends: dict[int, bool], rows: int) -> np.ndarray:
-    """A sheet's last row, if it has a label, or the sums of those above. Small sums may be chance."""
+def _totals(observed: list[Column], ends: dict[int, int], rows: int) -> np.ndarray:
+    """A sheet's last rows that have a label, or else one with the sums of those above."""
     totals = np.zeros(rows, bool)
     for first, end in zip([0, *ends], ends, strict=False):
         parts = [column.values[first:end] for column in observed]
-        sums = end - first > 3 and all(
-            np.isclose(np.nansum(x[:-1], dtype=float), x[-1], rtol=1e-3) for x in parts
-        )
-        totals[end - 1] = ends[end] or (
-            sums and any(not (abs(x[-1]) <= 1.5 * abs(x[:-1])).any() for x in parts)
-        )
+        sums = all(np.isclose(np.nansum(x[:-1], dtype=float), x[-1], rtol=1e-3) for x in parts)
+        chance = end - first < 4 or all((abs(x[-1]) <= 1.5 * abs(x[:-1])).any() for x in parts)
+        totals[end - max(ends[end], sums and not chance) : end] = True
     return totals
 
 
