@@ -56,7 +56,7 @@ def learned(env, steps, seed):
     ends = {"low": space.low, "high": space.high} if isinstance(space, gymnasium.spaces.Box) else {}
     run = train(None, seed, data={"path": steps} | ends)
     return {
-        "h-PMD": play(env, greedy(run.policy)),
+        "h-PMD": play(env, greedy(run.policy.at(run.summary["iterations"]))),
         "seconds": run.summary["seconds"],
         "cloning": play(env, greedy(run.policy.at(0))),
         "cloning seconds": run.history[0]["seconds"],
@@ -215,7 +215,6 @@ def report(ran):
             median(x, "source"),
             seeds(x, "cloning"),
             seeds(x, "h-PMD"),
-            median(x, "estimate"),
             median(x, "seconds"),
         ]
         for x in (*LOGS, CHEETAH)
@@ -258,7 +257,6 @@ def report(ran):
         "their policy, without noise",
         "behaviour cloning",
         "h-PMD",
-        "seeds with the verdict `better`",
         "seconds",
     ]
     return {

@@ -29,7 +29,7 @@ class PriceSettings:
     """Prices are in deviations of the reward, for a cost of its usual size."""
 
     clearance: float = 0.05  # deviations of a quantity, which a policy pays for coming within of the margin
-    least: float = 1.0  # of a limit
+    least: float = 4.0  # of a limit. With less, a policy that has kept clear for a while edges over it.
     most: float = 30.0
     gain: float = 0.5  # of the multiplier. It does not grow, because the policy answers late.
     tolerated: float = 0.002  # the share of imagined rollouts that may come within half a width of a limit
