@@ -134,7 +134,7 @@ def measure(job):
     with tempfile.TemporaryDirectory() as folder:
         started = time.process_time()
         run = train(task.env, seed=job.seed, run_dir=folder, progress=False, **settings)
-        found = {"seconds": time.process_time() - started, "reference": reference(task)}
+        found = {"took": time.process_time() - started, "reference": reference(task)}
         found |= {key: run.summary[key] for key in ("violations", "handovers", "env_steps")}
         if "cost_limit" in settings:
             found["violations"] = int(run.transitions().costs.sum())
@@ -157,7 +157,7 @@ def report(cases):
             case.both(lambda row: row["return"]),
             each(case, "cost") if "cost_limit" in TASKS[case.job.task].settings else most(case, "beyond"),
             "" if (given := case.done[0]["reference"]) is None else number(given),
-            f"{most(case, 'seconds')}; {most(case, 'megabytes')}",
+            f"{most(case, 'took')}; {most(case, 'megabytes')}",
         ]
         for case in cases
         if not case.job.settings

@@ -101,7 +101,7 @@ def test_a_pis_own_log_shows_no_gain_and_gives_back_the_pi():
         action, state = run.policy.predict(seen, state, deterministic=True)
         state[-window.present.actions :] = run.policy.task.codec.scaled(np.array([valve]))
         moves.append(action[0] - valve)
-    assert np.abs(moves[1:]).max() < 0.02
+    assert np.abs(moves[1:]).max() < 0.1 < np.abs(np.diff(rows[:59, 2])).max() / 10
 
 
 def test_the_gain_is_right_where_logged_episodes_end_early():

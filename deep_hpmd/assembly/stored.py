@@ -11,12 +11,14 @@ from deep_hpmd.config.schema import Config
 from deep_hpmd.config.values import changed, flatten
 from deep_hpmd.data.step import Step
 from deep_hpmd.declare import OBJECT
+from deep_hpmd.deep.policy.critic import NeuralCritic
 from deep_hpmd.deep.value.leaf import NetworkLeaf
 from deep_hpmd.envs.feeder import Feeder
 from deep_hpmd.errors import UserError
 from deep_hpmd.hpmd.iteration import Learner
 from deep_hpmd.hpmd.leaves import SimulatorLeaf
-from deep_hpmd.hpmd.protocols import Policy
+from deep_hpmd.hpmd.protocols import Policy, Theta
+from deep_hpmd.hpmd.state import restore, snapshot
 
 SEARCHED = ("model", "prices", "appraisal", "leaf")  # the parts of a learner whose state a search reads
 
@@ -71,3 +73,12 @@ def searching_parts(config: Config, task: TaskInfo, h: int, steps: int = 0) -> P
     }
     described = TaskInfo(task.codec, own=own, reward=task.reward, given_steps=steps, columns=task.columns)
     return build_parts(changed(config, flatten(plain) | sizes), Task(described), torch.device("cpu"))
+
+
+def carry_over(old: Parts, new: Parts, theta: Theta) -> None:
+    """To the parts of a longer window: the last critic, widened, and what was measured of the limits."""
+    if isinstance(critic := new.learner.critic, NeuralCritic):
+        critic.start_from(theta)
+    new.learner.load_state_dict(old.learner.state_dict(["prices"]))
+    if old.bundle.world and new.bundle.world:
+        restore(new.bundle.world.drift, snapshot(old.bundle.world.drift), new.learner.streams.device)

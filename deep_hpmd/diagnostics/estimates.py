@@ -85,9 +85,9 @@ def _departures(
 
 def _gain(played: list[Played], deviations: float) -> Row:
     """The interval allows for the spread among the models, and for the chance in one's stretches."""
-    gains = [float(x.gains.sum() / x.horizons.sum()) for x in played]
+    gains = [float(x.gains.sum() / x.stretches.horizons.sum()) for x in played]
     chance = fmean(
-        float((x.gains - gain * x.horizons).norm() / x.horizons.sum())
+        float((x.gains - gain * x.stretches.horizons).norm() / x.stretches.horizons.sum())
         for x, gain in zip(played, gains, strict=True)
     )
     gain, reach = fmean(gains), deviations * math.hypot(stdev(gains), chance)
@@ -97,7 +97,7 @@ def _gain(played: list[Played], deviations: float) -> Row:
         "interval": [gain - reach, gain + reach],
         "held_out_error": changes,
         "held_out_reward_error": rewards,
-        "held_out_steps": round(fmean(x.steps for x in played)),
+        "held_out_steps": round(fmean(int(x.stretches.lengths.sum()) for x in played)),
         "uncertainty": fmean(x.uncertainty for x in played),
     }
 

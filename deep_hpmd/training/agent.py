@@ -39,6 +39,7 @@ from deep_hpmd.training.actor import ActingContext
 from deep_hpmd.training.loop_steps import Buffer, Episodes
 from deep_hpmd.training.priority import PauseLearner
 from deep_hpmd.training.run import Training
+from deep_hpmd.training.summary import summarise
 from deep_hpmd.training.warm_start import WarmStart
 
 NOT_RELABELLED = (
@@ -252,7 +253,7 @@ class Agent:
         with self._stack:
             self._thread.shutdown()
             if not self._failed:
-                self._training.save(self._training.summary())
+                self._training.save(summarise(self._training))
             self._collect_jobs(wait=True)
 
     def __enter__(self) -> Self:

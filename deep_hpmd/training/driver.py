@@ -18,6 +18,7 @@ from deep_hpmd.training.collector import Collector
 from deep_hpmd.training.evaluation import EvaluationPlan, Evaluator
 from deep_hpmd.training.interrupt import deferred_signals
 from deep_hpmd.training.run import Training
+from deep_hpmd.training.summary import summarise
 
 SHOWN = {"return": "eval_return", "training": "train/return", "gap": "gap", "bound": "bound"}  # by the bar
 SHOWN |= {name: f"train/{name}" for name in ("cost", "violations", "handovers")}
@@ -76,7 +77,7 @@ class Driver:
                 raise Interrupted(training.folder, signals.received)
             # The callback may have ended the run at a policy that was not due to be evaluated.
             final = self._evaluate() if self._can_evaluate() and "eval_return" not in training.last else {}
-            summary, more = training.summary(), self.conclude(training.task, training.parts)
+            summary, more = summarise(training), self.conclude(training.task, training.parts)
             if self.evaluator and self.evaluator.cut_at:
                 self._notes.append(CUT_SHORT.format(self.evaluator.cut_at))
             if count := (summary | final).get("eval_interventions"):

@@ -5,7 +5,6 @@ learner's state from them, so opening a run redoes the iterations that came afte
 """
 
 import math
-import statistics
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -16,22 +15,21 @@ import torch
 from torch import Tensor
 
 from deep_hpmd.assembly.learner import Parts
+from deep_hpmd.assembly.stored import carry_over
 from deep_hpmd.assembly.task import TaskInfo
 from deep_hpmd.config.schema import Config
 from deep_hpmd.data.journal import JournalWriter
 from deep_hpmd.data.step import Step
 from deep_hpmd.deep.model.history import LENGTHS, grown_length, imitated_length
 from deep_hpmd.deep.policy.behaviour import Behaviour
-from deep_hpmd.deep.policy.critic import NeuralCritic
 from deep_hpmd.deep.policy.regularised import PriorRegularisedPolicy
-from deep_hpmd.diagnostics.crossings import imagined_crossings, limit_notes
 from deep_hpmd.diagnostics.monitor import Monitor
 from deep_hpmd.envs.feeder import Feeder
 from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.envs.spaces.windows import Windows
 from deep_hpmd.errors import UserError, damaged
 from deep_hpmd.hpmd.iteration import Learner
-from deep_hpmd.hpmd.protocols import FiniteMDP, Record
+from deep_hpmd.hpmd.protocols import Record
 from deep_hpmd.hpmd.state import restore, snapshot
 from deep_hpmd.hpmd.streams import derived_seed
 from deep_hpmd.store.counts import Counts
@@ -47,7 +45,6 @@ from deep_hpmd.training.warm_start import Guides
 Measure = Callable[[Row], Row]  # from the newest policy's row to what a driver adds to it
 
 
-EVALUATED = ("eval_cost", "eval_violations", "eval_interventions")
 NO_COST = (
     "`cost_limit` needs a finite cost at every step, and this one has none. "
     'Give it as info["cost"], or as observe(..., cost=).'
@@ -68,13 +65,8 @@ class Training:
         guides: Guides,
     ) -> None:
         """`parts` are what `build` makes of `task`. It makes others whenever the window grows."""
-        self.config, self.folder, self.monitor, self._build, self.guides = (
-            config,
-            folder,
-            monitor,
-            build,
-            guides,
-        )
+        self.config, self.folder, self.monitor = config, folder, monitor
+        self._build, self.guides = build, guides
         self._history, checkpoint = folder.history(), folder.checkpoint()
         k = checkpoint.iteration if checkpoint else 0
         self.task = task.remembering(stored_length(folder, k, task.codec.window))
@@ -94,10 +86,8 @@ class Training:
         checkpoint = folder.checkpoint()
         with ExitStack() as stack:
             if self.parts.replay:
-                records, kept = (
-                    checkpoint.records if checkpoint else None,
-                    max(codec.window.length, LENGTHS[-1]),
-                )
+                records = checkpoint.records if checkpoint else None
+                kept = max(codec.window.length, LENGTHS[-1])
                 journal = JournalWriter(folder.path / JOURNAL, codec.spec, records, kept)
                 stack.enter_context(closing(journal))
                 self.experience = Experience(
@@ -223,23 +213,6 @@ class Training:
             release_memory()
         self._saved_at = time.perf_counter()
 
-    def summary(self) -> Row:
-        last, recent = self.last, self.experience.recent if self.experience else None
-        summary: Row = {"iterations": last["iteration"], "env_steps": self.steps} | self.counts.totals
-        summary |= {"simulator_steps": self.learner.model.calls}
-        summary |= {key: last.get(key) for key in ("seconds", "eval_return", "gap", "bound")}
-        summary |= {key: last[key] for key in EVALUATED if key in last}
-        summary |= self.experience.tally() if self.experience else {}
-        summary["train_return"] = statistics.fmean(recent) if recent else None
-        summary |= {"verdict": None, "notes": []} | (self.monitor.summary() if self.monitor else {})
-        if certificate := last.get("design/certificate"):
-            summary |= {"certificate": certificate, "notes": [self._design_note(), *summary["notes"]]}
-        if self.parts.limits:
-            summary["imagined_crossings"] = share = imagined_crossings(self.learner, self.config.seed)
-            summary["notes"] += limit_notes(summary, share)
-        summary["notes"] += self.experience.feeder.notes() if self.experience else []
-        return summary
-
     @contextmanager
     def timed(self) -> Iterator[None]:
         """Count the time inside as training's."""
@@ -263,18 +236,13 @@ class Training:
             error = world.worst_error if world else 1.0
             least = grown_length(self.codec.window, replay, settings, self.config.seed, self._looked, error)
             if self.config.imitates and not (self.folder.has_initial() or self.guides.teacher(self.codec)):
-                least = max(least, imitated_length(self.codec.window, replay, settings))
+                least = max(least, imitated_length(self.codec.window, replay, settings, self.config.seed))
         self._looked, k = replay.real, self.learner.policy.iteration
         if (task := self.task.remembering(least)) is self.task:
             return
-        old, self.task, self.parts = self.learner, task, self._build(task)
-        if k and world and self.parts.bundle.world:  # what was measured of the limits still holds
-            self.learner.load_state_dict(old.state_dict(["prices"]))
-            self.parts.bundle.world.drift = restore(
-                self.parts.bundle.world.drift, snapshot(world.drift), self.device
-            )
-        if (records := self._recover(k)) and isinstance(critic := self.learner.critic, NeuralCritic):
-            critic.start_from(records[-1])
+        old, self.task, self.parts = self.parts, task, self._build(task)
+        if records := self._recover(k):
+            carry_over(old, self.parts, records[-1])
         self.experience = self.experience.through(self._feeder())
 
     def _feeder(self) -> Feeder:
@@ -314,15 +282,6 @@ class Training:
             self.taught = False
             if self.monitor:
                 self.monitor.look()
-
-    def _design_note(self) -> str:
-        pool, last, model = self.config.sampler.pool, self.last, self.learner.model
-        listed = not self.experience and isinstance(model, FiniteMDP) and model.n_states <= pool
-        return (
-            f"The design has {last['lookahead/targets']} pairs for d = {last['design/dimension']}. "
-            f"Its certificate, the largest leverage over d, is {last['design/certificate']:.4f} and covers "
-            + ("every pair." if listed else f"only a sampled pool of {pool:,} states.")
-        )
 
     def _recover_checked(self, k: int) -> None:
         """Make the policy the checkpoint's, and refuse another MDP while the folder is still untouched."""

@@ -166,7 +166,7 @@ class ModelFitter:
         ).chunk(2)
         return batch, now, following
 
-    def _errors(self, rows: Tensor) -> tuple[Tensor, Forecast]:
+    def errors(self, rows: Tensor) -> tuple[Tensor, Forecast]:
         """For rows [B]: the errors [B, V + 1] of each variable, unless the task ended, and of the reward."""
         model, encoder, paid = self.model, self.model.encoder, self.replay.steps.reward[: self.replay.size]
         batch, now, following = self._variables(rows)
@@ -188,7 +188,7 @@ class ModelFitter:
     def _test(self, rows: Tensor) -> None:
         """What the model cannot explain even of fitted steps is chance, and no reason to distrust it."""
         if len(rows):
-            errors, _ = self._errors(rows[:: len(rows) // self._most_measured() + 1])
+            errors, _ = self.errors(rows[:: len(rows) // self._most_measured() + 1])
             self.model.worst_error = float(errors.clamp(max=1).mean(0).max())
             counted = 1 - (self.model.unexplained / self._chances()).square().clamp(max=1)
             errors = (errors.clamp(max=self.settings.largest_error) * counted).mean(-1)
@@ -224,7 +224,7 @@ class ModelFitter:
     def _measure(self, generator: torch.Generator) -> dict[str, float]:
         """On fitted steps: fit the leverage, and decide whether the likeliest next state is enough."""
         model, replay, settings = self.model, self.replay, self.settings
-        errors, forecast = self._errors(self._measured(generator))
+        errors, forecast = self.errors(self._measured(generator))
         model.leverage.fit(forecast.hidden, int(replay.is_real(replay.newest(replay.size)).sum()))
         model.unexplained, model.usual_uncertainty = errors.mean(0), float(model.uncertainty(forecast).mean())
         variables = model.unexplained[:-1]

@@ -41,28 +41,32 @@ def grown_length(
     return needed_length(window, replay, settings, lengths, generator)
 
 
-def imitated_length(window: Window, replay: Replay, settings: MemorySettings) -> int:
-    """The window in which replay's actions are a linear function of the rows, as a PI's are, if it is longer.
+def imitated_length(window: Window, replay: Replay, settings: MemorySettings, seed: int) -> int:
+    """The window in which replay's actions are a linear function of the rows, as a PI's are, or else 1.
 
-    Nothing less than that counts: where the last action merely hints at the next, a clone would repeat it.
+    It must leave almost nothing of a network's error on the present alone. Where the last action merely
+    hints at the next, a clone would learn to repeat it. Errors are medians, as a controller may saturate.
     """
-    lengths = [x for x in LENGTHS[: settings.longest_law] if x <= longest(window)]
+    lengths = [x for x in LENGTHS[1 : settings.longest_law] if x <= longest(window)]
     earlier, inside = replay.preceding(lengths[-1])
     rows = inside[-1].nonzero()[:, 0]
     rows = rows[:: len(rows) // settings.most_steps + 1]
-    if not window.spec.numbers or window.spec.has_latent_code or len(rows) < settings.fewest_steps:
+    fewest = max(settings.fewest_steps, 2 * lengths[-1] * window.step)
+    if not window.spec.numbers or window.spec.has_latent_code or len(rows) < fewest:
         return 1
     (present, *past), _, _ = _examples(window, replay, settings, earlier[:, rows], inside[:, rows])
     seen, actions = present.tensor_split([-window.spec.actions], -1)
-    actions, errors = actions[:, window.spec.options :], []
-    for length in lengths:
+    actions, held = actions[:, window.spec.options :], torch.arange(len(rows), device=rows.device) % 4 == 0
+    generator = torch.Generator(replay.device).manual_seed(derived_seed(seed, "law"))
+    alone = _held_out_squares(seen, actions, held, settings, generator).sqrt().mean(2).median(1).values.min()
+    for length in lengths if alone > 1e-4 else ():  # or only rounding is left
         inputs = functional.pad(torch.cat([seen, *past[: length - 1]], -1), (0, 1), value=1)
-        errors.append(float((inputs @ ridge(inputs, actions)[0] - actions).abs().mean()))
-    if errors[0] <= settings.lawful * float(actions.std(0).mean()) or 2 * inputs.shape[1] > len(rows):
-        return 1
-    return next(
-        (x for x, error in zip(lengths, errors, strict=True) if error < settings.lawful * errors[0]), 1
-    )
+        whole = (inputs.abs() < LIMIT).all(1)  # a rare step of a set point is clipped
+        if (inputs @ ridge(inputs[whole], actions[whole])[0] - actions).abs().mean(
+            1
+        ).median() < settings.lawful * alone:
+            return length
+    return 1
 
 
 def needed_length(

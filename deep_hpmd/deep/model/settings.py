@@ -91,7 +91,7 @@ class MemorySettings(OptimiserSettings):
     batch: int = 64
     hidden: float = 0.05  # the unexplained share of a change from which memory can matter, if it halves it
     level: float = 0.15  # the relative fall in error that is worth a longer window
-    lawful: float = 0.03  # the share of its error that a window leaves of a controller which remembers
+    lawful: float = 0.05  # the share of its error that a window leaves of a controller which remembers
     longest_law: int = 3  # steps, which a PID needs
     first_choice: int = 100  # real steps
     fewest_steps: int = 40  # that are fitted

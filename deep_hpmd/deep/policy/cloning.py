@@ -10,7 +10,7 @@ from torch.nn import functional
 from deep_hpmd.data.replay import Replay
 from deep_hpmd.data.spec import Spec
 from deep_hpmd.deep.nn.networks import ObservationNetwork, Weights
-from deep_hpmd.deep.nn.scaling import Inputs
+from deep_hpmd.deep.nn.scaling import LIMIT, Inputs
 from deep_hpmd.deep.nn.trainer import Trainer
 from deep_hpmd.deep.policy.settings import CloneSettings
 from deep_hpmd.hpmd.streams import random_normal, random_uniform
@@ -54,13 +54,14 @@ class Clone:
             if legal is None and not self.spec.countable and not self.spec.has_latent_code:
                 observations = torch.cat([observations, self._probes(observations, generator)])
             actions = teacher(observations, legal).to(actions)
-        scaling = self.inputs.update(observations)
+        scaling, quantities = self.inputs.update(observations), observations[:, self.inputs.quantities]
+        shift, gain = scaling[:, : quantities.shape[1]]
+        # Nothing is to be clipped: a controller answers a rare step of its set point in full.
+        gain.clamp_(max=LIMIT / (quantities - shift).abs().amax(0))
         prepared = self.network.prepare(observations, scaling)
-        fixed = {"scaling": scaling} | (
-            _linear(prepared[0], actions[:, self.options :], settings.ridge, settings.rounds)
-            if self.numbers
-            else {}
-        )
+        fixed = {"scaling": scaling}
+        if self.numbers:
+            fixed |= _linear(prepared[0], actions[:, self.options :], self._weights(observations), settings)
         updates = min(
             max(settings.passes * len(actions) // settings.batch, settings.fewest_updates),
             settings.most_updates,
@@ -77,6 +78,12 @@ class Clone:
                     outputs = outputs.masked_fill(~legal[drawn], -torch.inf)
                 trainer.step(self._loss(fixed, inputs[0], outputs, actions[drawn]), 1 - done / updates)
         return trainer.frozen() | fixed
+
+    def _weights(self, observations: Tensor) -> Tensor:
+        """[B, 1]. After a gap in a log the last action is unknown, and a window that has no marks says 0."""
+        if not self.spec.past or self.spec.marks:
+            return observations.new_ones(len(observations), 1)
+        return observations[:, -self.spec.past :].any(-1, keepdim=True).to(observations).clamp(min=1e-3)
 
     def _loss(self, fixed: Weights, columns: Tensor, outputs: Tensor, actions: Tensor) -> Tensor:
         if not self.spec.continuous:
@@ -107,12 +114,12 @@ class Clone:
         return probes
 
 
-def _linear(columns: Tensor, actions: Tensor, ridge: float, rounds: int) -> Weights:
+def _linear(columns: Tensor, actions: Tensor, counted: Tensor, settings: CloneSettings) -> Weights:
     """Least squares for actions [B, n] on inputs [B, I], and the `unit` [n] of what is left to the network.
 
     Many controllers are nearly linear and keep a plant nearly still, so their actions need a precision that
-    a network alone lacks. Further `rounds` discount the few steps that fit far worse than the others, such as
-    those after a gap in a log, whose last action is unknown.
+    a network alone lacks. Further rounds discount the few steps that fit far worse than the others, as
+    where the controller saturates.
     """
     rows = functional.pad(columns, (0, 1), value=1).double()
     wide = rows.shape[1] > len(rows)  # the dual form is the same fit, and cubic in the steps, not the inputs
@@ -120,13 +127,13 @@ def _linear(columns: Tensor, actions: Tensor, ridge: float, rounds: int) -> Weig
     def solved(weights: Tensor) -> Tensor:
         x, y = rows * weights, actions * weights
         gram = x @ x.T if wide else x.T @ x
-        gram.diagonal().add_(ridge * weights.square().sum())
+        gram.diagonal().add_(settings.ridge * weights.square().sum())
         return x.T @ torch.linalg.solve(gram, y) if wide else torch.linalg.solve(gram, x.T @ y)
 
-    gains = solved(torch.ones_like(rows[:, :1]))
-    for _ in range(0 if wide else rounds):
+    gains = solved(counted)
+    for _ in range(0 if wide else settings.rounds):
         missed = (actions - rows @ gains).norm(dim=-1, keepdim=True)
-        gains = solved((10 * missed.median() / missed).nan_to_num(1).clamp(1e-6, 1))
+        gains = solved(counted * (10 * missed.median() / missed).nan_to_num(1).clamp(1e-6, 1))
     left = (actions - rows @ gains).square().mean(0).sqrt().clamp(min=1e-6)
     return {"gains": gains[:-1].float(), "offset": gains[-1].float(), "unit": left.float()}
 
