@@ -100,7 +100,8 @@ def needed_length(
     if not helped.any():
         return lengths[0]
     errors = torch.stack([squares(x)[1].mean(0)[helped] for x in lengths])
-    scores = (errors + settings.hidden / 20).log().mean(-1)
+    # Once little is left, a longer window only smooths noise, and makes the policy slower to learn.
+    scores = (errors + settings.hidden / 2).log().mean(-1)
     slack = settings.level * (scores[0] - scores.min()).clamp(max=1)
     return lengths[int((scores <= scores.min() + slack).int().argmax())]
 
