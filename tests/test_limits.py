@@ -403,6 +403,9 @@ def test_a_limit_many_deviations_from_a_tightly_held_plant_is_kept():
         agent.learn(iterations=1)
         guard, push = agent._training.actor.guard, torch.ones(1, 1)
         assert not guard(torch.tensor([[0.9]], dtype=torch.float64), None, push, None, False)[0].equal(push)
+        # Nor does a model that has never been there overrule a controller, unless the limit is crossed.
+        seen = torch.tensor([[0.9], [1.1]], dtype=torch.float64).split(1)
+        assert [guard(x, None, push, push, True)[1] for x in seen] == [True, False]
         assert guard(torch.zeros(1, 1, dtype=torch.float64), None, 0 * push, None, False)[0] == 0
 
 

@@ -81,7 +81,8 @@ class Actor:
             if self.leads or not self.guard:
                 return fallback, True
         if self.guard:
-            in_charge = not before or before.episode != place.episode or before.handed
+            recent = self.journal.recent[place.copy]
+            in_charge = all(step.handed for step in recent if step.episode == place.episode)
             return self.guard(row, legal, action, fallback, in_charge)
         if self.limited and (count := self.windows.window.spec.numbers):
             action, usual = action.clone(), self.behaviour.greedy(row, legal).to(action)

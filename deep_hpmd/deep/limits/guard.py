@@ -34,16 +34,19 @@ class Guard:
     ) -> tuple[Tensor, bool]:
         """For one row [1, W]: the action [1, ...] to take, and whether it is the controller's `fallback`.
 
-        Where nothing can be vouched for, a controller that is `in_charge` stays so, as the model then knows
-        too little to overrule it, unless it shows no way at all to keep the limits after its action.
+        A controller that is `in_charge` has brought the plant here by itself. It is overruled only beyond a
+        limit, or by a model that knows its step and vouches for another or sees it cross.
         """
-        proposed = [action] if fallback is None else [action, fallback]
-        first, danger, crossed = self._try(self.world.encode(row, legal), proposed, legal)
+        proposed, limits = [action] if fallback is None else [action, fallback], self.margins.limits
+        first, danger, crossed, unknown = self._try(self.world.encode(row, legal), proposed, legal)
         if danger[0].min() <= 0:
             return action, False
-        unsure = in_charge and danger.min() > 0 and not crossed[-2].all()
-        if fallback is not None and (danger[1].min() <= 0 or unsure):
-            return fallback, True
+        if fallback is not None:
+            unsure = unknown[1, 0] > self.margins.settings.known or not (
+                danger.min() <= 0 or crossed[1].all()
+            )
+            if danger[1].min() <= 0 or (in_charge and unsure and not limits.are_crossed(row[0])):
+                return fallback, True
         if danger[-1].min() > 0 or not first.is_floating_point():
             return first[danger[-1].argmin(), None], False
         # A full retreat would take the plant far from where it is to work.
@@ -54,7 +57,8 @@ class Guard:
         """Each plan after each of the proposed actions, and in the last row at once.
 
         Gives the plans' first actions [P, ...], and for those rows [R, P] how far in all the margin is
-        entered, or else minus the least clearance, and whether the limit itself is crossed.
+        entered, or else minus the least clearance; whether the limit itself is crossed; and the uncertainty of
+        the first step.
         """
         world, margins, count = self.world, self.margins, self.plans.follows.shape[1]
         states, hidden = [state.expand((len(proposed) + 1) * count, -1)], []
@@ -85,7 +89,12 @@ class Guard:
         ) / self._usual.clamp(min=1e-30)
         entered = entered.nan_to_num(1e30)  # a model that has failed vouches for nothing
         danger = entered.relu().sum((0, 2)) + entered.amax((0, 2)).clamp(max=0)
-        return planned[0, -count:], danger.view(-1, count), (excess > 0).any(-1).any(0).view(-1, count)
+        return (
+            planned[0, -count:],
+            danger.view(-1, count),
+            (excess > 0).any(-1).any(0).view(-1, count),
+            unknown[0].view(-1, count),
+        )
 
 
 def simple_plans(

@@ -12,6 +12,7 @@ class GuardSettings:
     doubt: float = 0.5  # of a wholly unknown step's movement is added to that
     advance: float = 0.5  # of the way from a quantity's extreme to its limit, which one model may go
     sight: float = 0.8  # of the range in which the model tells values apart
+    known: float = 0.2  # the uncertainty of a controller's step, below which the model may overrule it
     certain_steps: int = (
         3  # past which the margin stops growing at `widest`, as later errors can be corrected
     )
