@@ -57,8 +57,8 @@ class Guard:
         """Each plan after each of the proposed actions, and in the last row at once.
 
         Gives the plans' first actions [P, ...], and for those rows [R, P] how far in all the margin is
-        entered, or else minus the least clearance; whether the limit itself is crossed; and the uncertainty of
-        the first step.
+        entered, or else minus the least clearance; whether the limit itself is crossed; and the
+        uncertainty of the first step.
         """
         world, margins, count = self.world, self.margins, self.plans.follows.shape[1]
         states, hidden = [state.expand((len(proposed) + 1) * count, -1)], []
