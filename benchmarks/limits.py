@@ -70,7 +70,7 @@ TASKS = {
     "PC-Gym's CSTR, cold": Limited(reactor, {"limits": {1: (321, 327)}}, episodes=1),
     "HalfCheetah, speed limit": Limited(SpeedLimit, {"cost_limit": 25}, steps=30_000, episodes=5),
 }
-JOBS = [(Job(task), range(10, 20 if task.startswith(("Heater", "Dock")) else 13)) for task in [*TASKS][:-1]]
+JOBS = [(Job(task), range(10, 13 if task.startswith("Basin") else 20)) for task in [*TASKS][:-1]]
 JOBS += [(Job([*TASKS][-1]), range(3))]
 JOBS += [
     (Job(task, settings={"guard.depth": depth}, steps=1500), range(3))

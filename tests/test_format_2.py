@@ -42,7 +42,9 @@ def test_a_folder_opens_as_it_was_written_and_resumes_with_all_its_steps(kind):
     assert_as_written(old)
 
     run = resumed(kind)
-    assert run.history[:-1] == rows and run.policy.iteration == ITERATIONS + 1
+    assert (
+        run.history[:-1] == rows and run.policy.at(ITERATIONS + 1).iteration == run.history[-1]["iteration"]
+    )
     assert_as_written(run, more=0 if kind == "agent" else run.summary["env_steps"] - rows[-1]["env_steps"])
     assert json.loads(Path("run/task.json").read_text())["format_version"] == 3
 
@@ -54,7 +56,7 @@ def test_its_config_repeats_it_and_resuming_goes_on_as_that_run_does(kind):
     repeat = deep_hpmd.train(env, config=FIXTURES / kind / "config.yaml", **budget)
     shutil.copytree(FIXTURES / kind, "run")
     for found, expected in zip(timeless(resumed(kind).history), timeless(repeat.history), strict=True):
-        keys = [key for key, x in expected.items() if x]
+        keys = [key for key, x in expected.items() if x and key != "train/reward"]  # which format 2 lacks
         assert [found[key] for key in keys] == pytest.approx([expected[key] for key in keys], rel=0.02)
 
 

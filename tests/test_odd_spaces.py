@@ -12,6 +12,7 @@ from toys import TINY, Cue, logged, tiny
 import deep_hpmd
 from deep_hpmd.deep.model.history import longest
 from deep_hpmd.deep.policy import cloning
+from deep_hpmd.deep.policy.settings import CloneSettings
 from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.errors import UserError
 
@@ -58,7 +59,7 @@ def test_an_empty_part_has_a_row_for_each_step():
 def test_logs_of_ten_choices_of_five_are_learned_from():
     env = Noise(LINE, MultiDiscrete([5] * 10))
     run = tiny(None, data=logged(env, 60), iterations=1)
-    assert run.policy.task.codec.action_space == env.action_space and run.policy.iteration == 1
+    assert run.policy.task.codec.action_space == env.action_space and run.summary["iterations"] == 1
 
 
 @pytest.mark.parametrize("shape", [(9, 4), (4, 9), (4, 200_000)])
@@ -67,7 +68,7 @@ def test_a_clones_linear_fit_is_ridge_regression_however_wide(shape):
     columns, actions = torch.randn(shape, generator=draws), torch.randn(shape[0], 2, generator=draws)
     u, s, vt = np.linalg.svd(np.c_[columns, np.ones(shape[0])], full_matrices=False)
     wanted = vt.T * (s / (s**2 + 1e-6 * shape[0])) @ u.T @ actions.numpy()
-    fit = cloning._linear(columns, actions, 1e-6)
+    fit = cloning._linear(columns, actions, torch.ones(shape[0], 1).double(), CloneSettings(rounds=0))
     np.testing.assert_allclose(np.r_[fit["gains"], fit["offset"][None]], wanted, rtol=1e-4)
 
 

@@ -106,7 +106,7 @@ def outcome(env, settings):
             run = deep_hpmd.train(env, **settings)
     said = "".join(str(x.message) for x in caught if "no effect" in str(x.message))
     did = timeless(run.history), run.summary["evaluation_steps"]
-    return run, did, set(re.findall("`(.*?)`", said))
+    return run, did, set(re.findall("`(.*?)`", said)) & set(PUBLIC)
 
 
 def another(key, value):
