@@ -4,7 +4,6 @@ import math
 from functools import partial
 
 from deep_hpmd.assembly.model import ModelBundle
-from deep_hpmd.assembly.task import Task
 from deep_hpmd.config.schema import Config
 from deep_hpmd.config.usage import Usage
 from deep_hpmd.errors import UserError
@@ -39,13 +38,13 @@ def check_feasible(config: Config, mdp: FiniteMDP) -> None:
         )
 
 
-def priced(take: Usage, task: Task, bundle: ModelBundle) -> ModelBundle:
+def priced(take: Usage, bundle: ModelBundle) -> ModelBundle:
     """The bundle whose model pays r - lambda c."""
     check_feasible(take.config, bundle.model)
     return bundle._replace(model=PricedMDP(bundle.model))
 
 
-def add_multiplier(take: Usage, task: Task, bundle: ModelBundle, learner: Learner) -> None:
+def add_multiplier(take: Usage, bundle: ModelBundle, learner: Learner) -> None:
     """The cost is measured as the leaves' values are: by a solve only if they are, else by rollouts."""
     model, gamma, settings = bundle.model, take.config.first_gamma, take.part(MultiplierSettings)
     costs = model.paying(model.costs)

@@ -75,7 +75,7 @@ def build_parts(config: Config, task: Task, device: torch.device) -> Parts:
     check_parts(config, described.codec.spec, task.mdp)
     bundle = build_model(take, task, streams["model"])
     if constrained := config.cost_limit is not None and config.model.name != "learned":
-        bundle = priced(take, task, bundle)
+        bundle = priced(take, bundle)
     check_sizes(config, task, bundle.state_size, bundle.outcomes)
     model, listed, replay = bundle.model, None, None
     if task.mdp and (config.sampler.name == "all" or config.policy.name == "table"):
@@ -89,7 +89,7 @@ def build_parts(config: Config, task: Task, device: torch.device) -> Parts:
     assembly = _Assembly(take, described, bundle, source, listed, replay, streams)
     learner = assembly.learner()
     if constrained:
-        add_multiplier(take, task, bundle, learner)
+        add_multiplier(take, bundle, learner)
     explorer, prices = None, None
     if replay and bundle.world:
         learner.before["model"] = ModelFitter(bundle.world, replay)

@@ -18,7 +18,7 @@ class LinearPath:
     saved = ("weights", "share")
 
     def __init__(self, encoder: Encoder, device: torch.device) -> None:
-        self.encoder, self.settings = encoder, encoder.settings
+        self.settings = encoder.settings
         known = encoder.variables + encoder.past.width
         self.count = encoder.quantities * (known + encoder.spec.actions <= self.settings.widest_linear)
         self.share = torch.ones(2 * encoder.numbers, device=device, dtype=torch.float32)
