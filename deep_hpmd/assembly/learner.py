@@ -11,6 +11,7 @@ import torch
 from deep_hpmd.assembly.auto import tried_actions
 from deep_hpmd.assembly.compatibility import check_network, check_parts, check_sizes
 from deep_hpmd.assembly.constraint import add_multiplier, priced
+from deep_hpmd.assembly.feedback import linear_learner
 from deep_hpmd.assembly.limits import add_prices, check_priced, guards, limits_of
 from deep_hpmd.assembly.lookahead import build_acting, build_lookahead
 from deep_hpmd.assembly.model import ModelBundle, build_model, build_replay
@@ -46,6 +47,7 @@ from deep_hpmd.deep.value.real import RealValue
 from deep_hpmd.deep.value.settings import NetworkLeafSettings, RealValueSettings
 from deep_hpmd.envs.goals import Goals
 from deep_hpmd.envs.simulators.simulator import GymSimulator
+from deep_hpmd.feedback.settings import FeedbackSettings
 from deep_hpmd.hpmd.iteration import Learner
 from deep_hpmd.hpmd.leaves import FittedLeaf, RolloutLeaf, SolvedLeaf
 from deep_hpmd.hpmd.pairs import Source, States
@@ -71,6 +73,10 @@ class Parts(NamedTuple):
 
 def build_parts(config: Config, task: Task, device: torch.device) -> Parts:
     described, streams, take = task.description, Streams(config.seed, device), Usage(config)
+    if described.loops:
+        learner, bundle, held = linear_learner(take, described, streams)
+        behaviour = Behaviour(learner.policy, config.behaviour, None, Streams(config.seed, device))
+        return Parts(learner, behaviour, None, bundle, None, held, None, None, None, lambda: None, take)
     check_priced(config, task)
     check_parts(config, described.codec.spec, task.mdp)
     bundle = build_model(take, task, streams["model"])
@@ -91,8 +97,10 @@ def build_parts(config: Config, task: Task, device: torch.device) -> Parts:
     if constrained:
         add_multiplier(take, bundle, learner)
     explorer, prices = None, None
+    if config.imitates:
+        take.part(FeedbackSettings)
     if replay and bundle.world:
-        learner.before["model"] = ModelFitter(bundle.world, replay)
+        learner.before["model"] = ModelFitter(bundle.world, replay, config.surprise)
         prices = add_prices(take, task, learner, replay)
         explorer = assembly.add_unknown(learner, replay, prices)
     if replay and isinstance(model, SelfFitting):

@@ -82,6 +82,7 @@ def build_replay(
 ) -> tuple[Replay, Source]:
     """Replay, with more room for given and relabelled steps, and what draws the model's states from it."""
     config, given = take.config, task.given_steps
+    given = min(given, config.feedback.most_steps) if task.loops else given
     if config.steps == 0:  # in logs, no step is the policy's own
         settings = replace(config.replay, capacity=given or 1, recency=1.0)
     else:

@@ -22,7 +22,7 @@ CPU = torch.device("cpu")
 
 def share_search(ranks: Ranks, config: Config, task: TaskInfo, learner: Learner) -> None:
     """A simulator shares its steps itself, and a user's own model or lookahead stays on rank 0."""
-    if ranks.size == 1 or config.model.name != "learned" or is_own(config, "lookahead"):
+    if ranks.size == 1 or config.model.name != "learned" or is_own(config, "lookahead") or task.loops:
         return
     own = {part: task.own[part] for part in task.own.keys() & {"encoder"}}
     name = ranks.create_workers(

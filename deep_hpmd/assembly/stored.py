@@ -15,6 +15,7 @@ from deep_hpmd.deep.policy.critic import NeuralCritic
 from deep_hpmd.deep.value.leaf import NetworkLeaf
 from deep_hpmd.envs.feeder import Feeder
 from deep_hpmd.errors import UserError
+from deep_hpmd.feedback.policy import LinearPolicy
 from deep_hpmd.hpmd.iteration import Learner
 from deep_hpmd.hpmd.leaves import SimulatorLeaf
 from deep_hpmd.hpmd.protocols import Policy, Theta
@@ -48,6 +49,8 @@ def refitted_parts(config: Config, task: TaskInfo, steps: list[Step], policy: Po
         stage(learner.streams[name])
     if isinstance(learner.leaf, SimulatorLeaf | NetworkLeaf):
         learner.leaf.policy = policy
+    if isinstance(policy, LinearPolicy):
+        vars(learner.policy).update(vars(policy))
     learner.leaf.refresh(learner.sampler(learner.streams["sampler"]), learner.streams["leaf"])
     return parts
 
@@ -71,7 +74,9 @@ def searching_parts(config: Config, task: TaskInfo, h: int, steps: int = 0) -> P
         for part in ("model", "encoder")
         if is_own(config, part)
     }
-    described = TaskInfo(task.codec, own=own, reward=task.reward, given_steps=steps, columns=task.columns)
+    described = TaskInfo(
+        task.codec, own=own, reward=task.reward, given_steps=steps, columns=task.columns, loops=task.loops
+    )
     return build_parts(changed(config, flatten(plain) | sizes), Task(described), torch.device("cpu"))
 
 

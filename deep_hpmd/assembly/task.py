@@ -23,6 +23,7 @@ from deep_hpmd.envs.reward import Reward
 from deep_hpmd.envs.simulators.simulator import GymSimulator
 from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.errors import UserError, check_size
+from deep_hpmd.feedback.loops import Loops
 from deep_hpmd.hpmd.critics.features import Features, check_count
 from deep_hpmd.hpmd.protocols import FiniteMDP
 from deep_hpmd.mdp.low_rank import LinearMDP
@@ -45,6 +46,7 @@ class TaskInfo:
     identity: list[str] | None = None  # of the environment
     columns: list[str] = field(default_factory=list)  # the names that a table gave to the observed numbers
     goals: Goals | None = None  # if steps are to be relabelled
+    loops: Loops | None = None  # if the policy is a linear feedback law
 
     @property
     def spec(self) -> Spec:
@@ -57,6 +59,9 @@ class TaskInfo:
             return self
         codec = self.codec.read_as(history=length)
         return replace(self, codec=codec, reward=self.reward and replace(self.reward, codec=codec))
+
+    def regulating(self, loops: Loops) -> "TaskInfo":
+        return replace(self.remembering(int(loops.length)), loops=loops)
 
     def places(self, setting: str, name: str) -> list[int]:
         """The columns of an observation that a quantity's name stands for."""

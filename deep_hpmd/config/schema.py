@@ -16,7 +16,7 @@ from deep_hpmd.data.settings import (
 )
 from deep_hpmd.declare import AUTO, own_arguments, setting
 from deep_hpmd.deep.limits.settings import GuardSettings, PriceSettings
-from deep_hpmd.deep.model.settings import BoardSettings, MemorySettings, WorldSettings
+from deep_hpmd.deep.model.settings import BoardSettings, MemorySettings, SurpriseSettings, WorldSettings
 from deep_hpmd.deep.policy.settings import BehaviourSettings, CloneSettings, NeuralCriticSettings
 from deep_hpmd.deep.search.settings import (
     ActingSettings,
@@ -27,6 +27,7 @@ from deep_hpmd.deep.search.settings import (
 from deep_hpmd.deep.uncertainty.settings import ExplorationSettings, PessimismSettings, UncertaintySettings
 from deep_hpmd.deep.value.settings import NetworkLeafSettings, RealValueSettings
 from deep_hpmd.envs.settings import EnvSettings
+from deep_hpmd.feedback.settings import FeedbackSettings
 from deep_hpmd.hpmd.settings import (
     DesignSettings,
     FeatureSettings,
@@ -111,6 +112,19 @@ class VerdictSettings:
 
 
 @dataclass(frozen=True)
+class TakeoverSettings:
+    """Of how far the policy acts in a controller's place."""
+
+    longest: int = 200  # steps in a turn, which otherwise ends with its episode
+    remembered: int = 8  # of the controller's turns
+    slack: float = 0.1  # of the controller's own error, which the policy may add
+    doubt: float = 0.25  # of that error: the spread of its turns, until they show their own
+    threshold: float = 1.5  # spreads that the policy may fall behind by in all
+    first_reach: float = 0.25  # of the controller's mean move
+    growth: float = 4.0  # of the reach, after a turn that was as good
+
+
+@dataclass(frozen=True)
 class CheckpointSettings:
     seconds: float = setting(30.0, "Time between checkpoints.", ge=0)
     keep: int | None = setting(None, "The latest critics to keep on disk; null keeps all.", ge=1)
@@ -180,6 +194,9 @@ class Config:
     checkpoint: CheckpointSettings = setting(CheckpointSettings, "What is saved.")
     multiplier: MultiplierSettings = field(default_factory=MultiplierSettings)
     guard: GuardSettings = setting(GuardSettings, "What keeps the real steps of training inside `limits`.")
+    feedback: FeedbackSettings = setting(FeedbackSettings, "Linear feedback, for loops under a controller.")
+    takeover: TakeoverSettings = field(default_factory=TakeoverSettings)
+    surprise: SurpriseSettings = field(default_factory=SurpriseSettings)
     verdict: VerdictSettings = field(default_factory=VerdictSettings)
     prices: PriceSettings = field(default_factory=PriceSettings)
     discount: DiscountSettings = field(default_factory=DiscountSettings)

@@ -31,6 +31,7 @@ class Replay:
         self.time_limit: int | None = None  # the length of the longest episode that was truncated
         self.ends = 0  # steps that terminated
         self.skipped = 0  # steps of the journal before the first that was added
+        self.stale = 0  # of the added steps, those from before the plant last changed
         latest: dict[bytes, bytes] = {}
         frames = [Frames(spec, self.device, latest) for _ in range(2)] if spec.image else None
         observed = frames[0].row_bytes // spec.history if frames else 2 * spec.width * spec.dtype.itemsize
@@ -131,9 +132,21 @@ class Replay:
     def sample(self, n: int, generator: torch.Generator, recency: float | None = None) -> Tensor:
         """Rows [n], with replacement. An age, as a share of replay, is a uniform draw to the `recency`."""
         draws = torch.rand(n, generator=generator, device=self.device, dtype=torch.float64)
-        return (
-            self.added - 1 - (draws ** (recency or self.settings.recency) * self.size).long()
-        ) % self.capacity
+        ages = draws ** (recency or self.settings.recency) * self.size
+        if fresh := (self.added - self.stale) * (self.added - self.stale < self.size):
+            ages *= fresh / self.size + self._stale_weight() * (1 - fresh / self.size)
+            ages = ages.where(ages < fresh, fresh + (ages - fresh) / self._stale_weight())
+        return (self.added - 1 - ages.long().clamp(max=self.size - 1)) % self.capacity
+
+    def weights(self, rows: Tensor) -> Tensor:
+        """Of the steps in rows [n]: 1, or less for those from before the plant last changed."""
+        stale = self.places(rows) - self.skipped < self.stale
+        return 1 + stale.double() * (self._stale_weight() - 1)
+
+    def _stale_weight(self) -> float:
+        fresh, settings = self.added - self.stale, self.settings
+        share = min(settings.stale_steps / max(self.size - fresh, 1), 1)
+        return max(share * math.exp(-fresh / settings.stale_life), 1e-12)
 
     def newest(self, n: int) -> Tensor:
         """The rows of the latest min(n, size) steps, oldest first."""
@@ -171,6 +184,9 @@ class Replay:
         # Old steps are as true as new ones, so a model leans less to the new than the states of a search do.
         power = 1 / math.sqrt(self.settings.recency)
         usual = ((ages + 1) / self.size) ** power - (ages / self.size) ** power
+        if self.stale:
+            usual *= self.weights(torch.arange(self.size, device=self.device))
+            usual /= usual.sum()
         members = kinds.bincount()
         chances = usual.lerp(
             1 / (members[kinds] * members.count_nonzero()).double(), self.settings.rare_share

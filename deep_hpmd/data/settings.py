@@ -11,6 +11,8 @@ class ReplaySettings:
     recency: float = setting(2.0, "How much draws favour new steps; 1 is uniform.", ge=1, le=100)
     opening: int = 20  # the steps that count as an episode's start
     rare_share: float = 1 / 8  # of a model's draws, which treat all kinds of reward and end alike
+    stale_steps: int = 500  # that those from before a change of the plant count as, at most and at first
+    stale_life: int = 1000  # newer steps, over which that fades by 1 / e
     goal_horizon: int = 1000  # steps of an episode that has not ended, after which they are relabelled
 
 

@@ -137,6 +137,11 @@ class Window:
         """The learner's actions that come nearest to those of somebody else."""
         return self.moves(self.past_of(rows), applied).clamp(-1, 1) if self.moves_by_rate else applied
 
+    def largest_moves(self) -> Tensor:
+        """The most [A] that each entry of an action may change in a step, in half-ranges."""
+        limited, shrinking = self._rates if self.moves_by_rate else torch.zeros(2, self.present.actions)
+        return (shrinking + 1).where(limited > 0, 2)
+
     @property
     def state_width(self) -> int:
         return 1 + self.spec.width + self.present.actions

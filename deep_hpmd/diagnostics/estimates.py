@@ -12,7 +12,9 @@ from deep_hpmd.assembly.task import TaskInfo
 from deep_hpmd.config.schema import Config
 from deep_hpmd.data.replay import Replay
 from deep_hpmd.deep.policy.regularised import PriorRegularisedPolicy
+from deep_hpmd.diagnostics.linear_playback import play_back_law
 from deep_hpmd.diagnostics.playback import Played, play_back
+from deep_hpmd.feedback.policy import LinearPolicy
 from deep_hpmd.hpmd.protocols import Policy
 from deep_hpmd.store.reading import Row
 
@@ -30,11 +32,13 @@ def conclusions(config: Config, task: TaskInfo, parts: Parts, tried: bool) -> Ro
     generator = torch.Generator(replay.device).manual_seed(config.seed)
     found = _departures(config, task, replay, policy, generator)
     found |= {"improvement": None, "interval": None}
-    if (
-        world
-        and not world.spec.has_latent_code
-        and (played := play_back(config, task, replay, policy, generator))
-    ):
+    played = []
+    if isinstance(policy, LinearPolicy):
+        played = play_back_law(config.verdict, parts.bundle.model, replay, policy.gains, generator)
+        found["excited"] = policy.pull < 0.5  # the law leaves the clone only where the logs tell what follows
+    elif world and not world.spec.has_latent_code:
+        played = play_back(config, task, replay, policy, generator)
+    if played:
         found |= _gain(played, config.verdict.deviations) | _logged(replay)
     shown = found["excited"] and found["interval"] and found["interval"][0] > 0
     found["verdict"] = BETTER if shown else NOT_SHOWN
@@ -48,7 +52,7 @@ def _departures(
 
     The logs show what other actions do only where theirs vary beyond what the clone can foretell.
     """
-    assert isinstance(policy, PriorRegularisedPolicy)
+    assert isinstance(policy, PriorRegularisedPolicy | LinearPolicy)
     (clone := copy.copy(policy)).recover(0, [])
     most, spec, window = (
         min(config.verdict.compared, _NUMBERS // replay.spec.width + 1),
@@ -85,9 +89,9 @@ def _departures(
 
 def _gain(played: list[Played], deviations: float) -> Row:
     """The interval allows for the spread among the models, and for the chance in one's stretches."""
-    gains = [float(x.gains.sum() / x.stretches.horizons.sum()) for x in played]
+    gains = [float(x.gains.sum() / x.horizons.sum()) for x in played]
     chance = fmean(
-        float((x.gains - gain * x.stretches.horizons).norm() / x.stretches.horizons.sum())
+        float((x.gains - gain * x.horizons).norm() / x.horizons.sum())
         for x, gain in zip(played, gains, strict=True)
     )
     gain, reach = fmean(gains), deviations * math.hypot(stdev(gains), chance)
@@ -97,7 +101,7 @@ def _gain(played: list[Played], deviations: float) -> Row:
         "interval": [gain - reach, gain + reach],
         "held_out_error": changes,
         "held_out_reward_error": rewards,
-        "held_out_steps": round(fmean(int(x.stretches.lengths.sum()) for x in played)),
+        "held_out_steps": round(fmean(int(x.lengths.sum()) for x in played)),
         "uncertainty": fmean(x.uncertainty for x in played),
     }
 

@@ -32,7 +32,8 @@ class Stretches(NamedTuple):
 class Played(NamedTuple):
     """In one model, over stretches that it was not fitted to."""
 
-    stretches: Stretches
+    lengths: Tensor  # [B], of their logged steps
+    horizons: Tensor  # [B], the steps that were played
     gains: Tensor  # [B], in the sum of rewards
     uncertainty: float
     errors: Tensor  # [2]: the unexplained shares of the observations' changes, and of the rewards
@@ -52,12 +53,18 @@ def play_back(
         world = build_model(Usage(briefly), Task(task), generator).world
         assert world is not None
         fitted = (shares == share).repeat_interleave(every.lengths)
-        ModelFitter(world, replay.subset(fitted.nonzero()[:, 0]))(generator)
+        ModelFitter(world, replay.subset(fitted.nonzero()[:, 0]), config.surprise)(generator)
         others = _some(shares != share, settings.stretches, generator)
         chosen = Stretches(*(x[others] for x in every))
-        errors = ModelFitter(world, replay).errors(_some(~fitted, settings.compared, generator))[0].mean(0)
+        errors = (
+            ModelFitter(world, replay, config.surprise)
+            .errors(_some(~fitted, settings.compared, generator))[0]
+            .mean(0)
+        )
         found = _play(world, task, replay, policy, chosen, generator)
-        played.append(Played(chosen, *found, torch.stack([errors[:-1].mean(), errors[-1]])))
+        played.append(
+            Played(chosen.lengths, chosen.horizons, *found, torch.stack([errors[:-1].mean(), errors[-1]]))
+        )
     return played
 
 

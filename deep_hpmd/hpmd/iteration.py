@@ -9,7 +9,7 @@ from torch import Tensor
 
 from deep_hpmd.hpmd.factored import Factored
 from deep_hpmd.hpmd.pairs import Pairs
-from deep_hpmd.hpmd.protocols import Critic, Estimate, Leaf, Lookahead, Model, Policy, Record, Sampler
+from deep_hpmd.hpmd.protocols import Estimate, Leaf, Lookahead, Model, Policy, Record, Regressor, Sampler
 from deep_hpmd.hpmd.state import restore, snapshot
 from deep_hpmd.hpmd.streams import Streams
 
@@ -36,7 +36,7 @@ class Learner:
     sampler: Sampler
     leaf: Leaf
     lookahead: Lookahead
-    critic: Critic
+    critic: Regressor
     policy: Policy
     h: int  # unless the lookahead chooses
     streams: Streams

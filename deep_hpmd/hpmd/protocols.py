@@ -126,13 +126,15 @@ class Lookahead(Protocol):
 Theta = dict[str, Tensor]  # all that is needed to evaluate one fit, for ever
 
 
-class Critic(Protocol):
+class Regressor(Protocol):
     def fit(self, pairs: Pairs, targets: Tensor, generator: torch.Generator) -> Theta:
         """Regress targets [B, K]. Theta includes `span`, the most that scores differ within a state."""
 
     def predict(self, theta: Theta, pairs: Pairs) -> Tensor:
         """Q_h at the pairs [B, K], in the reward's own units."""
 
+
+class Critic(Regressor, Protocol):
     def scores(self, thetas: Sequence[Theta], mix: Tensor | None = None) -> Callable[[Tensor], Tensor]:
         """A function from observations [B, D] to float64 scores [M, B, width], as `Update` takes them.
 

@@ -13,6 +13,7 @@ from deep_hpmd.assembly.model import ModelBundle
 from deep_hpmd.assembly.task import TaskInfo
 from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.errors import UserError
+from deep_hpmd.feedback.model import ChangeModel
 from deep_hpmd.hpmd.pairs import States
 from deep_hpmd.hpmd.precision import full_precision
 from deep_hpmd.trained.reader import Reader
@@ -103,8 +104,10 @@ class TrainedModel:
         """The next states, and the fields of `Predicted` with observations as rows."""
         world, reward, window = self._bundle.world, self._task.reward, self._task.codec.window
         if world is None:
-            following, rewards, chances = self._bundle.model.outcomes(states, actions, 1, generator)
-            return following[:, 0], window.latest(following[:, 0]), rewards, 1 - chances[:, 0], None, None
+            model, actions = self._bundle.model, window.moves(window.past_of(states), actions)
+            following, rewards, chances = model.outcomes(states, actions, 1, generator)
+            unknown = model.uncertainty(states, actions) if isinstance(model, ChangeModel) else None
+            return following[:, 0], window.latest(following[:, 0]), rewards, 1 - chances[:, 0], unknown, None
         actions = window.moves(world.encoder.past_of(states), actions)
         forecast = world.forecast(states, actions)
         following, rows = world.following(states, forecast, 1, None)[0][:, 0], None

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from deep_hpmd.assembly.feedback import linear_policy
 from deep_hpmd.assembly.policy import build_critic, build_policy
 from deep_hpmd.assembly.task import TaskInfo
 from deep_hpmd.config.schema import Config
@@ -15,11 +16,15 @@ from deep_hpmd.config.usage import Usage
 from deep_hpmd.data.window import Window
 from deep_hpmd.deep.nn.widening import length_read, widened
 from deep_hpmd.deep.policy.regularised import PriorRegularisedPolicy
+from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.errors import UserError
+from deep_hpmd.feedback.loops import Loops
+from deep_hpmd.feedback.policy import LinearPolicy
+from deep_hpmd.feedback.search import QuadraticCritic
 from deep_hpmd.hpmd.distributions import Categorical
 from deep_hpmd.hpmd.pairs import Pairs, States, listed_pairs
 from deep_hpmd.hpmd.precision import full_precision
-from deep_hpmd.hpmd.protocols import Policy, Record
+from deep_hpmd.hpmd.protocols import Policy, Record, Regressor
 from deep_hpmd.hpmd.state import to_device
 from deep_hpmd.hpmd.streams import Streams
 from deep_hpmd.store.folder import RunFolder
@@ -40,12 +45,18 @@ class TrainedPolicy:
     def __init__(self, folder: RunFolder, config: Config, task: TaskInfo, iteration: int, last: int) -> None:
         self.iteration = iteration
         self._folder, self.config, self._first_task, self._last = folder, config, task, last
-        self.task = task = task.remembering(stored_length(folder, iteration, task.codec.window))
+        self.task = task = as_stored(task, folder, iteration)
         self._generator = torch.Generator().manual_seed(config.seed)
         streams = Streams(config.seed, self._generator.device)
         self._read = Reader(task)
-        self._critic = build_critic(Usage(config), task, streams["critic"])
-        self._policy = build_policy(Usage(config), task, self._critic, streams)
+        self._critic: Regressor
+        self._policy: Policy
+        if task.loops:
+            self._policy = law = linear_policy(config, task, streams.device)
+            self._critic = QuadraticCritic(law.layout)
+        else:
+            self._critic = critic = build_critic(Usage(config), task, streams["critic"])
+            self._policy = build_policy(Usage(config), task, critic, streams)
         self._records = recover(self._policy, folder, iteration, task.codec.window, self._generator.device)
 
     def at(self, k: int) -> "TrainedPolicy":
@@ -162,6 +173,12 @@ class TrainedPolicy:
         """The most likely actions, in the learner's terms. Not public."""
         return self._policy.update.family.mode(self._policy(rows, legal))
 
+    def law_for(self, codec: Codec) -> LinearPolicy | None:
+        """This policy, if it is a linear law that can serve those spaces as it is. Not public."""
+        own = self.task.codec
+        alike = own.action_space == codec.action_space and own.window.length == codec.window.length
+        return self._policy if alike and isinstance(self._policy, LinearPolicy) else None
+
     def _listed(self, method: str) -> torch.Tensor:
         if (listed := self.task.codec.listed_actions()) is None:
             raise UserError(
@@ -179,6 +196,13 @@ class TrainedPolicy:
         return Categorical(len(listed)).from_outputs(pi @ listed.T.to(pi), at.legal)
 
 
+def as_stored(task: TaskInfo, folder: RunFolder, k: int) -> TaskInfo:
+    """The task as pi_k reads it."""
+    if folder.has_initial() and "law" in (initial := folder.initial()):
+        return task.regulating(Loops.of(initial))
+    return task.remembering(stored_length(folder, k, task.codec.window))
+
+
 def stored_length(folder: RunFolder, k: int, first: Window) -> int:
     """The steps that pi_k remembers, in a run that began with the window `first`."""
     return length_read(folder.critic(k - 1) if k else folder.initial() if folder.has_initial() else {}, first)
@@ -188,7 +212,7 @@ def recover(policy: Policy, folder: RunFolder, k: int, window: Window, device: t
     """Make `policy`, which reads `window`, pi_k from the folder's critics, and return those."""
     first = 0 if policy.memory is None else max(k - policy.memory, 0)
     records = [to_device(widened(folder.critic(j), window), device) for j in range(first, k)]
-    policy.recover(k, records)
-    if isinstance(policy, PriorRegularisedPolicy) and (k or folder.has_initial()):
+    if isinstance(policy, PriorRegularisedPolicy | LinearPolicy) and (k or folder.has_initial()):
         policy.initial = to_device(widened(folder.initial(), window), device)
+    policy.recover(k, records)
     return records

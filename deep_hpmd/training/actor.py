@@ -16,6 +16,7 @@ from deep_hpmd.deep.policy.behaviour import Behaviour
 from deep_hpmd.deep.policy.cloning import Teacher
 from deep_hpmd.envs.spaces.windows import Windows
 from deep_hpmd.training.controller import Controller
+from deep_hpmd.training.takeover import Takeover
 
 
 class ActingContext(NamedTuple):
@@ -35,6 +36,7 @@ class Actor:
     behaviour: Behaviour
     device: torch.device
     controller: Controller | None
+    takeover: Takeover | None  # with a controller
     leads: bool  # whether the controller takes every step, as it does until pi_0 has been fitted
     teacher: Teacher | None  # an older run's policy, which acts until then
     limited: GuardSettings | None  # if there are limits
@@ -65,7 +67,7 @@ class Actor:
         else:
             actions = self.behaviour(rows, masks, partial(at_each, self._repeats), step, draw, search)
         handed, window = [False] * len(places), self.windows.window
-        if self.leads or self.limited:
+        if self.controller or self.limited:
             each = [None] * len(places) if masks is None else masks.split(1)
             found = list(map(self._passed, places, rows.split(1), each, actions.split(1)))
             actions, handed = torch.cat([x for x, _ in found]), [x for _, x in found]
@@ -76,14 +78,19 @@ class Actor:
     ) -> tuple[Tensor, bool]:
         """The action [1, ...] that is taken for a proposed one, and whether it is the controller's."""
         before, fallback = self.journal.latest.get(place.copy), None
-        if self.controller:
-            fallback = self.controller.propose(self.windows.window, row, legal, place.episode, before)
-            if self.leads or not self.guard:
+        if self.controller and self.takeover:
+            window, takeover = self.windows.window, self.takeover
+            fallback = self.controller.propose(window, row, legal, place.episode, before)
+            if self.leads or (self.limited and not self.guard):
                 return fallback, True
+            if takeover.lent and not self.guard:
+                return fallback, True
+            action = fallback if takeover.lent else takeover.bounded(window, row, action, fallback)
         if self.guard:
             recent = self.journal.recent[place.copy]
             in_charge = all(step.handed for step in recent if step.episode == place.episode)
-            return self.guard(row, legal, action, fallback, in_charge)
+            passed, handed = self.guard(row, legal, action, fallback, in_charge)
+            return passed, handed or (action is fallback and passed is action)
         if self.limited and (count := self.windows.window.spec.numbers):
             action, usual = action.clone(), self.behaviour.greedy(row, legal).to(action)
             action[:, -count:] = usual.lerp(action, self.limited.blind_spread)[:, -count:]

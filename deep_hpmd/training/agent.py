@@ -9,7 +9,7 @@ import warnings
 from collections import deque
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -46,6 +46,22 @@ NOT_RELABELLED = (
     "An agent has no environment to ask for rewards, so steps are no longer relabelled with other goals. "
     "train(env, resume=RUN) would go on with that."
 )
+
+
+@dataclass(frozen=True)
+class Status:
+    """How an agent stands.
+
+    Attributes:
+        acting: `"policy"` or `"controller"`: who chose the latest action.
+        surprise: The model's error on the newest steps, before it was fitted to them, over its usual error.
+            It is 1 until that has been measured, and for a board or a model of your own.
+        changed: True from when the plant is judged to have changed until the model has caught up.
+    """
+
+    acting: str
+    surprise: float
+    changed: bool
 
 
 class Agent:
@@ -117,6 +133,12 @@ class Agent:
         """The `Run` so far, read from the folder at each access."""
         return Run(open_folder(self._folder.path), self._config, self._task, self._save)
 
+    @property
+    def status(self) -> Status:
+        """A `Status`. What it says of the model is from the latest iteration."""
+        row, acting = self._training.last, "controller" if self._lent else "policy"
+        return Status(acting, row.get("model/surprise", 1.0), bool(row.get("model/changed")))
+
     @full_precision()
     def act(self, observation: Any, deterministic: bool = False, action_masks: Any = None) -> Any:
         """Choose an action with the newest finished policy. It never trains.
@@ -148,7 +170,7 @@ class Agent:
                 held.callback(self._iterating.release)
             chosen, (handed,) = training.actor([place], legal, training.steps, draw, search)
         action = codec.decode(chosen)
-        self._handed = codec.taken(action) if handed else None
+        self._handed, self._lent = codec.taken(action) if handed else None, handed
         return action
 
     def observe(
@@ -292,6 +314,8 @@ class Agent:
         self._jobs: deque[Future[None]] = deque()
         self._iterating, self._thread = threading.Lock(), ThreadPoolExecutor(1, "deep-hpmd")
         self._training = self._started(task, folder, stack)
+        takeover = self._training.takeover
+        self._lent = bool(takeover and (takeover.lent or self._training.taught))
         stack.callback(lambda: self._training.close())
         self._stack = stack.pop_all()
 

@@ -14,6 +14,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from deep_hpmd.assembly.feedback import loops_in
 from deep_hpmd.assembly.learner import Parts
 from deep_hpmd.assembly.stored import carry_over
 from deep_hpmd.assembly.task import TaskInfo
@@ -28,6 +29,7 @@ from deep_hpmd.envs.feeder import Feeder
 from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.envs.spaces.windows import Windows
 from deep_hpmd.errors import UserError, damaged
+from deep_hpmd.feedback.policy import LinearPolicy, clone
 from deep_hpmd.hpmd.iteration import Learner
 from deep_hpmd.hpmd.protocols import Record
 from deep_hpmd.hpmd.state import restore, snapshot
@@ -35,11 +37,12 @@ from deep_hpmd.hpmd.streams import derived_seed
 from deep_hpmd.store.counts import Counts
 from deep_hpmd.store.folder import COUNTS, JOURNAL, RunFolder
 from deep_hpmd.store.reading import Row
-from deep_hpmd.trained.policy import recover, stored_length
+from deep_hpmd.trained.policy import as_stored, recover
 from deep_hpmd.training.actor import Actor
 from deep_hpmd.training.experience import Experience
 from deep_hpmd.training.memory import release_memory, reuse_memory
 from deep_hpmd.training.schedule import due_at
+from deep_hpmd.training.takeover import Takeover
 from deep_hpmd.training.warm_start import Guides
 
 Measure = Callable[[Row], Row]  # from the newest policy's row to what a driver adds to it
@@ -69,11 +72,12 @@ class Training:
         self._build, self.guides = build, guides
         self._history, checkpoint = folder.history(), folder.checkpoint()
         k = checkpoint.iteration if checkpoint else 0
-        self.task = task.remembering(stored_length(folder, k, task.codec.window))
+        self.task = as_stored(task, folder, k)
         self.parts = parts if self.task is task else build(self.task)
         self.device, codec = self.learner.streams.device, task.codec
         self._due_at = partial(due_at, settings=config.replay, effort=config.effort, spec=codec.spec)
         self.experience: Experience | None = None
+        self.takeover: Takeover | None = None
         self.last: Row = {}  # the newest row
         self.seconds = 0.0
         self._scheduled = 0  # iterations that were due when they ran
@@ -87,12 +91,14 @@ class Training:
         with ExitStack() as stack:
             if self.parts.replay:
                 records = checkpoint.records if checkpoint else None
-                kept = max(codec.window.length, LENGTHS[-1])
+                kept = max(codec.window.length, LENGTHS[-1], config.feedback.longest)
                 journal = JournalWriter(folder.path / JOURNAL, codec.spec, records, kept)
                 stack.enter_context(closing(journal))
                 self.experience = Experience(
                     journal, self._feeder(), folder.task()["forgotten_steps"], self.parts.limits
                 )
+                if guides.controller:
+                    self.takeover = Takeover(codec, config.takeover, journal)
             self.counts = stack.enter_context(closing(Counts(folder.path / COUNTS)))
             self._saved_calls = 0
             if checkpoint:
@@ -135,6 +141,7 @@ class Training:
         if self.experience and self.experience.given:
             with self.timed():
                 self.experience.feed(0)
+                self._regulate()
                 self._remember(look=not self.folder.has_initial())
                 self._imitate()
         if history:
@@ -151,8 +158,9 @@ class Training:
             raise UserError(NO_COST)
         before = self.experience.journal.latest.get(step.copy)
         self.experience.journal.append(step)
-        if self.guides.controller:
+        if self.guides.controller and self.takeover:
             self.guides.controller.note(step, before)
+            self.takeover.note(step)
 
     def due(self) -> bool:
         if self.last["iteration"] < (self.config.iterations or 0):
@@ -172,6 +180,7 @@ class Training:
         steps = self.steps
         with self.timed():
             played = self._feed(steps)
+            self._regulate()
             self._remember(look=True)
             self._imitate()
             learner = self.learner
@@ -245,6 +254,29 @@ class Training:
             carry_over(old, self.parts, records[-1])
         self.experience = self.experience.through(self._feeder())
 
+    def _regulate(self) -> None:
+        """Before pi_0 is fitted: take up linear feedback, if the steps so far are of loops that suit it."""
+        config, replay, (controller, old) = self.config, self.parts.replay, self.guides
+        if self.folder.has_initial() or not (config.imitates and replay and self.experience):
+            return
+        law = None if controller or not old else old.law_for(self.codec)
+        # A teacher that did not take the steps can be imitated only by asking it.
+        if self.guides.teacher(self.codec) and self.experience.given and not law:
+            return
+        if not (loops := loops_in(config, self.task, replay)):
+            return
+        if law and not law.layout.loops.selection.equal(loops.selection.cpu()):
+            return
+        self.task = self.task.regulating(loops)
+        self.parts = self._build(self.task)
+        self.experience = self.experience.through(self._feeder())
+        policy, replay = self.learner.policy, self.parts.replay
+        assert isinstance(policy, LinearPolicy) and replay
+        initial = law.as_initial() | vars(loops) if law else clone(policy.layout, replay, config.feedback)
+        self.folder.write_initial(initial)
+        self._recover(0)
+        self.taught = False
+
     def _feeder(self) -> Feeder:
         assert self.parts.replay is not None
         outliers = None if self.config.model.name == "simulator" else self.config.outliers
@@ -262,6 +294,7 @@ class Training:
             parts.behaviour,
             self.device,
             controller,
+            self.takeover,
             leads=self.taught and controller is not None,
             teacher=self.guides.teacher(self.codec) if self.taught and not controller else None,
             limited=self.config.guard if parts.limits else None,

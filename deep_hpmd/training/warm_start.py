@@ -1,6 +1,7 @@
 """What a run is given to start from: logs, another run, or a controller."""
 
 import math
+import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -27,6 +28,9 @@ from deep_hpmd.training.controller import Controller
 from deep_hpmd.training.given_steps import Columns, as_steps, read_data
 
 FEWEST_ITERATIONS, MOST_ITERATIONS = 40, 1000  # and between those, the root of the number of steps
+NO_CONTROLLER = (
+    "The policy now acts alone. To keep the run's controller as a fallback, pass controller= again."
+)
 
 
 class Guides(NamedTuple):
@@ -133,8 +137,15 @@ class WarmStart:
 
     def guides(self, codec: Codec) -> Guides:
         config, controller = self.config, None
-        if config.controller and (self._teaches or config.limits or "controller" in self.objects):
-            controller = Controller(find_function(config, "controller", self.objects), codec)
+        try:
+            own = find_function(config, "controller", self.objects)
+        except UserError:
+            if self._teaches or config.limits or "controller" in self.objects:
+                raise
+            own = None
+            warnings.warn(NO_CONTROLLER, stacklevel=4)
+        if own is not None:
+            controller = Controller(own, codec)
             if controller.remembers and config.env.copies > 1:
                 raise UserError("A controller with memory can follow only one plant. Leave out env.copies.")
         return Guides(controller, self._run.policy if self._run else None)

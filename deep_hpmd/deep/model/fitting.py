@@ -9,6 +9,8 @@ from torch import Tensor
 from deep_hpmd.data.frames import Frames
 from deep_hpmd.data.replay import Replay
 from deep_hpmd.deep.model.fused import FusedStep
+from deep_hpmd.deep.model.settings import SurpriseSettings
+from deep_hpmd.deep.model.surprise import Surprise
 from deep_hpmd.deep.model.world import Forecast, WorldModel
 
 _AT_ONCE = 2**20  # numbers read from replay together
@@ -27,10 +29,15 @@ class _Sequences(NamedTuple):
 
 
 class ModelFitter:
-    saved = ("model", "seen", "holding")
+    saved = ("model", "seen", "holding", "surprise")
 
-    def __init__(self, model: WorldModel, replay: Replay) -> None:
-        self.model, self.replay, self.settings = model, replay, model.settings
+    def __init__(self, model: WorldModel, replay: Replay, surprise: SurpriseSettings) -> None:
+        self.model, self.replay, self.settings, self.surprise = (
+            model,
+            replay,
+            model.settings,
+            Surprise(surprise),
+        )
         self.seen = 0  # real steps
         self.holding = self.settings.held_fits  # the fits that are still to leave some steps out
 
@@ -42,6 +49,8 @@ class ModelFitter:
         if not first and len(new):
             self._test(new)
             self.holding = 0
+            self.surprise.measure(replay, len(new), self._missed, alarms=self._predicts_numbers())
+        watched = self.surprise.metrics(replay)
         held = self._held_out()
         self._observe(new)
         classes = model.reward_head.observe(
@@ -68,7 +77,7 @@ class ModelFitter:
         self.holding = max(self.holding - 1, 0)
         model.trust.follow()
         metrics |= {"new_error": model.trust.error, "reliance": model.trust.reliance}
-        return {f"model/{name}": value for name, value in metrics.items()}
+        return {f"model/{name}": value for name, value in metrics.items()} | watched
 
     def _observe(self, new: Tensor) -> None:
         """Take the scale of things from the steps in rows `new`."""
@@ -184,6 +193,24 @@ class ModelFitter:
             torch.cat([torch.cat(misses, -1) * moving[:, None], missed[:, None].float()], -1),
             forecast,
         )
+
+    def _predicts_numbers(self) -> bool:
+        return bool(self.model.encoder.quantities) and not self.model.spec.has_latent_code
+
+    def _missed(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Errors [B, V], and which may tell of a change: not those in a place that is new to the model."""
+        model, count = self.model, self.model.encoder.quantities
+        if not self._predicts_numbers():
+            return (errors := self.errors(rows)[0].sqrt()), errors < 0
+        batch, now, following = self._variables(rows)
+        forecast = model.forecast(model.encoder.embed(model.trainer.average, now), batch.actions[0])
+        size = model.encoder.numbers
+        errors = (model.numbers.scaled(now[:, :size], following[:, :size]) - forecast.numbers[:, :size])[
+            :, :count
+        ]
+        known = model.uncertainty(forecast) < self.surprise.settings.known
+        moving = (now != following)[:, :count].float().mean(0) > 0.5  # unlike a set point or a contact
+        return errors * (batch.moving[0] > 0)[:, None], known[:, None] & moving
 
     def _test(self, rows: Tensor) -> None:
         """What the model cannot explain even of fitted steps is chance, and no reason to distrust it."""

@@ -99,3 +99,13 @@ class MemorySettings(OptimiserSettings):
     block: int = 8  # steps that are held out together
     side: int = 10  # that an image is pooled to
     columns: int = 128  # and a wide vector
+
+
+@dataclass(frozen=True)
+class SurpriseSettings:
+    block: int = 16  # steps whose errors are summed
+    compared: int = 1000  # steps before the new ones, which show what is usual
+    fewest: int = 300  # of those; and the steps after a change, before the model can have caught up
+    known: float = 0.1  # the uncertainty of a step, past which its error is no news
+    alarm: float = 3.0  # times the largest usual sum
+    caught_up: float = 1.5  # the surprise below which it has

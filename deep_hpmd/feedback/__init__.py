@@ -1,0 +1,1 @@
+"""The linear parts of the learner, for loops that a controller already holds close to their set points."""

@@ -1,0 +1,87 @@
+"""A model of changes: the next change in each reading, from the latest changes and moves (ARIX).
+
+A set point is not among its inputs, as the plant does not see it. So the steps of a set point excite a closed
+loop, though every action follows from the readings.
+"""
+
+import torch
+from torch import Tensor
+
+from deep_hpmd.data.replay import Replay
+from deep_hpmd.deep.model.refit import SelfFitting
+from deep_hpmd.deep.model.surprise import Surprise
+from deep_hpmd.feedback.loops import Layout
+from deep_hpmd.feedback.playback import ages_in_episode, observed
+from deep_hpmd.feedback.regression import Posterior, regress
+from deep_hpmd.feedback.settings import FeedbackSettings
+from deep_hpmd.hpmd.protocols import Transition
+
+
+class ChangeModel(SelfFitting):
+    """States are the rows of a window."""
+
+    saved = ("mean", "roots", "noise", "local", "seen", "surprise")
+    calls, deterministic = 0, True
+
+    def __init__(self, layout: Layout, surprise: Surprise, settings: FeedbackSettings) -> None:
+        self.layout, self.surprise, self.settings, self.seen = layout, surprise, settings, 0
+        inputs, zeros = layout.actions + layout.width, layout.loops.selection.new_zeros
+        self.mean, self.noise = zeros(inputs, layout.quantities), zeros(layout.quantities)
+        self.local = zeros(2, inputs, layout.quantities)  # fitted where the actions were low, and high
+        self.roots = zeros(layout.quantities, inputs, inputs)
+
+    @property
+    def posterior(self) -> Posterior:
+        return Posterior(self.mean, self.roots, self.noise)
+
+    def observe(self, states: Tensor) -> Tensor:
+        return states
+
+    def legal(self, states: Tensor) -> None:
+        return None
+
+    def step(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> Transition:
+        window, loops = self.layout.window, self.layout.loops
+        following = window.latest(states) + self.layout.pairs(states, actions) @ self.mean
+        rewards = loops.base - loops.costs(loops.errors(following))
+        applied = window.applied(window.past_of(states), actions.to(states))
+        return Transition(window.push(states, applied, following), rewards, torch.ones_like(rewards))
+
+    def uncertainty(self, states: Tensor, actions: Tensor) -> Tensor:
+        return self.posterior.uncertainty(self.layout.pairs(states, actions))
+
+    def fit(self, replay: Replay, generator: torch.Generator) -> dict[str, float]:
+        new, first, self.seen = replay.real - self.seen, not self.seen, replay.real
+        if new and not first:
+            self.surprise.measure(replay, new, lambda rows: self._missed(replay, rows))
+        if new:
+            (self.mean, self.roots, self.noise), low, _, high = self.fitted(replay, 3)
+            self.local = torch.stack([low.mean, high.mean])
+        lags = self.layout.ages()[self.mean.any(1)]
+        return {"model/lags": float(lags.max()) if len(lags) else 0.0} | self.surprise.metrics(replay)
+
+    def fitted(self, replay: Replay, count: int) -> list[Posterior]:
+        """To all the steps, and then to each of `count` shares of them, from low actions to high ones.
+
+        A plant that is not linear shows in how those differ.
+        """
+        layout, settings, free = self.layout, self.settings, self.layout.loops.free
+        rows = replay.newest(settings.most_steps)
+        # What went before an episode is not known, so its first steps cannot be explained.
+        ages = ages_in_episode(replay, rows)
+        lags = min(layout.lags, max(int(ages.median()) - 1, 1))
+        real, weights = observed(layout, replay, rows[ages > lags]), replay.weights(rows[ages > lags])
+        inputs = layout.ages().masked_fill(~layout.entries(True, False, free) | (layout.ages() > lags), -1)
+        order = real.actions.sum(1).argsort(stable=True)
+        places = (weights[order].cumsum(0) * count / weights.sum()).long().clamp(max=count - 1)
+        chosen = inputs, settings.least_lags, False, settings.outlier
+        return [
+            regress(real.pairs[x], real.changes[x] * free, weights[x], *chosen)
+            for x in (order, *(order[places == i] for i in range(count)))
+        ]
+
+    def _missed(self, replay: Replay, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Of the readings that are held. An episode's first steps have no past to be predicted from."""
+        real, held = observed(self.layout, replay, rows), (self.layout.loops.selection > 0).any(1)
+        errors = ((real.changes - real.pairs @ self.mean) / self.noise.clamp(min=1e-150))[:, held]
+        return errors, (ages_in_episode(replay, rows) > self.settings.least_lags)[:, None]

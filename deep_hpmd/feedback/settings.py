@@ -1,0 +1,37 @@
+"""The settings of linear feedback."""
+
+from dataclasses import dataclass
+
+from deep_hpmd.declare import setting
+
+
+@dataclass(frozen=True)
+class FeedbackSettings:
+    enabled: bool = setting(
+        True,
+        "Where the given behaviour holds readings close to set points, learn a linear law, not networks.",
+    )
+    # When it applies.
+    fine: float = 0.05  # half-ranges, which the behaviour's actions move by less than, on average
+    explained: float = 0.9  # the share of the rewards' variation that the errors must account for
+    fewest_steps: int = 50
+    most_loops: int = 8
+    # The model.
+    longest: int = 24  # steps in the window
+    widest: int = 200  # numbers in it
+    most_steps: int = 50_000  # of the newest, which are learned from
+    least_lags: int = 4  # with fewer, a PID's own law would pass for the plant's
+    outlier: float = 4.0  # deviations, past which a step's error weighs less
+    checked: int = 64  # states at which the critic and the policy are measured
+    # The price of moves.
+    prices: int = 5  # that are tried in an iteration
+    spacing: float = 2.0  # the factor between them
+    travel: float = 1.8  # times the given behaviour's, which the actions may have
+    draws: int = 6  # of models that the data allows
+    gain_margin: float = 1.4  # the factor that the plant's gain may change by
+    harm: float = 1.25  # times the behaviour's error, which a law may have after such a change
+    least_gain: float = 0.02  # the share of the error that a law must be shown to save
+    stretches: int = 10  # of real steps, whose upsets are played back
+    stretch: int = 300  # steps in one
+    dither: float = 0.5  # of the behaviour's median move, while no gain is shown
+    settled_dither: float = 0.1  # and once one is
