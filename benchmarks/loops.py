@@ -19,7 +19,6 @@ class Process:
         self.observation_space = Box(-np.inf, np.inf, (2 * self.LOOPS,), np.float32)
         self.action_space = Box(0, 100, (self.LOOPS,), np.float32)
         self.observation = np.float32([*self.values, *self.wanted])
-        self.setpoints = {i: self.LOOPS + i for i in range(self.LOOPS)}
 
     def step(self, action):
         """The next observation, and the reward."""
@@ -41,15 +40,17 @@ class Process:
 class Controller:
     """A PI for each loop, in velocity form."""
 
-    def __init__(self, gain, integral, first=50.0, low=0, high=100):
+    def __init__(self, gain, integral, first=50.0, low=0, high=100, loops=None):
         self.gain, self.integral, self.first, self.ends = gain, integral, first, (low, high)
+        self.loops = loops
         self.reset()
 
     def reset(self):
         self.output, self.before = self.first, None
 
     def __call__(self, observation):
-        errors = -np.subtract(*np.split(np.array(observation, float), 2))
+        count = self.loops or len(observation) // 2
+        errors = np.array(observation[-count:], float) - observation[:count]
         kick = 0 if self.before is None else self.gain * (errors - self.before)
         self.output, self.before = np.clip(self.output + kick + self.integral * errors, *self.ends), errors
         return np.float32(self.output)
@@ -125,15 +126,57 @@ class Curved(Process):
 PLANTS = {x.__name__: x for x in (Loop, Level, Drum, Column, Sticky, Slow, Curved)}
 
 
-def run(plant, control, steps):
-    """The observations, actions, rewards and next observations."""
+def run(plant, control, steps, change=None, observe=None):
+    """The observations, actions, rewards and next observations. At step `change` the gain rises by 40%."""
     rows = []
-    for _ in range(steps):
+    for step in range(steps):
+        plant.gain *= 1.4 if step == change else 1
         action = control(observation := plant.observation)
         following, reward = plant.step(action)
         rows.append((observation, action, reward, following))
+        if observe:
+            observe(*rows[-1])
     return tuple(map(np.array, zip(*rows, strict=True)))
 
 
 def travel(actions):
     return float(abs(np.diff(actions, axis=0)).sum(1).mean())
+
+
+class Reactor:
+    """PC-Gym's stirred tank. A jacket holds a concentration, and half way the feed gets richer, unseen.
+
+    Observations: the concentration, the temperature and the set point, which moves every 100 steps.
+    """
+
+    STEPS = 2500
+    observation_space, action_space = Box(-np.inf, np.inf, (3,), np.float32), Box(295, 302, (1,), np.float32)
+
+    def __init__(self, seed):
+        import pcgym
+
+        count = self.STEPS + 2
+        self.wanted = np.random.default_rng(seed).uniform(0.86, 0.9, count // 100 + 1).repeat(100)[:count]
+        ranges = {"low": np.array([0.7, 300, 0.8]), "high": np.array([1, 350, 0.9])}
+        self.env = pcgym.make_env(
+            {"model": "cstr", "N": count, "tsim": count * 26 / 60, "SP": {"Ca": self.wanted.tolist()}}
+            | {
+                "x0": np.array([0.877, 324.5, 0.88]),
+                "o_space": ranges,
+                "normalise_a": False,
+                "normalise_o": False,
+            }
+            | {"a_space": {"low": np.array([295.0]), "high": np.array([302.0])}}
+            | {"disturbances": {"Caf": np.where(np.arange(count) < count // 2, 1.0, 1.02)}}
+            | {"disturbance_bounds": {"low": np.array([0.9]), "high": np.array([1.1])}}
+        )
+        self.time, self.gain = 0, 1.0
+        self.observation = np.float32([*self.env.reset()[0][:2], self.wanted[0]])
+
+    def step(self, action):
+        state, self.time = self.env.step(np.array(action, float))[0], self.time + 1
+        self.observation = np.float32([*state[:2], self.wanted[self.time]])
+        return self.observation, -abs(float(state[0] - self.wanted[self.time - 1]))
+
+    def controller(self):
+        return Controller(-40, -20, 300.0, 295, 302, 1)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import from_logs
 import limits
 import report
+import takeover
 from peers import PEERS
 from store import OURS, Job
 from tasks import CLASSIC, HARDER, HELD_OUT, REAL, SHORT, TASKS
@@ -64,6 +65,18 @@ STUDIES = {
         "from_logs:measure",
     ),
     "limits": Study("Are limits kept while it learns?", limits.JOBS, limits.report, "limits:measure"),
+    "loop_logs": Study(
+        "Does a PI's log give a better controller?",
+        takeover.LOG_JOBS,
+        takeover.report_logs,
+        "takeover:from_log",
+    ),
+    "loop_live": Study(
+        "Does taking over from a PI do harm?", takeover.LIVE_JOBS, takeover.report_live, "takeover:live"
+    ),
+    "loop_sizes": Study(
+        "What do months of steps cost?", takeover.SIZE_JOBS, takeover.report_sizes, "takeover:size"
+    ),
     "guard": script("limits", "How long does a guarded action take?", alone=True),
     "paper": script("paper_figures", "Do the paper's tabular figures hold?"),
     "linear": script("linear_figures", "How do linear features scale?"),

@@ -12,11 +12,12 @@ from deep_hpmd.declare import AUTO
 from deep_hpmd.deep.model.refit import Refit
 from deep_hpmd.deep.model.surprise import Surprise
 from deep_hpmd.deep.search.sampler import ReplaySampler
-from deep_hpmd.feedback.finding import find_loops
+from deep_hpmd.feedback.finding import find_loops, restarts_often
 from deep_hpmd.feedback.loops import Layout, Loops
 from deep_hpmd.feedback.model import ChangeModel
 from deep_hpmd.feedback.policy import LEAST_STD, LinearPolicy
 from deep_hpmd.feedback.search import QuadraticCritic, QuadraticLeaf, QuadraticLookahead
+from deep_hpmd.feedback.trial import Trial
 from deep_hpmd.hpmd import mirror
 from deep_hpmd.hpmd.distributions import Gaussian
 from deep_hpmd.hpmd.iteration import Learner
@@ -35,6 +36,8 @@ def loops_in(config: Config, task: TaskInfo, replay: Replay) -> Loops | None:
     limited = config.limits or config.cost_limit is not None
     if limited or not (usual and config.feedback.enabled) or any(is_own(config, x) for x in METHODS):
         return None
+    if config.steps != 0 and restarts_often(replay, config.feedback):
+        return None
     window = task.codec.window
     length = None if config.history == AUTO and window.length < config.feedback.longest else window.length
     return find_loops(window, replay, task.setpoints(config), length, config.feedback)
@@ -44,7 +47,7 @@ def linear_policy(config: Config, task: TaskInfo, device: torch.device) -> Linea
     assert task.loops is not None
     family, layout = Gaussian(task.spec.actions, LEAST_STD), Layout(task.loops.to(device), task.codec.window)
     update = Update(family, mirror.KL, Scheduled(1.0), config.policy.beta)
-    return LinearPolicy(update, layout, config.feedback)
+    return LinearPolicy(update, layout)
 
 
 def linear_learner(take: Usage, task: TaskInfo, streams: Streams) -> tuple[Learner, ModelBundle, Replay]:
@@ -55,7 +58,9 @@ def linear_learner(take: Usage, task: TaskInfo, streams: Streams) -> tuple[Learn
     replay, source = build_replay(take, bundle, streams.device, task)
     penalty = torch.tensor(config.move_penalty * task.codec.half_ranges(), device=streams.device)
     h = config.h or layout.window.length  # a search must outlast any dead time that the window can hold
-    leaf = QuadraticLeaf(model, policy, replay, config.first_gamma, h, penalty if penalty.any() else None)
+    leaf = QuadraticLeaf(
+        Trial(model, replay, penalty if penalty.any() else None), policy, config.first_gamma, h
+    )
     sampler = ReplaySampler(source, spec, policy.update.family, policy, settings.checked, 2)
     parts = sampler, leaf, QuadraticLookahead(leaf), QuadraticCritic(layout, leaf), policy
     return Learner(model, *parts, h, streams, {"model": Refit(model, replay)}), bundle, replay

@@ -2,6 +2,7 @@
 
 With --aggregate, draw the interquartile mean over seeds and environments, and the performance profile.
 With --what-if, draw a real episode beside the prediction of one run's model.
+With --trend, draw one run's readings, set points and actions over time, and shade the controller's steps.
 """
 
 import argparse
@@ -44,10 +45,16 @@ def plot(arguments: list[str]) -> None:
         "--episode", type=int, metavar="N", help="--what-if: from 0 (default: a late, long one)"
     )
     parser.add_argument("--horizon", type=int, default=50, metavar="N", help="--what-if: steps (default: 50)")
+    parser.add_argument("--trend", action="store_true", help="readings, set points and actions over time")
+    parser.add_argument("--last", type=int, metavar="N", help="--trend: the newest steps (default: all)")
     add_trust(parser)
     options = parser.parse_args(arguments)
-    if options.aggregate and options.what_if:
-        raise UserError("--aggregate and --what-if are different figures. Choose one.")
+    if options.aggregate + options.what_if + options.trend > 1:
+        raise UserError("--aggregate, --what-if and --trend are different figures. Choose one.")
+    if options.last is not None and not (options.trend and options.last > 0):
+        raise UserError("--last chooses the steps of a trend. Give 1 or more, with --trend.")
+    if not options.what_if and (options.data or options.episode is not None):
+        raise UserError("--data and --episode choose the steps to predict. Add --what-if.")
     if not options.aggregate and (options.scale or options.at is not None):
         raise UserError("--at and --scale say how runs are scored. Add --aggregate.")
     path = output_file(options.out, ".png", ".pdf", ".svg")
@@ -56,7 +63,7 @@ def plot(arguments: list[str]) -> None:
     from matplotlib import rc_context
 
     with rc_context({"font.size": 9, "pdf.fonttype": 42}):  # publishers refuse the default Type 3 fonts
-        figure = (_what_if if options.what_if else _curves)(options)
+        figure = (_what_if if options.what_if else _trend if options.trend else _curves)(options)
         # Through memory, because the PDF writer hides a full disk behind an error of its own.
         figure.savefig(drawn := io.BytesIO(), format=path.suffix[1:], dpi=300, bbox_inches="tight")
     with replacing(path) as draft:
@@ -65,8 +72,6 @@ def plot(arguments: list[str]) -> None:
 
 
 def _curves(options: argparse.Namespace) -> Any:
-    if options.data or options.episode is not None:
-        raise UserError("--data and --episode choose the steps to predict. Add --what-if.")
     groups = group(read_runs(options.folders), options.labels)
     if not options.aggregate:
         return draw(groups, options.x, options.y, options.band)
@@ -103,3 +108,11 @@ def _what_if(options: argparse.Namespace) -> Any:
     run = stored_run(options.folders[0], options.trust, ("model", "encoder"))
     steps = read_logs(options.data).transitions if options.data else run.transitions()
     return what_if.draw(run, steps, options.episode, options.horizon, own=not options.data)
+
+
+def _trend(options: argparse.Namespace) -> Any:
+    from deep_hpmd.plots import trend
+
+    if len(options.folders) > 1:
+        raise UserError("--trend draws one run's steps. Give one folder.")
+    return trend.draw(stored_run(options.folders[0], options.trust), options.last)

@@ -1,5 +1,6 @@
 """Keeping steps with a wild reading or reward out of replay. The journal has them all the same."""
 
+from collections import deque
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,8 @@ from deep_hpmd.data.outliers import Ranges
 from deep_hpmd.data.settings import OutlierSettings
 from deep_hpmd.data.spec import Spec
 from deep_hpmd.data.step import Step
+
+_FEEDS = 1000  # the latest portions of steps that a far reward is compared with
 
 
 class Screen:
@@ -19,7 +22,7 @@ class Screen:
             Ranges(settings.reading_reach, settings),
             Ranges(settings.reach, settings),
         )
-        self._places: list[np.ndarray] = []  # [n, P] of the steps with ordinary rewards
+        self._places: deque[np.ndarray] = deque(maxlen=_FEEDS)  # [n, P] of steps with ordinary rewards
         self._doubted: list[tuple[np.ndarray, float]] = []  # the place and the reward of each other step
 
     def __call__(self, steps: list[Step]) -> list[tuple[Step, bool]]:
@@ -65,7 +68,7 @@ class Screen:
 
     def _recurs(self, place: np.ndarray, reward: float) -> bool:
         """Whether another far reward of its sign was paid at least as near as any ordinary one."""
-        self._places = [ordinary := np.concatenate(self._places)]
+        ordinary = np.concatenate(self._places)
         alike = np.array([x for x, paid in self._doubted if paid * reward > 0]).reshape(-1, len(place))
         if len(alike) < 2 or not len(ordinary):
             return False

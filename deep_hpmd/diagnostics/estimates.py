@@ -35,7 +35,7 @@ def conclusions(config: Config, task: TaskInfo, parts: Parts, tried: bool) -> Ro
     played = []
     if isinstance(policy, LinearPolicy):
         played = play_back_law(config.verdict, parts.bundle.model, replay, policy.gains, generator)
-        found["excited"] = policy.pull < 0.5  # the law leaves the clone only where the logs tell what follows
+        found["excited"] = parts.bundle.model.excited
     elif world and not world.spec.has_latent_code:
         played = play_back(config, task, replay, policy, generator)
     if played:

@@ -21,7 +21,7 @@ def play_back_law(
     errors = real.pairs[..., layout.actions :][..., : layout.count] + real.changes @ loops.selection
     logged, paid = (loops.costs(errors) * inside).sum(0), replay.steps.reward[chosen[inside]]
     moving = loops.free & real.changes[inside].any(0)
-    for posterior in model.fitted(replay, settings.models)[1:]:
+    for posterior in model.fitted(replay, settings.models)[0][1:]:
         models = posterior.draws(2, generator)
         costs = play(layout, gains[None], models, real.changes - real.pairs @ models[:, None], real, inside)[
             0

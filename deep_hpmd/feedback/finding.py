@@ -9,6 +9,7 @@ from deep_hpmd.data.replay import Replay
 from deep_hpmd.data.setpoints import Setpoints
 from deep_hpmd.data.window import Window
 from deep_hpmd.feedback.loops import Loops
+from deep_hpmd.feedback.playback import ages_in_episode
 from deep_hpmd.feedback.settings import FeedbackSettings
 
 _ROWS = 4096  # that the rewards are explained on
@@ -43,6 +44,16 @@ def find_loops(
         return None
     whole = (torch.tensor(x, device=replay.device) for x in (power, length))
     return Loops(selection[:, chosen], targets[chosen], weights, next(whole), base, next(whole))
+
+
+def restarts_often(replay: Replay, settings: FeedbackSettings) -> bool:
+    """Whether episodes have a short time limit. Those that gaps in a log make are of all lengths.
+
+    Such a task is mostly start-ups, which are not linear, and networks learn those better from real steps.
+    """
+    ages = ages_in_episode(replay, replay.newest(settings.most_steps))
+    limit = replay.time_limit or (int(ages.max()) + 1) * int((ages == ages.max()).sum() > 1)
+    return 0 < limit < settings.shortest_episode
 
 
 def _candidates(

@@ -1,5 +1,6 @@
 """Which readings are held at which set points, and the state of those loops in a window of steps."""
 
+import copy
 from dataclasses import dataclass, fields
 
 import torch
@@ -49,7 +50,10 @@ class Layout:
         self.loops, self.window, self.actions = loops, window, window.present.actions
         self.quantities, self.count = loops.selection.shape
         self.lags, self.step = window.length - 2, self.quantities + self.actions
-        self.width = self.count + self.lags * self.step
+
+    @property
+    def width(self) -> int:
+        return self.count + self.lags * self.step
 
     def read(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """From a window's rows [B, W]: the states [B, d], the last actions [B, A], and 1 if there was one."""
@@ -60,6 +64,13 @@ class Layout:
         lagged = torch.cat([changes[:, :-1], moves], -1).flatten(1)
         errors = self.loops.errors(rows[:, : self.quantities])
         return torch.cat([errors, lagged], -1), actions[:, 0], begun[:, 0]
+
+    def reaching(self, laws: Tensor, models: Tensor) -> "Layout":
+        """For only as much of a state as `laws` [..., d, A] and `models` [..., A + d, Q] read."""
+        read = [x.any(-1).reshape(-1, x.shape[-2]).any(0) for x in (laws, models[..., self.actions :, :])]
+        shorter = copy.copy(self)
+        shorter.lags = int((self.ages()[self.actions :] * (read[0] | read[1])).max().clamp(min=1))
+        return shorter
 
     def pairs(self, rows: Tensor, actions: Tensor) -> Tensor:
         """The move and the state [B, A + d], for the learner's actions. An episode's first is no move."""

@@ -11,8 +11,8 @@ from deep_hpmd.data.replay import Replay
 from deep_hpmd.deep.model.refit import SelfFitting
 from deep_hpmd.deep.model.surprise import Surprise
 from deep_hpmd.feedback.loops import Layout
-from deep_hpmd.feedback.playback import ages_in_episode, observed
-from deep_hpmd.feedback.regression import Posterior, regress
+from deep_hpmd.feedback.playback import ages_in_episode, explicable, observed
+from deep_hpmd.feedback.regression import Posterior, Regression
 from deep_hpmd.feedback.settings import FeedbackSettings
 from deep_hpmd.hpmd.protocols import Transition
 
@@ -20,11 +20,12 @@ from deep_hpmd.hpmd.protocols import Transition
 class ChangeModel(SelfFitting):
     """States are the rows of a window."""
 
-    saved = ("mean", "roots", "noise", "local", "seen", "surprise")
+    saved = ("mean", "roots", "noise", "local", "excited", "seen", "surprise")
     calls, deterministic = 0, True
 
     def __init__(self, layout: Layout, surprise: Surprise, settings: FeedbackSettings) -> None:
         self.layout, self.surprise, self.settings, self.seen = layout, surprise, settings, 0
+        self.excited = False
         inputs, zeros = layout.actions + layout.width, layout.loops.selection.new_zeros
         self.mean, self.noise = zeros(inputs, layout.quantities), zeros(layout.quantities)
         self.local = zeros(2, inputs, layout.quantities)  # fitted where the actions were low, and high
@@ -55,30 +56,38 @@ class ChangeModel(SelfFitting):
         if new and not first:
             self.surprise.measure(replay, new, lambda rows: self._missed(replay, rows))
         if new:
-            (self.mean, self.roots, self.noise), low, _, high = self.fitted(replay, 3)
-            self.local = torch.stack([low.mean, high.mean])
+            (whole, low, _, high), self.excited = self.fitted(replay, 3)
+            (self.mean, self.roots, self.noise), self.local = whole, torch.stack([low.mean, high.mean])
         lags = self.layout.ages()[self.mean.any(1)]
         return {"model/lags": float(lags.max()) if len(lags) else 0.0} | self.surprise.metrics(replay)
 
-    def fitted(self, replay: Replay, count: int) -> list[Posterior]:
+    def fitted(self, replay: Replay, count: int) -> tuple[list[Posterior], bool]:
         """To all the steps, and then to each of `count` shares of them, from low actions to high ones.
 
-        A plant that is not linear shows in how those differ.
+        A plant that is not linear shows in how those differ. Also whether the steps are excited.
         """
         layout, settings, free = self.layout, self.settings, self.layout.loops.free
-        rows = replay.newest(settings.most_steps)
-        # What went before an episode is not known, so its first steps cannot be explained.
-        ages = ages_in_episode(replay, rows)
-        lags = min(layout.lags, max(int(ages.median()) - 1, 1))
-        real, weights = observed(layout, replay, rows[ages > lags]), replay.weights(rows[ages > lags])
-        inputs = layout.ages().masked_fill(~layout.entries(True, False, free) | (layout.ages() > lags), -1)
+        rows, ages = explicable(layout, replay, settings.most_steps)
+        real, weights = observed(layout, replay, rows), replay.weights(rows)
+        ages = ages.masked_fill(~layout.entries(True, False, free), -1)
+        blur = settings.blur * layout.entries(False, False, True).double()
+        regression = Regression(ages, settings.least_lags, False, settings.outlier, blur)
         order = real.actions.sum(1).argsort(stable=True)
         places = (weights[order].cumsum(0) * count / weights.sum()).long().clamp(max=count - 1)
-        chosen = inputs, settings.least_lags, False, settings.outlier
-        return [
-            regress(real.pairs[x], real.changes[x] * free, weights[x], *chosen)
-            for x in (order, *(order[places == i] for i in range(count)))
-        ]
+        shares = order, *(order[places == i] for i in range(count))
+        fits = [regression(real.pairs[x], real.changes[x] * free, weights[x]) for x in shares]
+        return fits, self._are_excited(real.pairs, ages, weights)
+
+    def _are_excited(self, pairs: Tensor, ages: Tensor, weights: Tensor) -> bool:
+        """Whether every action moves in ways that follow neither from the plant's past nor from rounding."""
+        count, settings = self.layout.actions, self.settings
+        moves, states = pairs.tensor_split([count], -1)
+        law = Regression(ages[count:], settings.least_lags)(states, moves, weights)
+        # A log's resolution is its smallest change, and a move holds several errors of that size.
+        finest = pairs.abs().where(pairs != 0, torch.inf).amin(0).nan_to_num(posinf=0).square() * (ages <= 1)
+        rounding = (finest[:count] + finest[count:] @ law.mean.square()) / 2
+        least = settings.excited * (weights @ moves.square()) / weights.sum()
+        return bool((law.noise.square() > least + rounding).all())
 
     def _missed(self, replay: Replay, rows: Tensor) -> tuple[Tensor, Tensor]:
         """Of the readings that are held. An episode's first steps have no past to be predicted from."""

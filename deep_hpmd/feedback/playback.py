@@ -32,6 +32,17 @@ def ages_in_episode(replay: Replay, rows: Tensor) -> Tensor:
     return places - (places * begins).cummax(0).values
 
 
+def explicable(layout: Layout, replay: Replay, most: int) -> tuple[Tensor, Tensor]:
+    """Of the `most` newest rows, those whose past is known; and a pair's ages, with -1 beyond that past.
+
+    What went before an episode is unknown. Short episodes allow few lags, or too few rows would be left.
+    """
+    rows = replay.newest(most)
+    ages = ages_in_episode(replay, rows)
+    lags = min(layout.lags, max(int(ages.median()) - 1, 1))
+    return rows[ages > lags], layout.ages().masked_fill(layout.ages() > lags, -1)
+
+
 def play(
     layout: Layout, laws: Tensor, models: Tensor, upsets: Tensor, real: Observed, inside: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -41,7 +52,9 @@ def play(
     Only steps that are `inside` count.
     """
     count, shape = layout.actions, (len(models), len(laws), inside.shape[1])
-    states = real.pairs[0, :, count:].expand(*shape, -1)
+    layout = layout.reaching(laws, models)
+    laws, models = laws[:, : layout.width], models[:, : count + layout.width]
+    states = real.pairs[0, :, count : count + layout.width].expand(*shape, -1)
     actions = (real.actions[0] - real.pairs[0, :, :count]).expand(*shape, -1)
     rates = layout.window.largest_moves().to(laws)
     both = torch.cat(

@@ -4,13 +4,12 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from deep_hpmd.data.replay import Replay
 from deep_hpmd.feedback.loops import Layout
-from deep_hpmd.feedback.playback import ages_in_episode, observed
+from deep_hpmd.feedback.playback import ages_in_episode, explicable, observed
 from deep_hpmd.feedback.quadratic import greedy
-from deep_hpmd.feedback.regression import regress
+from deep_hpmd.feedback.regression import Regression
 from deep_hpmd.feedback.settings import FeedbackSettings
 from deep_hpmd.hpmd.pairs import Pairs
 from deep_hpmd.hpmd.protocols import Record, Theta
@@ -25,17 +24,14 @@ class LinearPolicy:
     memory: int | None = 1
     saved = ()
 
-    def __init__(self, update: Update, layout: Layout, settings: FeedbackSettings) -> None:
-        self.update, self.layout, self.settings, self.iteration = update, layout, settings, 0
+    def __init__(self, update: Update, layout: Layout) -> None:
+        self.update, self.layout, self.iteration = update, layout, 0
         self.initial: Record = {}
 
     def recover(self, iteration: int, records: Sequence[Record]) -> None:
-        record = records[-1] if records else {"law": self.initial["law"], "pull": torch.ones(())}
+        record = records[-1] if records else self.initial | {"pull": torch.ones(())}
         self.iteration, self.gains, self.pull = iteration, record["law"], float(record["pull"])
-        share = self.settings.settled_dither + self.pull * (
-            self.settings.dither - self.settings.settled_dither
-        )
-        self.precision = (share * self.initial["usual_move"]).clamp(min=LEAST_STD) ** -2
+        self.precision = (self.pull * self.initial["dither"]).clamp(min=LEAST_STD) ** -2
 
     def __call__(self, observations: Tensor, legal: Tensor | None) -> Tensor:
         window, (states, last, begun) = self.layout.window, self.layout.read(observations)
@@ -52,7 +48,7 @@ class LinearPolicy:
         Where the critic's gain has not been shown, the step is back towards pi_0.
         """
         shown, beta = bool(theta["shown"]), self.update.beta
-        best = greedy(theta["q"].double(), self.layout.actions) if shown else self.initial["law"]
+        best = greedy(theta["q"], self.layout.actions, self.layout.width) if shown else self.initial["law"]
         pull = beta * self.pull + (1 - beta) * (not shown)
         record = theta | {"law": best.lerp(self.gains, beta), "pull": best.new_tensor(pull)}
         self.recover(self.iteration + 1, [record])
@@ -65,31 +61,35 @@ class LinearPolicy:
 
 def clone(layout: Layout, replay: Replay, settings: FeedbackSettings) -> Record:
     """pi_0, with the loops that it is for. It is exact for a PID, and no longer than it has to be."""
-    rows, count = replay.newest(settings.most_steps), layout.actions
-    real, ages = observed(layout, replay, rows), ages_in_episode(replay, rows)
-    lags = min(layout.lags, max(int(ages.median()) - 1, 1))
-    # A saturated action does not show what the law asked for.
-    whole = (ages > lags) & (real.actions.abs() < 1).all(1)
-    moves, states = real.pairs[whole].tensor_split([count], -1)
-    inputs = layout.ages()[count:]
-    inputs = inputs.masked_fill(inputs > lags, -1)
-    law = regress(states, moves, moves.new_ones(len(moves)), inputs, 1, True, settings.outlier).mean
-    # With no last action to move from, it takes what episodes began with, as far as those are enough.
-    seen = layout.window.latest(replay.steps.observation[rows])
-    weights, centre = (ages == 0) + 0.1 * (seen.shape[1] + 1) / len(rows), seen.mean(0)
-    centred = functional.pad(seen - centre, (0, 1), value=1)
-    first = regress(
-        centred, real.actions, weights.double(), ages.new_zeros(len(centred.T)), 0, True, 1e9
-    ).mean
-    first[-1] -= centre @ first[:-1]
-    usual = moves.abs().median(0).values if len(moves) else law.new_zeros(count)
-    errors, travel = (x.square().mean(0).sqrt() for x in real.pairs.split([count, layout.width], -1)[::-1])
-    sizes = {
-        "errors": errors[: layout.count].clamp(min=1e-100),
-        "moves": travel.clamp(min=travel.max() / 100),
+    rows, ages = explicable(layout, replay, settings.most_steps)
+    real, count = observed(layout, replay, rows), layout.actions
+    moves, states = real.pairs.tensor_split([count], -1)
+    unsaturated = (real.actions.abs() < 1).all(1).double()  # or it does not show what the law asked for
+    law = Regression(ages[count:], 1, True, settings.outlier)(states, moves, unsaturated).mean
+    # Noise on a move adds up, as a load does. The behaviour's own drift shows how much of that it meets.
+    span = min(settings.drift, len(moves))
+    drifts = moves.unfold(0, span, 1).sum(-1)
+    sizes = real.pairs.square().mean(0).sqrt().clamp(min=1e-100)
+    return vars(layout.loops) | {
+        "law": law,
+        "first": _first_actions(layout, replay, replay.newest(settings.most_steps)),
+        "errors": sizes[count : count + layout.count],
+        "moves": sizes[:count].clamp(min=sizes[:count].max() / 100),
+        "dither": settings.dither * drifts.abs().median(0).values / span**0.5,
+        "travel": law.new_tensor(settings.travel),
     }
-    return (
-        vars(layout.loops)
-        | sizes
-        | {"travel": law.new_tensor(settings.travel), "law": law, "first": first, "usual_move": usual}
+
+
+def _first_actions(layout: Layout, replay: Replay, rows: Tensor) -> Tensor:
+    """Weights [Q + 1, A] on an observation and a constant, for when there is no last action to move from.
+
+    They follow the beginnings of episodes, or all steps as far as those are too few.
+    """
+    seen, actions = (
+        layout.window.latest(replay.steps.observation[rows]),
+        observed(layout, replay, rows).actions,
     )
+    weights = (ages_in_episode(replay, rows) == 0).double() + 4 * seen.shape[1] / len(rows)
+    centre, usual = (weights @ x / weights.sum() for x in (seen, actions))
+    slopes = Regression(rows.new_zeros(len(centre)))(seen - centre, actions - usual, weights).mean
+    return torch.cat([slopes, (usual - centre @ slopes)[None]])

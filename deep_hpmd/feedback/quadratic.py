@@ -6,6 +6,7 @@ A value is minus x P x for a state x [d], and Q is minus z H z for a pair z [A +
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 _DOUBLINGS = 9  # so a value sums 512 steps, and is finite also for a law that is unstable in the model
 
@@ -31,6 +32,7 @@ def look_ahead(transition: Tensor, cost: Tensor, value: Tensor, gamma: float, h:
     return q
 
 
-def greedy(q: Tensor, count: int) -> Tensor:
-    """The gains [..., d, A] of the best of `count` moves."""
-    return -(torch.linalg.pinv(q[..., :count, :count], hermitian=True) @ q[..., :count, count:]).mT
+def greedy(q: Tensor, count: int, width: int = 0) -> Tensor:
+    """The gains [..., d, A] of the best of `count` moves, filled with zeros to `width`."""
+    gains = -(torch.linalg.pinv(q[..., :count, :count], hermitian=True) @ q[..., :count, count:]).mT
+    return functional.pad(gains, (0, 0, 0, max(width - gains.shape[-2], 0)))

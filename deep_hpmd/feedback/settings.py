@@ -15,12 +15,15 @@ class FeedbackSettings:
     fine: float = 0.05  # half-ranges, which the behaviour's actions move by less than, on average
     explained: float = 0.9  # the share of the rewards' variation that the errors must account for
     fewest_steps: int = 50
+    shortest_episode: int = 300
     most_loops: int = 8
     # The model.
-    longest: int = 24  # steps in the window
-    widest: int = 200  # numbers in it
+    longest: int = 48  # steps in the window
+    widest: int = 300  # numbers in it
     most_steps: int = 50_000  # of the newest, which are learned from
     least_lags: int = 4  # with fewer, a PID's own law would pass for the plant's
+    blur: float = 0.03  # the least noise in a change. With none, many lags would fit what is not linear.
+    excited: float = 0.005  # the share of the moves' variance that must not follow from the plant's past
     outlier: float = 4.0  # deviations, past which a step's error weighs less
     checked: int = 64  # states at which the critic and the policy are measured
     # The price of moves.
@@ -33,5 +36,5 @@ class FeedbackSettings:
     least_gain: float = 0.02  # the share of the error that a law must be shown to save
     stretches: int = 10  # of real steps, whose upsets are played back
     stretch: int = 300  # steps in one
-    dither: float = 0.5  # of the behaviour's median move, while no gain is shown
-    settled_dither: float = 0.1  # and once one is
+    dither: float = 0.3  # of the behaviour's drift, while no gain is shown
+    drift: int = 16  # steps that it is measured over

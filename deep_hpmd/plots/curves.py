@@ -120,7 +120,7 @@ def _panels(runs: list[Logged], axis: str | None, metrics: list[str] | None) -> 
 def _fallback(runs: list[Logged]) -> str:
     """A run that was never evaluated still has its training episodes."""
     logged = {key for run in runs for row in run.rows for key in row}
-    return "train/return" if "train/return" in logged and "eval_return" not in logged else "eval_return"
+    return next((x for x in ("eval_return", "train/return", "train/reward") if x in logged), "eval_return")
 
 
 def draw(groups: dict[str, list[Logged]], axis: str | None, metrics: list[str] | None, band: str) -> Any:
