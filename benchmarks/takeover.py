@@ -63,23 +63,25 @@ def from_log(job):
     }
 
 
+def rounded(case, *keys):
+    return (case.each(lambda row, key=key: round(row[key], 2)) for key in keys)
+
+
 def report_logs(cases):
+    def better(rows):
+        return [row for row in rows if row["verdict"] == "better"]
+
     rows = [row for case in cases for row in case.done]
-    better = [row for row in rows if row["verdict"] == "better"]
+    slowest = max((row["took"] for row in rows), default=0)
     held = sum(row["interval"][0] <= row["gain"] <= row["interval"][1] for row in rows)
     lines = [
-        [case.job.task, *(case.each(lambda row, x=x: round(row[x], 2)) for x in ("error", "travel"))]
-        + [f"{sum(row['verdict'] == 'better' for row in case.done)} of {len(case.rows)}"]
-        for case in cases
-        if case.rows
+        [x.job.task, *rounded(x, "error", "travel"), f"{len(better(x.done))} of {len(x.rows)}"] for x in cases
     ]
-    table = markdown(
-        ["plant and PI", "error over the PI's, by seed", "travel over the PI's", "`better`"], lines
-    )
+    table = markdown(["plant and PI", "error, by seed", "travel", "`better`"], lines)
     return {
-        "loop-logs": f"{table}\n\nOf {len(rows)} logs, {len(better)} gave `better`, and "
-        f"{sum(row['gain'] <= 0 for row in better)} of those were wrong. {held} intervals held the truth. "
-        f"The slowest run took {max(row['took'] for row in rows):.0f} seconds."
+        "loop-logs": f"{table}\n\nOf {len(rows)} logs, {len(better(rows))} gave `better`, and "
+        f"{sum(row['gain'] <= 0 for row in better(rows))} of those were wrong. "
+        f"{held} intervals held the truth. The slowest run took {slowest:.0f} seconds."
     }
 
 
@@ -113,16 +115,11 @@ def live(job):
 
 
 def report_live(cases):
-    lines = [
-        [
-            case.job.task,
-            *(case.each(lambda row, x=x: round(row[x], 2)) for x in ("worst", "last", "whole", "travel")),
-        ]
-        + ["; ".join(" and ".join(map(str, row["alarms"])) or "none" for row in case.done)]
-        + [case.middle(lambda row: row["handed"])]
-        for case in cases
-        if case.rows
-    ]
+    def alarms(case):
+        return "; ".join(" and ".join(map(str, row["alarms"])) or "none" for row in case.done)
+
+    keys = "worst", "last", "whole", "travel"
+    lines = [[x.job.task, *rounded(x, *keys), alarms(x), x.middle(lambda row: row["handed"])] for x in cases]
     header = ["plant", "error: worst 500 steps", "last 1,000", "all", "travel", "alarms at", "the PI's steps"]
     table = markdown(header, lines)
     for case in (case for case in cases if case.job.task == "Reactor" and case.done):
@@ -137,13 +134,12 @@ def megabytes(field):
 
 def long_log(job):
     run, took = learned(loops.Loop(job.seed), False, job.steps, job.seed)
-    return {
-        "text": f"{took / 60:.1f} minutes and {megabytes('VmHWM')} MB, with the verdict `{run.summary['estimates']['verdict']}`"
-    }
+    verdict = run.summary["estimates"]["verdict"]
+    return {"text": f"{took / 60:.1f} minutes and {megabytes('VmHWM')} MB, with the verdict `{verdict}`"}
 
 
 def long_life(job):
-    """With a twentieth of the usual iterations, to keep it under half an hour."""
+    """With a twentieth of the usual iterations, to keep it under an hour."""
     import deep_hpmd
 
     plant, found = loops.Loop(job.seed), []

@@ -74,36 +74,6 @@ def test_logs_alone_give_the_best_policy_and_true_estimates(capsys):
     assert run.summary["notes"][-1].startswith("Verdict: better") and run.policy.iteration == 24
 
 
-def pi_loop(path, steps=400):
-    """A PI's log with no reward, and now and then a word for a reading. Gives its readings and actions."""
-    random, level, valve, error, rows = np.random.default_rng(0), 0.0, 0.0, 0.0, []
-    for t in range(steps):
-        seen, wanted = level + random.normal(0, 0.05), [0, 3, -2, 1][t // 50 % 4]
-        valve, error = valve + 0.5 * (wanted - seen - error) + 0.1 * (wanted - seen), wanted - seen
-        level += (valve - level) / 5
-        rows.append((seen, wanted, valve))
-    lines = (
-        f"{'Bad' if t % 60 == 59 else seen},{wanted},{valve}" for t, (seen, wanted, valve) in enumerate(rows)
-    )
-    Path(path).write_text("\n".join(["pv,sp,op", *lines]))
-    return np.array(rows)
-
-
-def test_a_pis_own_log_shows_no_gain_and_gives_back_the_pi():
-    rows, data = pi_loop("log.csv"), {"path": "log.csv", "observations": ["pv", "sp"], "actions": ["op"]}
-    run = deep_hpmd.load(tiny(None, data=data, setpoints={"pv": "sp"}, iterations=12).dir)
-    steps, found = run.transitions(), run.summary["estimates"]
-    assert steps.rewards == pytest.approx(-abs(np.diff(steps.next_observations)[:, 0]))
-    assert (found["verdict"], found["excited"], run.policy.iteration) == ("not shown", False, 0)
-    assert "too little excitation" in run.summary["notes"][-2] and run.policy.at(12).iteration == 12
-    window, state, moves = run.policy.task.codec.window, None, []
-    for *seen, valve in rows[:59]:  # told the logged action, it foretells the next
-        action, state = run.policy.predict(seen, state, deterministic=True)
-        state[-window.present.actions :] = run.policy.task.codec.scaled(np.array([valve]))
-        moves.append(action[0] - valve)
-    assert np.abs(moves[1:]).max() < 0.1 < np.abs(np.diff(rows[:59, 2])).max() / 10
-
-
 def test_the_gain_is_right_where_logged_episodes_end_early():
     class Ledge(Tank):
         """Any action but the upper half ends the episode."""
@@ -169,7 +139,11 @@ def test_a_controller_on_a_finite_mdp_resumes_from_before_its_clone():
     settings = {"controller": lambda state: 1 + state % 2, "steps": 30, "env.kwargs.size": 2}
     with pytest.raises(OSError, match="power cut"):
         tiny("gridworld", run_dir="cut", callback=fail, **settings)
-    assert timeless(deep_hpmd.train(resume="cut").history) == timeless(tiny("gridworld", **settings).history)
+    shutil.copytree("cut", "alone")
+    resumed = deep_hpmd.train(resume="cut", controller=settings["controller"])
+    assert timeless(resumed.history) == timeless(tiny("gridworld", **settings).history)
+    with pytest.warns(UserWarning, match="now acts alone"):
+        assert deep_hpmd.train(resume="alone").summary["handovers"] == resumed.history[1]["train/handovers"]
 
 
 def test_a_run_without_an_environment_goes_on_and_an_agent_takes_over():

@@ -81,9 +81,11 @@ def searching_parts(config: Config, task: TaskInfo, h: int, steps: int = 0) -> P
 
 
 def carry_over(old: Parts, new: Parts, theta: Theta) -> None:
-    """To the parts of a longer window: the last critic, widened, and what was measured of the limits."""
+    """To the parts of a longer window: the last critic, widened, and what was measured of the plant."""
     if isinstance(critic := new.learner.critic, NeuralCritic):
         critic.start_from(theta)
     new.learner.load_state_dict(old.learner.state_dict(["prices"]))
     if old.bundle.world and new.bundle.world:
+        watched = {"surprise": old.learner.state_dict(["model"])["model"]["surprise"]}
+        new.learner.load_state_dict({"model": watched})
         restore(new.bundle.world.drift, snapshot(old.bundle.world.drift), new.learner.streams.device)

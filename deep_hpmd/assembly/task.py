@@ -61,7 +61,11 @@ class TaskInfo:
         return replace(self, codec=codec, reward=self.reward and replace(self.reward, codec=codec))
 
     def regulating(self, loops: Loops) -> "TaskInfo":
-        return replace(self.remembering(int(loops.length)), loops=loops)
+        """Its window marks each step, as one at rest in the middle of the actions' range is all zeros."""
+        codec = self.codec.read_as(history=int(loops.length), rates=self.codec.options.get("rates") or [0.0])
+        return replace(
+            self, codec=codec, reward=self.reward and replace(self.reward, codec=codec), loops=loops
+        )
 
     def places(self, setting: str, name: str) -> list[int]:
         """The columns of an observation that a quantity's name stands for."""

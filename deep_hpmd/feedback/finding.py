@@ -20,7 +20,7 @@ def find_loops(
 ) -> Loops | None:
     """`length` is the window's, if the user has fixed it."""
     spec, rows = window.present, replay.newest(settings.most_steps)
-    length = length or min(settings.longest, settings.widest // window.step)
+    length = length or min(settings.longest, settings.widest // (window.step + 1 - window.marked))
     plain = spec.numbers == spec.actions and not (spec.image or any(spec.categories) or replay.has_ends)
     if not (plain and spec.continuous) or length < settings.least_lags + 2:
         return None
@@ -68,9 +68,11 @@ def _candidates(
     pairs = [
         (i, j) for i, j in itertools.permutations(range(len(each)), 2) if held[j] and still[j] > still[i]
     ]
-    selection = torch.stack([each[i] - each[j] for i, j in pairs] + list(each), 1)
+    # A set point that is not observed is where the best rewards are paid, if readings lie on both its sides.
     best = after[rewards.topk(len(rewards) // 100 + 1).indices].quantile(0.5, 0)
-    return selection, torch.cat([each.new_zeros(len(pairs)), best])
+    inner = ((after > best).double().mean(0) - 0.5).abs() < 0.4
+    selection = torch.cat([*((each[i] - each[j])[None] for i, j in pairs), each[inner]]).T
+    return selection, torch.cat([each.new_zeros(len(pairs)), best[inner]])
 
 
 def _explained(

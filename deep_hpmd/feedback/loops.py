@@ -59,7 +59,7 @@ class Layout:
         """From a window's rows [B, W]: the states [B, d], the last actions [B, A], and 1 if there was one."""
         past = rows[:, self.quantities :].unflatten(1, (self.lags + 1, self.window.step))
         changes, actions = past[..., : self.quantities], past[..., self.quantities : self.step]
-        begun = past.abs().sum(-1, keepdim=True).sign()
+        begun = past[..., -1:]
         moves = (actions[:, :-1] - actions[:, 1:]) * begun[:, 1:]
         lagged = torch.cat([changes[:, :-1], moves], -1).flatten(1)
         errors = self.loops.errors(rows[:, : self.quantities])

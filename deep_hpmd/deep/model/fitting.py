@@ -49,7 +49,9 @@ class ModelFitter:
         if not first and len(new):
             self._test(new)
             self.holding = 0
-            self.surprise.measure(replay, len(new), self._missed, alarms=self._predicts_numbers())
+            # A model that errs anyway, as on contacts, cannot tell a change.
+            alarms = self._predicts_numbers() and model.trust.reliance > 0.5
+            self.surprise.measure(replay, len(new), self._missed, alarms)
         watched = self.surprise.metrics(replay)
         held = self._held_out()
         self._observe(new)
@@ -266,7 +268,8 @@ class ModelFitter:
     def _measured(self, generator: torch.Generator) -> Tensor:
         """Rows that stand for all of replay."""
         replay, count = self.replay, self._most_measured()
-        return replay.newest(count) if replay.size <= count else replay.sample(count, generator, recency=1)
+        whole = replay.size <= count and not replay.stale
+        return replay.newest(count) if whole else replay.sample(count, generator, recency=1)
 
     def _most_measured(self) -> int:
         return min(self.settings.measured_steps, max(4 * _AT_ONCE // self.model.spec.width, 1))

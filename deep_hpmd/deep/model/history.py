@@ -74,7 +74,8 @@ def needed_length(
 ) -> int:
     """The first of `lengths`, unless a longer window predicts some variable clearly better."""
     earlier, inside = replay.preceding(lengths[-1])
-    rows = inside[1].nonzero()[:, 0]
+    # Steps from before and after a change of the plant would pass for hidden state.
+    rows = (inside[1] & (replay.weights(earlier[0]) == 1)).nonzero()[:, 0]
     lengths = lengths[:1] + [x for shorter, x in pairwise(lengths) if inside[shorter].any()]
     most = min(settings.most_steps, max(_NUMBERS // window.spec.width, 4 * settings.fewest_steps))
     rows = rows[torch.randperm(len(rows), generator=generator, device=rows.device)[:most]]

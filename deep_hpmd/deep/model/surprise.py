@@ -38,7 +38,6 @@ class Surprise:
         if len(errors) - new >= settings.fewest:
             sums = (errors * telling).unfold(0, block, 1).sum(-1).abs()
             excess = (sums[-new:] / sums[:-new].amax(0).clamp(min=self.usual * block**0.5 + 1e-30)).amax(1)
-            self.alarm = float(excess.max())
             if not self.changed and excess.max() > settings.alarm:
                 self.stale, self.changed = replay.added - new + int((excess > 1).int().argmax()), True
         if replay.added - self.stale >= settings.fewest and self.ratio < settings.caught_up:
@@ -52,5 +51,4 @@ class Surprise:
         return {
             "model/surprise": self.ratio,
             "model/changed": float(self.changed),
-            "model/alarm": getattr(self, "alarm", 0.0),
         }
