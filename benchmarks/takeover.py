@@ -56,7 +56,7 @@ def from_log(job):
     ]
     (_, usual, paid, _), *own = (loops.run(make(job.seed + 1000, steady), x, TRUTH) for x in controls)
     return {key: found[key] for key in ("verdict", "interval")} | {
-        "error": own[0][2].mean() / paid.mean(),
+        "ratio": own[0][2].mean() / paid.mean(),
         "travel": loops.travel(own[0][1]) / loops.travel(usual),
         "gain": own[-1][2].mean() - paid.mean(),
         "took": took,
@@ -75,7 +75,7 @@ def report_logs(cases):
     slowest = max((row["took"] for row in rows), default=0)
     held = sum(row["interval"][0] <= row["gain"] <= row["interval"][1] for row in rows)
     lines = [
-        [x.job.task, *rounded(x, "error", "travel"), f"{len(better(x.done))} of {len(x.rows)}"] for x in cases
+        [x.job.task, *rounded(x, "ratio", "travel"), f"{len(better(x.done))} of {len(x.rows)}"] for x in cases
     ]
     table = markdown(["plant and PI", "error, by seed", "travel", "`better`"], lines)
     return {
