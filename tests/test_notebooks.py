@@ -7,7 +7,7 @@ from nbclient import NotebookClient
 FOLDER = Path(__file__).parents[1] / "notebooks"
 SMALL = {
     "cost_limit": "STATES, ITERATIONS, DEPTHS, LIMITS, GAMMA = 4, 80, (1, 4), (8,), 0.9",
-    "from_logs": "BATCHES, ITERATIONS = 30, 15",
+    "from_logs": "MINUTES, ITERATIONS = 1500, 10",
     "h_pmd_step_by_step": "SIZE, ITERATIONS = 4, 6",
     "linear_theory": "STATES, ITERATIONS = 64, 4",
     "own_environment": "STEPS = 800",

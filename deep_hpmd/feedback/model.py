@@ -17,6 +17,41 @@ from deep_hpmd.feedback.settings import FeedbackSettings
 from deep_hpmd.hpmd.protocols import Transition
 
 
+class Sample:
+    """The steps of replay that a model of changes is fitted to."""
+
+    def __init__(self, layout: Layout, replay: Replay, settings: FeedbackSettings) -> None:
+        self.layout, self.settings = layout, settings
+        rows, ages = explicable(layout, replay, settings.most_steps)
+        self.real, self.weights = observed(layout, replay, rows), replay.weights(rows)
+        self.ages = ages.masked_fill(~layout.entries(True, False, layout.loops.free), -1)
+
+    def fit(self, some: Tensor | slice = slice(None)) -> Posterior:
+        layout, settings = self.layout, self.settings
+        blur = settings.blur * layout.entries(False, False, True).double()
+        regression = Regression(self.ages, settings.least_lags, False, settings.outlier, blur)
+        return regression(
+            self.real.pairs[some], self.real.changes[some] * layout.loops.free, self.weights[some]
+        )
+
+    def ends(self, values: Tensor, share: float) -> tuple[Tensor, Tensor]:
+        """That share of the steps with the lowest `values` [N], and that with the highest."""
+        order = values.argsort(stable=True)
+        places = self.weights[order].cumsum(0) / self.weights.sum()
+        return order[places <= share], order[places > 1 - share]
+
+    def is_excited(self) -> bool:
+        """Whether every action moves in ways that follow neither from the plant's past nor from rounding."""
+        count, pairs, weights = self.layout.actions, self.real.pairs, self.weights
+        moves, states = pairs.tensor_split([count], -1)
+        law = Regression(self.ages[count:], self.settings.least_lags)(states, moves, weights)
+        # A log's resolution is its smallest change, and a move holds several errors of that size.
+        finest = pairs.abs().where(pairs != 0, torch.inf).amin(0).nan_to_num(posinf=0) * (self.ages <= 1)
+        rounding = (finest[:count].square() + finest[count:].square() @ law.mean.square()) / 2
+        least = self.settings.excited * (weights @ moves.square()) / weights.sum()
+        return bool((law.noise.square() > least + rounding).all())
+
+
 class ChangeModel(SelfFitting):
     """States are the rows of a window."""
 
@@ -55,39 +90,14 @@ class ChangeModel(SelfFitting):
         new, first, self.seen = replay.real - self.seen, not self.seen, replay.real
         if new and not first:
             self.surprise.measure(replay, new, lambda rows: self._missed(replay, rows))
+        metrics = self.surprise.metrics(replay)
         if new:
-            (whole, low, _, high), self.excited = self.fitted(replay, 3)
-            (self.mean, self.roots, self.noise), self.local = whole, torch.stack([low.mean, high.mean])
-        lags = self.layout.ages()[self.mean.any(1)]
-        return {"model/lags": float(lags.max()) if len(lags) else 0.0} | self.surprise.metrics(replay)
-
-    def fitted(self, replay: Replay, count: int) -> tuple[list[Posterior], bool]:
-        """To all the steps, and then to each of `count` shares of them, from low actions to high ones.
-
-        A plant that is not linear shows in how those differ. Also whether the steps are excited.
-        """
-        layout, settings, free = self.layout, self.settings, self.layout.loops.free
-        rows, ages = explicable(layout, replay, settings.most_steps)
-        real, weights = observed(layout, replay, rows), replay.weights(rows)
-        ages = ages.masked_fill(~layout.entries(True, False, free), -1)
-        blur = settings.blur * layout.entries(False, False, True).double()
-        regression = Regression(ages, settings.least_lags, False, settings.outlier, blur)
-        order = real.actions.sum(1).argsort(stable=True)
-        places = (weights[order].cumsum(0) * count / weights.sum()).long().clamp(max=count - 1)
-        shares = order, *(order[places == i] for i in range(count))
-        fits = [regression(real.pairs[x], real.changes[x] * free, weights[x]) for x in shares]
-        return fits, self._are_excited(real.pairs, ages, weights)
-
-    def _are_excited(self, pairs: Tensor, ages: Tensor, weights: Tensor) -> bool:
-        """Whether every action moves in ways that follow neither from the plant's past nor from rounding."""
-        count, settings = self.layout.actions, self.settings
-        moves, states = pairs.tensor_split([count], -1)
-        law = Regression(ages[count:], settings.least_lags)(states, moves, weights)
-        # A log's resolution is its smallest change, and a move holds several errors of that size.
-        finest = pairs.abs().where(pairs != 0, torch.inf).amin(0).nan_to_num(posinf=0).square() * (ages <= 1)
-        rounding = (finest[:count] + finest[count:] @ law.mean.square()) / 2
-        least = settings.excited * (weights @ moves.square()) / weights.sum()
-        return bool((law.noise.square() > least + rounding).all())
+            sample = Sample(self.layout, replay, self.settings)
+            (self.mean, self.roots, self.noise), self.excited = sample.fit(), sample.is_excited()
+            self.local = torch.stack(
+                [sample.fit(x).mean for x in sample.ends(sample.real.actions.sum(1), 1 / 3)]
+            )
+        return {"model/lags": float((self.layout.ages() * self.mean.any(1)).max())} | metrics
 
     def _missed(self, replay: Replay, rows: Tensor) -> tuple[Tensor, Tensor]:
         """Of the readings that are held. An episode's first steps have no past to be predicted from."""
