@@ -139,12 +139,12 @@ def long_log(job):
 
 
 def long_life(job):
-    """With a twentieth of the usual iterations, to keep it under an hour."""
+    """With few iterations and a short window, to keep it under an hour."""
     import deep_hpmd
 
-    plant, found = loops.Loop(job.seed), []
+    plant, found, settings = loops.Loop(job.seed), [], {"effort": 0.05, "feedback.longest": 16}
     spaces = plant.observation_space, plant.action_space
-    with deep_hpmd.Agent(*spaces, controller=plant.controller(), effort=0.05, run_dir="run") as agent:
+    with deep_hpmd.Agent(*spaces, controller=plant.controller(), run_dir="run", **settings) as agent:
 
         def observe(*step):
             agent.observe(*step, False, False)

@@ -28,8 +28,11 @@ from deep_hpmd.hpmd.update import Update
 PARTS = "model", "sampler", "leaf", "lookahead", "critic", "policy", "mirror", "stepsize"
 
 
-def loops_in(config: Config, task: TaskInfo, replay: Replay) -> Loops | None:
-    """Only in the place of the default parts, and where nothing is asked that a linear law cannot keep."""
+def loops_in(config: Config, task: TaskInfo, replay: Replay, fixed: bool) -> Loops | None:
+    """Only in the place of the default parts, and where nothing is asked that a linear law cannot keep.
+
+    If `fixed`, the window stays as it is.
+    """
     usual = (
         all(getattr(config, x).name == getattr(Config(), x).name for x in PARTS) and config.policy.beta < 1
     )
@@ -39,7 +42,7 @@ def loops_in(config: Config, task: TaskInfo, replay: Replay) -> Loops | None:
     if config.steps != 0 and restarts_often(replay, config.feedback):
         return None
     window = task.codec.window
-    length = None if config.history == AUTO and window.length < config.feedback.longest else window.length
+    length = window.length if fixed or config.history != AUTO else None
     return find_loops(window, replay, task.setpoints(config), length, config.feedback)
 
 

@@ -18,7 +18,7 @@ _ROWS = 4096  # that the rewards are explained on
 def find_loops(
     window: Window, replay: Replay, given: Setpoints | None, length: int | None, settings: FeedbackSettings
 ) -> Loops | None:
-    """`length` is the window's, if the user has fixed it."""
+    """`length` is the window's, if that is fixed."""
     spec, rows = window.present, replay.newest(settings.most_steps)
     length = length or min(settings.longest, settings.widest // (window.step + 1 - window.marked))
     plain = spec.numbers == spec.actions and not (spec.image or any(spec.categories) or replay.has_ends)
@@ -28,8 +28,11 @@ def find_loops(
         window.latest(x[rows]) for x in (replay.steps.observation, replay.steps.next_observation)
     )
     actions = window.applied(window.past_of(replay.steps.observation[rows]), replay.steps.action[rows])
-    moves = actions.diff(dim=0)[~replay.steps.last[rows[:-1]]].abs()
-    if len(moves) < settings.fewest_steps or not 0 < moves.mean(0).max() < settings.fine:
+    ages = ages_in_episode(replay, rows)
+    moves = actions.diff(dim=0)[ages[1:] > 0].abs()
+    if ages.median() <= settings.least_lags or len(moves) < settings.fewest_steps:
+        return None
+    if not 0 < moves.mean(0).max() < settings.fine:
         return None
     if (actions.abs() >= 1).all(1).double().mean() > 0.5:  # a switch, which no linear law describes
         return None

@@ -12,7 +12,7 @@ class FeedbackSettings:
         "Where the given behaviour holds readings close to set points, learn a linear law, not networks.",
     )
     # When it applies.
-    fine: float = 0.05  # half-ranges, which the behaviour's actions move by less than, on average
+    fine: float = 0.08  # half-ranges, which the behaviour's actions move by less than, on average
     explained: float = 0.9  # the share of the rewards' variation that the errors must account for
     fewest_steps: int = 50
     shortest_episode: int = 300

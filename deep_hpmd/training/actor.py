@@ -86,8 +86,8 @@ class Actor:
             if takeover.lent and not self.guard:
                 return fallback, True
             action = fallback if takeover.lent else takeover.bounded(window, row, action, fallback)
-        if self.guard:
-            recent = self.journal.recent[place.copy]
+        if self.guard and self.limited:
+            recent = list(self.journal.recent[place.copy])[-self.limited.in_charge :]
             in_charge = all(step.handed for step in recent if step.episode == place.episode)
             passed, handed = self.guard(row, legal, action, fallback, in_charge)
             return passed, handed or (action is fallback and passed is action)

@@ -263,7 +263,7 @@ class Training:
         # A teacher that did not take the steps can be imitated only by asking it.
         if self.guides.teacher(self.codec) and self.experience.given and not law:
             return
-        if not (loops := loops_in(config, self.task, replay)):
+        if not (loops := loops_in(config, self.task, replay, fixed=bool(law))):
             return
         if law and not law.layout.loops.selection.equal(loops.selection.cpu()):
             return

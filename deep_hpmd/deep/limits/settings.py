@@ -13,6 +13,7 @@ class GuardSettings:
     advance: float = 0.5  # of the way from a quantity's extreme to its limit, which one model may go
     sight: float = 0.8  # of the range in which the model tells values apart
     known: float = 0.2  # the uncertainty of a controller's step, below which the model may overrule it
+    in_charge: int = 16  # a controller that took so many steps in a row has brought the plant here
     certain_steps: int = (
         3  # past which the margin stops growing at `widest`, as later errors can be corrected
     )
