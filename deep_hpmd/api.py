@@ -22,7 +22,7 @@ from deep_hpmd.diagnostics.limited import LimitedMonitor
 from deep_hpmd.diagnostics.monitor import Monitor
 from deep_hpmd.envs.copies import Copies, DistributedEnvs, OneCopy, Workers
 from deep_hpmd.envs.identity import identity, is_alike, without_state
-from deep_hpmd.envs.make import Env, env_factory, plain_id, time_limit
+from deep_hpmd.envs.make import Env, env_factory, plain_id, time_limit, variable_names
 from deep_hpmd.envs.simulators.snapshots import global_generators_kept
 from deep_hpmd.errors import Interrupted, UserError
 from deep_hpmd.parallel.ranks import join
@@ -36,6 +36,7 @@ from deep_hpmd.training import opening
 from deep_hpmd.training.collector import Collector
 from deep_hpmd.training.driver import Driver
 from deep_hpmd.training.evaluation import EvaluationPlan, Evaluator, evaluation_envs, is_known_simulator
+from deep_hpmd.training.given_steps import Columns
 from deep_hpmd.training.run import Training
 from deep_hpmd.training.warm_start import WarmStart
 
@@ -47,9 +48,9 @@ def train(env: Any = None, *, callback: Callable[[Row], Any] | None = None, **se
     only rank 0 returns, and the other ranks work for it until its process ends.
 
     Args:
-        env: A Gymnasium id, a preset's name, an environment, a function that makes one, a `TabularMDP`, or a
-            dict of the `env.*` settings. It may be None with `data` or `start`, and with `resume` unless it
-            was an object. None without any of those is CartPole.
+        env: A Gymnasium id, a preset's name, an FMU's path, an environment, a function that makes one, a
+            `TabularMDP`, or a dict of the `env.*` settings. It may be None with `data` or `start`, and with
+            `resume` unless it was an object. None without any of those is CartPole.
         callback: Gets each new row of metrics.jsonl. If it returns true, the run finishes there.
         **settings: Those of the command line. A dict picks a part by `name` and sets its fields. `mirror`,
             `stepsize`, `critic`, `lookahead`, `model` and `encoder` also take a class or object of your own.
@@ -62,7 +63,7 @@ def train(env: Any = None, *, callback: Callable[[Row], Any] | None = None, **se
         features: For a linear critic: a name, an array [S, A, d] or a function.
         config: A YAML file of settings, which the other arguments override.
         resume: The folder of a run to go on with. Pass again whatever was a Python object.
-        trust: With `resume`, lets somebody else's run import the modules that it names.
+        trust: With `resume`, lets somebody else's run import the modules, or load the FMU, that it names.
 
     Returns:
         The finished `Run`.
@@ -89,7 +90,7 @@ def train(env: Any = None, *, callback: Callable[[Row], Any] | None = None, **se
             # It gets the preset that its id would, though the id alone may not make the same environment.
             config = changed(resolve(user_layer(settings | {"env": {"id": known}})), {"env.id": None})
         stack.enter_context(opening.computing(config.threads, ThreadpoolController()))
-        given = WarmStart(config, objects, folder)
+        given = WarmStart(config, objects, folder, Columns(*variable_names(environment)))
         if environment is not None:
             config, task = open_task(
                 config, environment, make_env, objects, stack, stored and stored["spaces"]
@@ -158,7 +159,9 @@ def _environment(
     named, reward = config.env, find_function(config, "reward", objects)
     source = named.id if source is None else source
     refuse_normalisers = not (stored and stored["keeps_normalisers"])
-    make_env = env_factory(source, named.kwargs, named.wrappers, named.repeat, reward, refuse_normalisers)
+    make_env = env_factory(
+        source, named.kwargs, named.wrappers, named.repeat, reward, refuse_normalisers, config.setpoints
+    )
     if source is None:
         return None, make_env
     environment = make_env()

@@ -38,6 +38,7 @@ usage: deep-hpmd train [-m] [key=value ...]     (or: python train.py ...)
 
   env=pendulum h=5 seed=1                 a preset
   env.id=my_module:MyEnv-v0 steps=20000   any Gymnasium environment
+  env.id=plant.fmu "env.kwargs={...}"     a co-simulation FMU, and which of its variables to use
   data=steps.npz                          logs, with or without an environment
   start=RUN env=pendulum                  a new run that begins with RUN's steps and policy
   config=FILE                             settings from YAML; a run's config.yaml repeats that run

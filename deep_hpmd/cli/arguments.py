@@ -29,7 +29,7 @@ def policy_parser(command: str, description: str | None) -> Parser:
 
 def add_trust(parser: Parser) -> None:
     parser.add_argument(
-        "--trust", action="store_true", help="import the modules that somebody else's run names"
+        "--trust", action="store_true", help="run the modules or the FMU that somebody else's run names"
     )
 
 

@@ -40,6 +40,7 @@ def evaluate(arguments: list[str]) -> None:
         task.repeat,
         find_function(config, "reward", {}),
         not stored["keeps_normalisers"],
+        config.setpoints,
     )
     make_env = env_factory(task.id, task.kwargs, *wrapping)
     episodes = options.episodes or config.evaluation.episodes or 10

@@ -9,7 +9,8 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from importlib.util import find_spec
-from typing import Any
+from pathlib import Path
+from typing import Any, cast
 
 import gymnasium
 import numpy as np
@@ -22,6 +23,7 @@ from deep_hpmd.envs.layers import layers, without
 from deep_hpmd.envs.records import recorded, set_aside
 from deep_hpmd.envs.results import ActionRepeat
 from deep_hpmd.envs.reward import OwnReward
+from deep_hpmd.envs.settings import is_fmu
 from deep_hpmd.envs.spaces.codec import ENCODING_OPTIONS, SHOWN, Codec
 from deep_hpmd.errors import UserError, one_line, uninstalled
 from deep_hpmd.hpmd.protocols import FiniteMDP
@@ -53,14 +55,22 @@ def env_factory(
     repeat: int = 1,
     reward: Callable[..., Any] | None = None,
     refuse_normalisers: bool = True,
+    setpoints: Mapping[str, str] | None = None,
 ) -> Callable[[], Env]:
     """A function that gives an independent environment at each call.
 
-    `source` is an id, an .npz path, an environment, a function that makes one, or a tabular MDP. Only the
-    first environment writes files. A run whose stored steps are normalised turns `refuse_normalisers` off.
+    `source` is an id, an .npz or .fmu path, an environment, a function that makes one, or a tabular MDP.
+    Only the first environment writes files. A run whose stored steps are normalised turns
+    `refuse_normalisers` off. `setpoints` pay an FMU that has no other reward.
     """
     folder = os.getcwd()
-    create = _creator(source, dict(kwargs or {}), folder)
+    if isinstance(source, str) and is_fmu(source):
+        from deep_hpmd.envs.fmu.env import open_fmu  # it needs FMPy
+
+        path, paid = Path(source).absolute(), reward is not None
+        create: Callable[[], Any] = partial(open_fmu, path, dict(kwargs or {}), setpoints or {}, paid)
+    else:
+        create = _creator(source, dict(kwargs or {}), folder)
     wraps = [_wrapper(entry, folder) for entry in wrappers]
     given, files, made = _Given(), set[str](), False
 
@@ -138,6 +148,16 @@ def time_limit(env: Env) -> int | None:
         elif isinstance(layer, gymnasium.wrappers.MaxAndSkipObservation):
             limit /= layer._skip
     return math.ceil(limit) if limit < math.inf else None
+
+
+def variable_names(env: Env | None) -> tuple[list[str], list[str]]:
+    """An FMU's, of each number that is observed and set. A wrapper that changes a space ends its names."""
+    if env is None or not type(fmu := cast(Any, env.unwrapped)).__module__.startswith("deep_hpmd.envs.fmu"):
+        return [], []
+    return (
+        fmu.observation_names if env.observation_space is fmu.observation_space else [],
+        fmu.action_names if env.action_space is fmu.action_space else [],
+    )
 
 
 def plain_id(env: Env | None) -> str | None:

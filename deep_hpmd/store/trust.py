@@ -1,4 +1,4 @@
-"""Whether the modules that a run's config names may be imported. Importing one runs its code.
+"""Whether the modules that a run's config names may be imported, and its FMU loaded. Either runs code.
 
 A user's own runs are signed with a key of that user's, so they can be moved and copied, and stay trusted.
 """
@@ -16,6 +16,7 @@ from pathlib import Path
 
 from deep_hpmd.config.schema import Config
 from deep_hpmd.config.values import FIELDS
+from deep_hpmd.envs.settings import is_fmu
 from deep_hpmd.errors import UserError
 from deep_hpmd.store.folder import RunFolder
 
@@ -41,34 +42,35 @@ def check(folder: RunFolder, config: Config, needed: Collection[str], remedy: st
     risky = [(key, x) for key in names if key in needed for x in names[key] if not _is_harmless(key, x)]
     if risky and not _is_signed(folder, names):
         key, name = risky[0]
+        danger = "An FMU is a program" if is_fmu(name) else "Importing a module runs its code"
         raise UserError(
-            f"{folder.path} names `{name}` in {key}, and is not known to be your own run. Importing a module "
-            f"runs its code.\nIf you trust {', '.join(sorted({_module(x) for _, x in risky}))}, {remedy}."
+            f"{folder.path} names `{name}` in {key}, and is not known to be your own run. {danger}.\n"
+            f"If you trust {', '.join(sorted({_module(x) for _, x in risky}))}, {remedy}."
         )
 
 
 def _names(config: Config) -> dict[str, list[str]]:
-    """Each `module:name` in `config`, by its setting."""
+    """Each `module:name` and FMU in `config`, by its setting."""
     names: dict[str, list[str]] = {}
     for key in KEYS:
         value = attrgetter(key)(config)
         for entry in value if isinstance(value, list) else [value]:
             name = entry.get("name") if isinstance(entry, Mapping) else entry
             is_table = key == "env.id" and str(name).lower().endswith(".npz")
-            if isinstance(name, str) and ":" in name and not is_table:
+            if isinstance(name, str) and (":" in name or is_fmu(name)) and not is_table:
                 names.setdefault(key, []).append(name)
     return names
 
 
 def _module(name: str) -> str:
-    return name.rpartition(":")[0]
+    return name if is_fmu(name) else name.rpartition(":")[0]
 
 
 def _is_harmless(key: str, name: str) -> bool:
     """A class is checked for its kind before it is called. A function, such as `pickle:loads`, cannot be."""
     module = _module(name)
     known = module in sys.modules or (module in PLUG_INS and find_spec(module.partition(".")[0]) is not None)
-    return known and key not in FUNCTIONS
+    return known and key not in FUNCTIONS and not is_fmu(name)
 
 
 def _is_signed(folder: RunFolder, names: dict[str, list[str]]) -> bool:

@@ -19,7 +19,7 @@ from deep_hpmd.trained.run import Run
 
 @dataclass(frozen=True)
 class Columns:
-    """The names that tables gave to a run's quantities. `task.json` keeps them, also through `start`."""
+    """The names of a run's quantities, from tables or an FMU. `task.json` keeps them, also through `start`."""
 
     observations: list[str] = field(default_factory=list)
     actions: list[str] = field(default_factory=list)
@@ -34,6 +34,13 @@ class Columns:
             "actions": run.policy.config.data.actions,
         }
         return cls(**named | open_folder(run.dir).task().get("columns", {}))
+
+    def under(self, own: "Columns") -> "Columns":
+        """With an environment's `own` names, where it has any."""
+        for old, new in ((self.observations, own.observations), (self.actions, own.actions)):
+            if any(name in old and old.index(name) != i for i, name in enumerate(new)):
+                raise UserError(f"The given steps have {', '.join(old)}. Give env.kwargs the same order.")
+        return Columns(own.observations or self.observations, own.actions or self.actions, self.labels)
 
     def matched(self, config: Config) -> Config:
         """With each column that the run knows in its old place. Others take the places that are left."""

@@ -17,6 +17,7 @@ from deep_hpmd.config.schema import Config
 from deep_hpmd.config.values import changed
 from deep_hpmd.data.journal import begin_journal
 from deep_hpmd.declare import OBJECT
+from deep_hpmd.envs.settings import is_fmu
 from deep_hpmd.errors import UserError
 from deep_hpmd.hpmd.precision import full_precision
 from deep_hpmd.store import trust
@@ -80,8 +81,8 @@ def create_folder(
     if given.steps:
         begin_journal(folder.path / JOURNAL, task.codec.spec, given.steps)
         given.steps = None  # the journal has them now
-    trust.sign(folder, config)
-    folder.write_config(located(config, folder))  # last, because it marks the folder as a run
+    trust.sign(folder, config := located(config, folder))
+    folder.write_config(config)  # last, because it marks the folder as a run
     return folder
 
 
@@ -99,8 +100,8 @@ def resumed_config(folder: RunFolder, settings: dict[str, Any]) -> Config:
     if not trusted:  # a setting that is given again has the stored value, so the user has named that
         unnamed = set(trust.KEYS) - set(user)
         trust.check(folder, config, unnamed, "add trust=true (in Python, trust=True)")
-    trust.sign(folder, config)
-    return located(config, folder)
+    trust.sign(folder, config := located(config, folder))
+    return config
 
 
 def find_device(name: str) -> torch.device:
@@ -142,4 +143,4 @@ def located(config: Config, folder: RunFolder) -> Config:
 
 
 def _is_file(env_id: str | None) -> bool:
-    return str(env_id).lower().endswith(".npz")
+    return str(env_id).lower().endswith(".npz") or is_fmu(env_id)

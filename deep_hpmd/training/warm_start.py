@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -51,6 +51,7 @@ class WarmStart:
     config: Config
     objects: dict[str, Any]
     folder: RunFolder | None
+    named: Columns = field(default_factory=Columns)  # by the environment
 
     def __post_init__(self) -> None:
         config, new = self.config, self.folder is None
@@ -58,9 +59,10 @@ class WarmStart:
         self._run: Run | None = None
         if config.start and self._teaches:
             self._run = _old_run(config, self.objects)
-        self._logs, self.columns = None, Columns.of(self._run)
+        self._logs, self.columns = None, Columns.of(self._run).under(self.named)
         if config.data.path and new:
             self._logs, self.columns = read_data(config, self.objects, self.columns)
+            self.columns = self.columns.under(self.named)
         self.steps: Step | None = None
 
     @property
