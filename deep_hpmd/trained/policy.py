@@ -28,7 +28,7 @@ from deep_hpmd.hpmd.protocols import Policy, Record, Regressor
 from deep_hpmd.hpmd.state import to_device
 from deep_hpmd.hpmd.streams import Streams
 from deep_hpmd.store.folder import RunFolder
-from deep_hpmd.trained.export import save
+from deep_hpmd.trained.export import saver
 from deep_hpmd.trained.model import paired
 from deep_hpmd.trained.reader import LEFT_OUT, Reader
 
@@ -161,13 +161,26 @@ class TrainedPolicy:
         return q.numpy() if batched else q.numpy()[0]
 
     @full_precision()
-    def export(self, file: str | os.PathLike[str]) -> None:
+    def export(self, file: str | os.PathLike[str], weights: int | None = None) -> str | None:
         """Save the deterministic policy as a program that runs without this package.
 
         Args:
-            file: A name that ends in .onnx gives ONNX, and any other a file for `torch.export.load`.
+            file: A name that ends in .onnx gives ONNX, one in .c gives C with a header beside it, and any
+                other a file for `torch.export.load`.
+            weights: First distil the policy into a network of at most so many, unless it has no more.
+
+        Returns:
+            With `weights`, a report of how near the network comes to the policy.
+
+        Raises:
+            UserError: If the format cannot hold the policy, or the network is clearly worse in the model.
         """
-        save(self.greedy, self.task, self.config, Path(file).expanduser())
+        from deep_hpmd.trained.small.distil import distil  # it needs the run, which holds this policy
+
+        save = saver(self._folder, self.task, self.config, Path(file).expanduser())
+        greedy, report = (self.greedy, None) if weights is None else distil(self, weights)
+        save(greedy)
+        return report
 
     def greedy(self, rows: torch.Tensor, legal: torch.Tensor | None) -> torch.Tensor:
         """The most likely actions, in the learner's terms. Not public."""

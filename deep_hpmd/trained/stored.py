@@ -5,11 +5,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from deep_hpmd.assembly.task import TaskInfo
 from deep_hpmd.data.step import Step
 from deep_hpmd.data.transitions import Transitions
 from deep_hpmd.envs.spaces.codec import Codec
+from deep_hpmd.envs.spaces.windows import Windows
+from deep_hpmd.hpmd.pairs import States
 from deep_hpmd.store.folder import RunFolder
 from deep_hpmd.store.upgrade.folder import open_folder
 
@@ -55,3 +58,11 @@ def transitions_of(steps: list[Step], codec: Codec) -> Transitions:
         np.array([step.truncated for step in steps], bool),
         costs if len(costs) and np.isfinite(costs).all() else None,
     )
+
+
+def learner_states(steps: list[Step], codec: Codec) -> States:
+    """Where each of some steps began, as rows [N, W] with their history, and masks."""
+    windows = Windows(codec)
+    rows = torch.from_numpy(np.array([windows.learned(step).observation for step in steps]))
+    legal = torch.from_numpy(np.array([step.legal for step in steps])) if codec.spec.masked else None
+    return States(rows := rows.to(codec.spec.dtype), rows, legal)

@@ -1,0 +1,1 @@
+"""The files that a policy is exported as. All are traced from the code that `predict` runs."""

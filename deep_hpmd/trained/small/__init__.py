@@ -1,0 +1,1 @@
+"""`--weights`: one small network in the place of a policy."""
