@@ -56,10 +56,14 @@ def test_too_many_values_never_reach_the_slow_yaml_parser(monkeypatch):
         files.parse_yaml("h: [" + "1," * 400_000 + "1]")
 
 
-def test_an_exported_cosine_is_one_that_older_runtimes_have():
+def test_onnx_has_no_float64_which_older_runtimes_lack_for_a_cosine():
     run = tiny("CartPole-v1", steps=20, critic="linear", features="fourier", **{"policy.window": 1})
     run.policy.export("policy.onnx")
-    assert "Cos" not in {node.op_type for node in onnx.load("policy.onnx").graph.node}
+    graph = onnx.shape_inference.infer_shapes(onnx.load("policy.onnx"), strict_mode=True).graph
+    types = {x.type.tensor_type.elem_type for x in graph.value_info} | {
+        x.data_type for x in graph.initializer
+    }
+    assert onnx.TensorProto.FLOAT in types and onnx.TensorProto.DOUBLE not in types
     seen = np.random.default_rng(0).normal(0, 0.2, (99, 4)).astype(np.float32)
     (found,) = onnxruntime.InferenceSession("policy.onnx").run(None, {"observations": seen})
     assert found.tolist() == run.policy.predict(seen, deterministic=True)[0].tolist() and len(set(found)) > 1

@@ -163,7 +163,7 @@ def test_both_exports_carry_the_state(cued):
         cued.policy.export(name)
     program, session = torch.export.load("policy.pt2").module(), onnxruntime.InferenceSession("policy.onnx")
     state = None
-    states = [np.zeros((2, session.get_inputs()[1].shape[1]))] * 2
+    states = [np.zeros((2, session.get_inputs()[1].shape[1]), dtype) for dtype in (float, np.float32)]
     for observations in np.float32([[[-1, 0], [1, 0]], [[0, 1]] * 2, [[0, 2]] * 2]):
         wanted, state = cued.policy.predict(observations, state, deterministic=True)
         traced = program(torch.from_numpy(observations), torch.as_tensor(states[0]))

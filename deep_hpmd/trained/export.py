@@ -29,7 +29,7 @@ def saver(folder: RunFolder, task: TaskInfo, config: Config, path: Path) -> Call
     elif kind == ".c":
         from deep_hpmd.trained.formats.c_files import as_c, check_c
 
-        check_c(task, path)
+        check_c(task, config, path)
 
     def files(greedy: Greedy) -> dict[Path, bytes]:
         if kind == ".c":

@@ -19,7 +19,7 @@ from deep_hpmd.trained.run import Run
 
 @dataclass(frozen=True)
 class Columns:
-    """The names of a run's quantities, from tables or an FMU. `task.json` keeps them, also through `start`."""
+    """A run's quantities, as tables or an FMU named them. `task.json` keeps them, also through `start`."""
 
     observations: list[str] = field(default_factory=list)
     actions: list[str] = field(default_factory=list)

@@ -76,14 +76,14 @@ int {name}_act(const float *observation, float *state, float *action)
 """
 
 
-def check_c(task: TaskInfo, path: Path) -> None:
+def check_c(task: TaskInfo, config: Config, path: Path) -> None:
     codec = task.codec
     if not re.fullmatch(r"[A-Za-z][\w .-]*", path.stem, re.ASCII):
-        raise UserError(
-            f"`{path.stem}` cannot name a C function. Begin with a letter, and go on with letters, digits or _."
-        )
+        raise UserError(f"`{path.stem}` cannot name a C function. Use ASCII letters, then also digits or _.")
     if codec.spec.image:
         raise UserError("C export does not cover images. Export this policy as .onnx.")
+    if "table" in (config.policy.name, config.critic.name):
+        raise UserError("C export does not cover a table. Export it as .pt2, or train with method=deep.")
     if takes_masks(task):
         raise UserError(
             "C export does not cover action masks that come beside the observations. "
@@ -108,7 +108,8 @@ def as_c(greedy: Greedy, task: TaskInfo, config: Config, names: Names, path: Pat
         return torch.cat([x.double().flatten() for x in tree_leaves(results)])
 
     observed, set_ = _numbers(codec.observation_space), _numbers(codec.action_space)
-    constants, computing, result = translate(act, {"observation": len(observed), "state": kept})
+    valid = torch.tensor([low if field.indexed else 0 for field, low, _ in observed], dtype=torch.float64)
+    constants, computing, result = translate(act, {"observation": valid, "state": valid.new_zeros(kept)})
     statements = [
         f"for (int i = 0; i < {len(observed)}; i++) if (!isfinite(observation[i])) return {BAD_READING};",
         *(_choice_check(i, low, high) for i, (field, low, high) in enumerate(observed) if field.indexed),

@@ -1,5 +1,6 @@
 """From the operators that a function of tensors calls to C loops. Any policy made of them exports."""
 
+import inspect
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,9 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.fx.experimental.proxy_tensor import make_fx
+from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
-from deep_hpmd.errors import UserError
+from deep_hpmd.errors import UserError, one_line
 from deep_hpmd.trained.formats.c_loops import Loops
 
 # Each passes a NaN on, as torch does, and as fmaxf would not.
@@ -75,19 +77,32 @@ class _Varying:
     dtype: torch.dtype
 
 
-def graph_of(function: Callable[..., Any], *examples: Tensor) -> torch.fx.GraphModule:
-    """Its operators on tensors of these shapes, with none that works in place."""
-    with torch.no_grad():
-        return make_fx(torch.func.functionalize(function))(*examples)
+class _UncheckedOneHot(TorchFunctionMode):
+    """Torch's own reads its argument's extremes to check them, which cannot be traced."""
+
+    def __torch_function__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
+        if function is torch.nn.functional.one_hot and len(arguments) == 2:
+            return (arguments[0][..., None] == torch.arange(arguments[1])).long()
+        return function(*arguments, **options or {})
 
 
-def translate(function: Callable[..., Tensor], sizes: dict[str, int]) -> tuple[list[str], list[str], str]:
-    """`Loops.code` for a function from float64 vectors, of these names and sizes, to a vector."""
-    graph = graph_of(function, *(torch.zeros(size, dtype=torch.float64) for size in sizes.values()))
+def translate(
+    function: Callable[..., Tensor], examples: dict[str, Tensor]
+) -> tuple[list[str], list[str], str]:
+    """`Loops.code` for a function from vectors, like these and with their names, to a vector."""
+    try:
+        with torch.no_grad(), _UncheckedOneHot():
+            graph = make_fx(torch.func.functionalize(function))(
+                *examples.values()
+            )  # none then works in place
+    except RuntimeError as error:  # in a user's own critic or mirror map
+        raise UserError(
+            f"C export cannot trace this policy: {one_line(error)[:150]}\nExport it as .pt2."
+        ) from error
     graph.graph.eliminate_dead_code()
     translator = _Translator(graph)
     loops = translator.loops
-    result = translator.run(*(_Varying(loops.given(*x), torch.float64) for x in sizes.items()))
+    result = translator.run(*(_Varying(loops.given(name, len(x)), x.dtype) for name, x in examples.items()))
     loops.require_finite(result := loops.gathered(translator.places(result)))
     return loops.code(result)
 
@@ -112,7 +127,9 @@ class _Translator(torch.fx.Interpreter):
             like = torch.zeros(arguments[0].places.shape, dtype=arguments[0].dtype)
             return operator(like, *arguments[1:], **options)
         if (places := self._apply(name, operator, arguments, options)) is None:
-            raise UserError(f"This policy computes `{name}`, which C export lacks. Export it as .pt2.")
+            raise UserError(
+                f"This policy computes `{name}`, which C export lacks. Add --weights, or export as .pt2."
+            )
         return tree_map(lambda x, seen: _Varying(x.reshape(seen.shape), seen.dtype), places, node.meta["val"])
 
     def _apply(self, name: str, operator: Any, arguments: Any, options: dict[str, Any]) -> Any:
@@ -125,8 +142,12 @@ class _Translator(torch.fx.Interpreter):
             return self._fold(name, self.places(arguments[0]), *arguments[1:2])
         if name in FORMULAS and not options and f"{{{len(arguments) - 1}}}" in FORMULAS[name]:
             return self._each(FORMULAS[name], *arguments)
-        method = getattr(self, f"op_{name.lstrip('_')}", None)
-        return method and method(*arguments, **options)
+        method: Any = getattr(self, f"op_{name.lstrip('_')}", None)
+        try:
+            inspect.signature(method).bind(*arguments, **options)
+        except TypeError:  # there is none, or it lacks an option
+            return None
+        return method(*arguments, **options)
 
     def _each(self, formula: str, *operands: Any) -> Tensor:
         return self.loops.each(formula, *map(self.places, operands))
@@ -140,6 +161,9 @@ class _Translator(torch.fx.Interpreter):
             return self._each("{0} != 0", x)
         cut = dtype and x.dtype.is_floating_point and not dtype.is_floating_point
         return self._each("truncf({0})", x) if cut else x.places
+
+    def op_add(self, x: Any, y: Any, alpha: float) -> Tensor:
+        return self._each("{0} + {2} * {1}", x, y, alpha)
 
     def op_constant_pad_nd(self, x: _Varying, widths: list[int], value: float = 0) -> Tensor:
         padded = torch.constant_pad_nd(x.places, widths, -1)
@@ -171,6 +195,11 @@ class _Translator(torch.fx.Interpreter):
         shifted = self.loops.each("{0} - {1}", x.places, self._fold("amax", x.places, axis))
         total = self.loops.folded(0.0, "{so_far} + expf({0})", [axis % shifted.dim()], shifted)
         return self.loops.each("{0} - {1}", shifted, self.loops.each("logf({0})", total))
+
+    def op_logsumexp(self, x: _Varying, axes: list[int], keep: bool = False) -> Tensor:
+        most = self.loops.each("isinf({0}) ? 0 : {0}", self._fold("amax", x.places, axes))
+        total = self._fold("sum", self.loops.each("expf({0} - {1})", x.places, most), axes)
+        return self.loops.each("logf({0}) + {1}", total, most)
 
     def op_argmax(self, x: _Varying, axis: int, keep: bool = False) -> Tensor:
         """The first of the largest. Beside a NaN there is none, and the function returns its error."""

@@ -7,11 +7,12 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
+from torch.fx.node import map_aggregate
 
 from deep_hpmd.assembly.task import TaskInfo
 from deep_hpmd.data.logs.nests import leaves
 from deep_hpmd.errors import UserError, needing
-from deep_hpmd.trained.formats.single import single
+from deep_hpmd.trained.formats.single import LARGEST, single
 
 with needing("ONNX export", "onnx onnxscript"):
     import onnx
@@ -28,6 +29,10 @@ def as_onnx(program: torch.export.ExportedProgram, task: TaskInfo, metadata: dic
     inputs += ["state"] * (remembers := codec.window.length > 1)
     inputs += ["action_masks"] * (len(program.graph_signature.user_inputs) > len(inputs))
     outputs = [name for name, _ in leaves("actions", codec.blank_actions(1))] + ["next_state"] * remembers
+    for node in program.graph.nodes:  # the exporter would make the huge ones infinite
+        node.args = map_aggregate(
+            node.args, lambda x: float(single(x)) if isinstance(x, float) and abs(x) > LARGEST else x
+        )
     try:
         with _quiet():
             converted = torch.onnx.export(program, input_names=inputs, output_names=outputs, verbose=False)

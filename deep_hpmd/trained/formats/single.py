@@ -16,7 +16,7 @@ LARGEST = 1e30  # it leaves room for a product
 TRIED, NOTICED = 1000, 0.01  # the newest steps; a change in half-ranges, and the share of steps that has it
 
 
-def single(constants: np.ndarray) -> np.ndarray:
+def single(constants: np.ndarray | float) -> np.ndarray:
     """A finite one stays finite: those that float32 lacks, such as a greedy step's size, only mean "huge"."""
     constants = np.asarray(constants, float)
     return np.where(np.isinf(constants), constants, constants.clip(-LARGEST, LARGEST)).astype(np.float32)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.fx.experimental.proxy_tensor import make_fx
 
 from deep_hpmd.assembly.limits import limits_of
 from deep_hpmd.assembly.model import ModelBundle
@@ -15,7 +16,6 @@ from deep_hpmd.data.step import Step
 from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.errors import UserError
 from deep_hpmd.hpmd.pairs import States
-from deep_hpmd.trained.formats.c_graph import graph_of
 from deep_hpmd.trained.formats.program import Greedy
 from deep_hpmd.trained.policy import TrainedPolicy
 from deep_hpmd.trained.run import Run
@@ -81,16 +81,13 @@ def distil(policy: TrainedPolicy, most: Any) -> tuple[Greedy, str]:
 
 
 def count_weights(greedy: Greedy, codec: Codec) -> int:
-    """The real numbers that it holds, whatever kind of policy it is."""
+    """The real numbers that it reads, whatever kind of policy it is."""
     spec = codec.window.spec
-    legal = [torch.ones(1, spec.actions, dtype=torch.bool)] * spec.masked
-    graph = graph_of(
-        lambda rows, *masks: greedy(rows, *masks or [None]),
-        torch.zeros(1, spec.width, dtype=spec.dtype),
-        *legal,
-    )
-    held = {id(x := getattr(graph, str(node.target))): x for node in graph.graph.find_nodes(op="get_attr")}
-    return sum(x.numel() for x in held.values() if x.is_floating_point())
+    legal = torch.ones(1, spec.actions, dtype=torch.bool) if spec.masked else None
+    trace = make_fx(lambda rows: greedy(rows, legal), _error_on_data_dependent_ops=False)
+    graph = trace(torch.zeros(1, spec.width, dtype=spec.dtype))
+    held = [getattr(graph, name) for name in {node.target for node in graph.graph.find_nodes(op="get_attr")}]
+    return sum(x.numel() for x in held if x.is_floating_point())
 
 
 def _model(policy: TrainedPolicy, steps: list[Step]) -> ModelBundle | None:
@@ -108,7 +105,7 @@ def _model(policy: TrainedPolicy, steps: list[Step]) -> ModelBundle | None:
 
 
 def _noisy(act: Greedy, codec: Codec, generator: torch.Generator) -> Greedy:
-    """From no noise in a batch's first row to twice `NOISE` in its last. A factored action keeps its choices."""
+    """From no noise in a batch's first row to twice `NOISE` in its last. Factored choices are kept."""
     spec = codec.spec
 
     def noisy(rows: Tensor, legal: Tensor | None) -> Tensor:

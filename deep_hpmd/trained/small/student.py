@@ -23,6 +23,8 @@ class Student:
     In a mixed action each option has numbers of its own, and those of the chosen ones are averaged.
     """
 
+    weights: Weights
+
     def __init__(self, spec: Spec, most: int, generator: torch.Generator) -> None:
         self.spec, self.generator, self.inputs = spec, generator, Inputs(spec, generator.device)
         self._choices = list(spec.choices) or [spec.options] * bool(spec.options)
@@ -65,7 +67,7 @@ class Student:
         """Begin anew with layers of that width, and count the weights. The input scaling is among them."""
         outputs = self.spec.options + self.spec.numbers * max(self.spec.options, 1)
         self.network = ObservationNetwork("student", self.inputs, [width, width, outputs], last=0.1)
-        self.weights: Weights = self.network.initial(self.generator) | {"scaling": self.inputs.scaling()}
+        self.weights = self.network.initial(self.generator) | {"scaling": self.inputs.scaling()}
         return sum(x.numel() for x in self.weights.values())
 
     def _split(self, outputs: Tensor, legal: Tensor | None) -> tuple[list[Tensor], Tensor]:
