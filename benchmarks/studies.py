@@ -78,6 +78,7 @@ STUDIES = {
         "What do months of steps cost?", takeover.SIZE_JOBS, takeover.report_sizes, "takeover:size"
     ),
     "guard": script("limits", "How long does a guarded action take?", alone=True),
+    "exports": script("exports", "What do a small C policy and an FMU's step cost?"),
     "paper": script("paper_figures", "Do the paper's tabular figures hold?"),
     "linear": script("linear_figures", "How do linear features scale?"),
     "tight_bound": script("tight_bound", "How close is the bound to the gap?"),

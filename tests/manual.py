@@ -3,6 +3,7 @@
 import importlib
 import itertools
 import re
+import runpy
 import shlex
 import subprocess
 import tomllib
@@ -75,6 +76,10 @@ def run_page(text, folder):
             exec(example, names)
         elif language in ("bash", "sh"):
             run_command(example, folder)
+        elif language == "c":
+            subprocess.run(
+                ["cc", "-fsyntax-only", "-Werror", "-I.", "-xc", "-"], input=example, text=True, check=True
+            )
         elif language == "yaml" and example.startswith("# configs/env/"):
             assert main(["train", f"env={Path(named[1]).stem}"]) == 0
         elif language == "yaml":
@@ -91,6 +96,8 @@ def run_command(line, folder):
     line = re.sub(r"\b(RUN|SWEEP)\b", lambda found: folder(found[0]), line)
     words = shlex.split(re.sub(r"^python train\.py", "deep-hpmd train", line), comments=True)
     assert words[0] == "deep-hpmd", f"Cannot run `{line}`. Add a way to, or list it in NOT_RUN."
+    if "env.id=plant.fmu" in words:
+        runpy.run_path(ROOT / "examples/fmu_to_c/build.py")["build"]("plant.fmu")
     words += [FEWER[word] for word in words if word in FEWER]
     assert main(words[1:]) == 0, line
 

@@ -2,8 +2,10 @@
 
 import json
 import re
+import runpy
 import subprocess
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas
@@ -23,6 +25,7 @@ from deep_hpmd.trained.formats.c_graph import translate
 FIXTURES = Path(__file__).parent / "fixtures"
 RELEASED = ["continuous", "discrete", "mixed", "factored", "history", "embedded", "linear"]
 RATE = 0.5
+loops = SimpleNamespace(**runpy.run_path(Path(__file__).parents[1] / "benchmarks/loops.py"))
 
 
 def cued(seen, actions, **settings):
@@ -42,6 +45,10 @@ def exported(tmp_path_factory):
     policies["limited"] = cued(seen, actions, rate_limit=RATE, history=3, run_dir=folder / "limited")
     seen = Dict(action_mask=MultiBinary(9), at=Box(-1, 1, (2,)))
     policies["masked"] = cued(seen, Discrete(9), run_dir=folder / "masked")
+    plant, ends = loops.Loop(0), np.zeros(600, bool)
+    log = deep_hpmd.Transitions(*loops.run(plant, plant.controller(), len(ends)), ends, ends)
+    run = tiny(None, data=log, setpoints=plant.setpoints, iterations=1, run_dir=folder / "law")
+    policies["law"] = run.policy.at(1)
     for name, policy in policies.items():
         policy.export(folder / f"{name}.c")
     return policies, compiled(folder, policies), folder
@@ -70,6 +77,15 @@ def test_any_reading_gives_a_safe_action_or_changes_nothing(exported, steps):
     assert np.array_equal(found[refused, 1:], found[refused - 1, 1:])
     valve = found[:, 1].astype(float)
     assert valve.min() >= 100 and valve.max() <= 110 and abs(np.diff(valve)).max() <= RATE
+
+
+def test_a_linear_law_needs_no_distilling_and_float32_serves_it(exported):
+    policy, plant = exported[0]["law"], loops.Loop(1)
+    assert policy.task.loops and "is kept as it is" in policy.export("law.c", 200)
+    assert Path("law.c").read_text() == (exported[2] / "law.c").read_text()
+    seen, begins = loops.run(plant, plant.controller(), 200)[0], np.arange(200) % 150 == 0
+    wanted = predicted(policy, begins, seen)
+    assert wanted.std() > 1 and exported[1]("law", begins, seen)[:, 1:2] == pytest.approx(wanted, abs=1e-3)
 
 
 def test_an_overflow_is_reported_and_changes_nothing(exported):

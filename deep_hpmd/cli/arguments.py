@@ -53,8 +53,8 @@ def stored_run(folder: str, trusted: bool, more: tuple[str, ...] = (), keys: tup
     return load(folder, **names)
 
 
-def stored_policy(options: argparse.Namespace, *keys: str) -> "TrainedPolicy":
-    policy = stored_run(options.run, options.trust, keys=keys).policy
+def stored_policy(options: argparse.Namespace, *keys: str, more: tuple[str, ...] = ()) -> "TrainedPolicy":
+    policy = stored_run(options.run, options.trust, more, keys).policy
     return policy if options.iteration is None else policy.at(options.iteration)
 
 

@@ -19,7 +19,7 @@ def export(arguments: list[str]) -> None:
     options = parser.parse_args(arguments)
     path = output_file(options.out, *USES, ".npz")
     if use := USES.get(path.suffix.lower()):
-        policy = stored_policy(options)
+        policy = stored_policy(options, more=("model", "encoder") if options.weights else ())
         if report := policy.export(path, options.weights):
             print(report)
         print(f"Wrote pi_{policy.iteration}.", use.format(path=str(path), header=path.with_suffix(".h")))

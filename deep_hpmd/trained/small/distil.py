@@ -27,12 +27,12 @@ from deep_hpmd.trained.stored import learner_states, stored_steps
 ROUNDS, UPDATES = 4, 1000  # of imagining, and of the fit after each
 ROLLOUTS, TESTED, LONGEST = 256, 512, 100  # in a round; in the test; the steps of one
 NOISE = 0.1  # in half-ranges, or as the chance of another choice, so that it learns to recover
-NUMBERS = 2**24  # in the real rows that it learns from, which are the newest
+NUMBERS = 2**24  # in the real rows that it learns from, which are the newest, and in a batch of rollouts
 
 
 @torch.no_grad()
 def distil(policy: TrainedPolicy, most: Any) -> tuple[Greedy, str]:
-    """A policy of at most that many weights, and a report. The same run always gives the same."""
+    """A policy of at most that many weights, and a report. Its draws follow from the seed of the run."""
     if isinstance(most, bool) or not isinstance(most, numbers.Integral) or int(most) < 1:
         raise UserError(f"`weights` is {most!r}. Give a whole number above 0, such as 2000.")
     task, codec, most = policy.task, policy.task.codec, int(most)
@@ -48,7 +48,8 @@ def distil(policy: TrainedPolicy, most: Any) -> tuple[Greedy, str]:
     length = min(int(np.diff([*firsts, len(steps)]).max()), LONGEST)
 
     def starts(count: int) -> States:
-        """Half of them begin an episode."""
+        """Half of them begin an episode. Wide rows get fewer."""
+        count = min(count, max(NUMBERS // (task.spec.width * length), 16))
         anywhere, first = (torch.randint(len(x), (count // 2,), generator=generator) for x in (steps, firsts))
         return real.rows(torch.cat([anywhere, firsts[first]]))
 
