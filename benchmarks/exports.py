@@ -55,7 +55,7 @@ def train_loop(folder):
     plant, ends = loops.Loop(0), np.zeros(6000, bool)
     log = deep_hpmd.Transitions(*loops.run(plant, plant.controller(), len(ends)), ends, ends)
     data = {"path": log, "low": 0, "high": 100}
-    deep_hpmd.train(data=data, setpoints=plant.setpoints, run_dir=folder, progress=False)
+    deep_hpmd.train(data=data, setpoints={0: 1}, run_dir=folder, progress=False)
 
 
 def play_loop(begin):

@@ -47,7 +47,7 @@ def exported(tmp_path_factory):
     policies["masked"] = cued(seen, Discrete(9), run_dir=folder / "masked")
     plant, ends = loops.Loop(0), np.zeros(600, bool)
     log = deep_hpmd.Transitions(*loops.run(plant, plant.controller(), len(ends)), ends, ends)
-    run = tiny(None, data=log, setpoints=plant.setpoints, iterations=1, run_dir=folder / "law")
+    run = tiny(None, data=log, setpoints={0: 1}, iterations=1, run_dir=folder / "law")
     policies["law"] = run.policy.at(1)
     for name, policy in policies.items():
         policy.export(folder / f"{name}.c")
