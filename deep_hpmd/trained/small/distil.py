@@ -12,10 +12,12 @@ from deep_hpmd.assembly.limits import limits_of
 from deep_hpmd.assembly.model import ModelBundle
 from deep_hpmd.assembly.stored import refitted_parts
 from deep_hpmd.config.values import changed, flatten
+from deep_hpmd.data.spec import Spec
 from deep_hpmd.data.step import Step
 from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.errors import UserError
 from deep_hpmd.hpmd.pairs import States
+from deep_hpmd.hpmd.streams import random_normal, random_uniform
 from deep_hpmd.trained.formats.program import Greedy
 from deep_hpmd.trained.policy import TrainedPolicy
 from deep_hpmd.trained.run import Run
@@ -27,6 +29,7 @@ from deep_hpmd.trained.stored import learner_states, stored_steps
 ROUNDS, UPDATES = 4, 1000  # of imagining, and of the fit after each
 ROLLOUTS, TESTED, LONGEST = 256, 512, 100  # in a round; in the test; the steps of one
 NOISE = 0.1  # in half-ranges, or as the chance of another choice, so that it learns to recover
+JITTER = 0.15  # of the rows around those, in deviations of each quantity
 NUMBERS = 2**24  # in the real rows that it learns from, which are the newest, and in a batch of rollouts
 
 
@@ -47,9 +50,10 @@ def distil(policy: TrainedPolicy, most: Any) -> tuple[Greedy, str]:
     firsts = torch.tensor([0, *(i + 1 for i, step in enumerate(steps[:-1]) if step.last)])
     length = min(int(np.diff([*firsts, len(steps)]).max()), LONGEST)
 
+    rollouts = max(NUMBERS // (task.spec.width * length), 16)  # the most that a batch has room for
+
     def starts(count: int) -> States:
-        """Half of them begin an episode. Wide rows get fewer."""
-        count = min(count, max(NUMBERS // (task.spec.width * length), 16))
+        """Half of them begin an episode."""
         anywhere, first = (torch.randint(len(x), (count // 2,), generator=generator) for x in (steps, firsts))
         return real.rows(torch.cat([anywhere, firsts[first]]))
 
@@ -58,8 +62,13 @@ def distil(policy: TrainedPolicy, most: Any) -> tuple[Greedy, str]:
     for seed in range(1, ROUNDS + 1):
         if bundle:
             noisy = _noisy(actor, codec, generator)
-            visited = imagine(bundle, codec, noisy, starts(ROLLOUTS), length, seed).visited()
+            visited = imagine(bundle, codec, noisy, starts(min(ROLLOUTS, rollouts)), length, seed).visited()
             lessons.append((visited, policy.greedy(*visited[1:])))
+        if task.spec.quantities:
+            seen = lessons[-1][0] if bundle else real
+            for near in (seen, starts(len(seen.states) // 2 + 2)):
+                near = _jittered(near, real, task.spec, generator)
+                lessons.append((near, policy.greedy(*near[1:])))
         rows, actions = torch.cat([x.observations for x, _ in lessons]), torch.cat([x for _, x in lessons])
         legal = (
             None if real.legal is None else torch.cat([x.legal for x, _ in lessons if x.legal is not None])
@@ -72,7 +81,7 @@ def distil(policy: TrainedPolicy, most: Any) -> tuple[Greedy, str]:
         return student, "\n".join(
             [*lines, "No model predicts these observations, so its return is untested."]
         )
-    tested = starts(TESTED)
+    tested = starts(min(TESTED, rollouts))
     original, small = (imagine(bundle, codec, x, tested, length, 0) for x in (policy.greedy, student))
     lines.append(f"On new imagined steps, {_distance(policy.greedy, student, small.visited(), codec)}.")
     spread = float(np.std([step.reward for step in steps]))
@@ -103,6 +112,19 @@ def _model(policy: TrainedPolicy, steps: list[Step]) -> ModelBundle | None:
     run = Run(policy._folder, config, policy._first_task)
     run.policy = policy
     return run.model._bundle
+
+
+def _jittered(at: States, real: States, spec: Spec, generator: torch.Generator) -> States:
+    """With noise on each quantity by itself. A 0 stays, as it stands for the steps before an episode.
+
+    A plant ties its readings to the actions before them. A network that saw only such rows could trade one
+    for the other, and feed its own last action back so strongly that a stuck sensor makes it swing.
+    """
+    columns = [spec.pixels + x for i, x in enumerate(spec.quantities) if i not in spec.marks]
+    rows, deviations = at.observations.clone(), real.observations[:, columns].std(0, correction=0)
+    sizes = 2 * JITTER * random_uniform(generator, len(rows), 1) * deviations * (rows[:, columns] != 0)
+    rows[:, columns] += sizes * random_normal(generator, len(rows), len(columns))
+    return States(rows, rows, at.legal)
 
 
 def _noisy(act: Greedy, codec: Codec, generator: torch.Generator) -> Greedy:
