@@ -177,14 +177,16 @@ class _Assembly:
             curious, *valued, bonus=curiosity * own.bonus_scale
         )
         learner.after["explorer"] = stage = Explorer(
-            explorer, replay, partial(rewards_are_flat, world, replay, self._states, own)
+            explorer,
+            replay,
+            partial(rewards_are_flat, world, replay, self._states, own, self.task.given_steps),
         )
         return stage
 
     def prior_weight(self, replay: Replay) -> Needed:
         config, given = self.take.config, self.task.given_steps
         if world := self.bundle.world:
-            flat: Any = partial(rewards_are_flat, world, replay, self._states, config.exploration)
+            flat: Any = partial(rewards_are_flat, world, replay, self._states, config.exploration, given)
             if config.limits or config.cost_limit is not None:  # the best reward is not free to take
                 flat = None
             return partial(needed_prior_weight, world, replay, flat, config.pessimism, given)

@@ -57,27 +57,33 @@ class Explorer:
 
 
 def rewards_are_flat(
-    world: WorldModel, replay: Replay, states: Draw, settings: ExplorationSettings, generator: torch.Generator
+    world: WorldModel,
+    replay: Replay,
+    states: Draw,
+    settings: ExplorationSettings,
+    given: int,
+    generator: torch.Generator,
 ) -> bool:
     """Whether no state is known that is better than the others, so that a policy has nowhere to go.
 
-    That is so while the best reward ever seen can be had in nearly every state, and an episode's end, which
-    pays 0 from then on, has not been seen or would make no difference.
+    That is so while the best reward can be had in nearly every state, and an episode's end, which pays 0 from
+    then on, would make no difference. Only recent steps count: what the policy has long failed to reach
+    again gives it no direction.
     """
-    rewards = replay.steps.reward[: replay.size]
-    best, rows = rewards.topk(min(settings.actions, len(rewards)))
-    probed, actions = states(settings.states, generator), replay.steps.action[rows]
+    steps, recent = (
+        replay.steps,
+        replay.newest(given + max(settings.recent, int(settings.recent_share * replay.size))),
+    )
+    best, rows = steps.reward[recent].topk(min(settings.actions, len(recent)))
+    probed, actions = states(settings.states, generator), steps.action[recent[rows]]
     pairs = probed.repeat_interleave(len(rows), 0), torch.cat([actions] * len(probed))
-    usual = float(
-        world.reward_head.mean(world.forecast(*pairs).reward)[0]
-        .view(len(probed), -1)
-        .amax(-1)
-        .quantile(settings.low_state_quantile)
-    )
-    gain = max(float(best[0]) - usual, abs(usual) * replay.has_ends)
+    rewards = world.reward_head.mean(world.forecast(*pairs).reward)[0].view(len(probed), -1)
+    usual = float(rewards.amax(-1).quantile(settings.low_state_quantile))
+    ends = usual * replay.has_ends if usual > 0 else -usual * bool(steps.terminated[recent].any())
     # The spread is of the same states. One early runaway would dwarf all that is left to gain.
-    recent = replay.steps.reward[replay.sample(4 * settings.states, generator)]
-    spread = (
-        recent.clamp(min=recent.quantile(settings.low_state_quantile)).std() + rewards.std(correction=0) / 50
+    drawn = steps.reward[replay.sample(4 * settings.states, generator)]
+    spread = drawn.clamp(min=drawn.quantile(settings.low_state_quantile)).std()
+    spread += steps.reward[: replay.size].std(correction=0) / 50
+    return max(float(best[0]) - usual, ends) <= settings.flat_reward_threshold * float(spread) + 1e-5 * abs(
+        usual
     )
-    return gain <= settings.flat_reward_threshold * float(spread) + 1e-5 * abs(usual)

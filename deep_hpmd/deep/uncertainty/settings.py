@@ -31,6 +31,8 @@ class ExplorationSettings:
     power: int = 2  # of the uncertainty
     bonus_scale: float = 30.0  # the reward at each step of the unknown, in spreads of the rewards seen
     flat_reward_threshold: float = 0.5  # spreads of the reward, under which a gain is not worth going after
+    recent: int = 500  # steps whose rewards count
+    recent_share: float = 0.25  # or this share of all
     low_state_quantile: float = 0.05
     states: int = 128  # that are probed for that
     actions: int = 16
