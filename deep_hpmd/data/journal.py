@@ -20,6 +20,7 @@ from deep_hpmd.data.spec import Spec
 from deep_hpmd.data.step import IMPORTED, SIGNALS, Step, by_field
 from deep_hpmd.durable import make_durable
 from deep_hpmd.errors import damaged, reading, writing
+from deep_hpmd.system import replacing
 
 # A record's last byte. It is never 0, not even with one bit flipped, so it shows that the record is whole.
 _WHOLE, _START = 0xC0, 1
@@ -223,12 +224,8 @@ def begin_journal(path: Path, spec: Spec, steps: Step) -> None:
     """Write a new journal of N steps, which lead to each other within an episode. It appears only whole."""
     starts = np.r_[True, steps.last[:-1]]
     records = Journal(path, spec)._packed(replace(steps, copy=IMPORTED, episode=starts.cumsum()), starts)
-    with writing(path.parent):
-        with (partial := path.with_suffix(".partial")).open("wb") as file:
-            file.write(records.view(np.uint8).data)
-            file.flush()
-            make_durable(file.fileno())
-        partial.replace(path)
+    with replacing(path) as draft:
+        draft.write_bytes(records.view(np.uint8).data)
 
 
 def _checksums(records: np.ndarray, first: int) -> np.ndarray:

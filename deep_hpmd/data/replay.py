@@ -155,6 +155,12 @@ class Replay:
     def is_real(self, rows: Tensor) -> Tensor:
         return self.steps.copy[rows] != RELABELLED
 
+    def ages(self, rows: Tensor) -> Tensor:
+        """For rows [N] that follow each other: how many of those before each are of its episode."""
+        places = torch.arange(len(rows), device=self.device)
+        begins = functional.pad(self.steps.last[rows[:-1]], (1, 0), value=True)
+        return places - (places * begins).cummax(0).values
+
     def since(self, real: int) -> Tensor:
         """The rows from the real step of that number on, oldest first."""
         rows = self.newest(self.size)
@@ -165,7 +171,7 @@ class Replay:
         """Rows [n] from the opening steps of real episodes."""
         rows = self.newest(self.size)
         rows = rows[real] if (real := self.is_real(rows)).any() else rows
-        starts = functional.pad(self.steps.last[rows[:-1]], (1, 0), value=True).nonzero()[:, 0]
+        starts = (self.ages(rows) == 0).nonzero()[:, 0]
         draws = torch.randint(2**62, (2, n), generator=generator, device=self.device)
         places = starts[draws[0] % len(starts)] + draws[1] % self.settings.opening
         if self.spec.marks:  # the first action is then free, and unlike any other

@@ -71,8 +71,7 @@ def play_back(
 def _stretches(replay: Replay, longest: int, unlimited: int) -> Stretches:
     """A task that ends may go on for `unlimited` steps under a better policy, unless its time limit shows."""
     places = torch.arange(replay.size, device=replay.device)
-    begins = torch.cat([places[:1] == 0, replay.steps.last[: replay.size - 1]])
-    firsts = places[(places - (places * begins).cummax(0).values) % longest == 0]
+    firsts = places[replay.ages(places) % longest == 0]
     lengths = firsts.diff(append=places[-1:] + 1)
     ended = replay.steps.terminated[firsts + lengths - 1]
     limited = (~ended & (lengths == lengths.max())).sum() > 1

@@ -9,7 +9,6 @@ from deep_hpmd.data.replay import Replay
 from deep_hpmd.data.setpoints import Setpoints
 from deep_hpmd.data.window import Window
 from deep_hpmd.feedback.loops import Loops
-from deep_hpmd.feedback.playback import ages_in_episode
 from deep_hpmd.feedback.settings import FeedbackSettings
 
 _ROWS = 4096  # that the rewards are explained on
@@ -28,7 +27,7 @@ def find_loops(
         window.latest(x[rows]) for x in (replay.steps.observation, replay.steps.next_observation)
     )
     actions = window.applied(window.past_of(replay.steps.observation[rows]), replay.steps.action[rows])
-    ages = ages_in_episode(replay, rows)
+    ages = replay.ages(rows)
     moves = actions.diff(dim=0)[ages[1:] > 0].abs()
     if ages.median() <= settings.least_lags or len(moves) < settings.fewest_steps:
         return None
@@ -54,7 +53,7 @@ def restarts_often(replay: Replay, settings: FeedbackSettings) -> bool:
 
     Such a task is mostly start-ups, which are not linear, and networks learn those better from real steps.
     """
-    ages = ages_in_episode(replay, replay.newest(settings.most_steps))
+    ages = replay.ages(replay.newest(settings.most_steps))
     limit = replay.time_limit or (int(ages.max()) + 1) * int((ages == ages.max()).sum() > 1)
     return 0 < limit < settings.shortest_episode
 

@@ -11,7 +11,7 @@ from deep_hpmd.data.replay import Replay
 from deep_hpmd.deep.model.refit import SelfFitting
 from deep_hpmd.deep.model.surprise import Surprise
 from deep_hpmd.feedback.loops import Layout
-from deep_hpmd.feedback.playback import ages_in_episode, explicable, observed
+from deep_hpmd.feedback.playback import explicable, observed
 from deep_hpmd.feedback.regression import Posterior, Regression
 from deep_hpmd.feedback.settings import FeedbackSettings
 from deep_hpmd.hpmd.protocols import Transition
@@ -103,4 +103,4 @@ class ChangeModel(SelfFitting):
         """Of the readings that are held. An episode's first steps have no past to be predicted from."""
         real, held = observed(self.layout, replay, rows), (self.layout.loops.selection > 0).any(1)
         errors = ((real.changes - real.pairs @ self.mean) / self.noise.clamp(min=1e-150))[:, held]
-        return errors, (ages_in_episode(replay, rows) > self.settings.least_lags)[:, None]
+        return errors, (replay.ages(rows) > self.settings.least_lags)[:, None]

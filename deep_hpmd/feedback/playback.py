@@ -25,20 +25,13 @@ def observed(layout: Layout, replay: Replay, rows: Tensor) -> Observed:
     return Observed(*(x.unflatten(0, rows.shape) for x in found))
 
 
-def ages_in_episode(replay: Replay, rows: Tensor) -> Tensor:
-    """For rows [N] that follow each other: the steps of its episode before each."""
-    places = torch.arange(len(rows), device=rows.device)
-    begins = torch.cat([places[:1] == 0, replay.steps.last[rows[:-1]]])
-    return places - (places * begins).cummax(0).values
-
-
 def explicable(layout: Layout, replay: Replay, most: int) -> tuple[Tensor, Tensor]:
     """Of the `most` newest rows, those whose past is known; and a pair's ages, with -1 beyond that past.
 
     What went before an episode is unknown. Short episodes allow few lags, or too few rows would be left.
     """
     rows = replay.newest(most)
-    ages = ages_in_episode(replay, rows)
+    ages = replay.ages(rows)
     lags = min(layout.lags, max(int(ages.median()) - 1, 1))
     return rows[ages > lags], layout.ages().masked_fill(layout.ages() > lags, -1)
 
@@ -79,7 +72,7 @@ def stretches(
     replay: Replay, rows: Tensor, longest: int, most: int, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
     """Up to `most` runs of the steps in `rows` [N]: rows [T, S], and which count."""
-    places = (ages_in_episode(replay, rows) % longest == 0).nonzero()[:, 0]
+    places = (replay.ages(rows) % longest == 0).nonzero()[:, 0]
     lengths = places.diff(append=places.new_tensor([len(rows)]))
     chosen = torch.multinomial(lengths.double(), min(most, len(places)), generator=generator)
     times = torch.arange(int(lengths[chosen].max()), device=rows.device)[:, None]

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from deep_hpmd.data.replay import Replay
 from deep_hpmd.feedback.loops import Layout
-from deep_hpmd.feedback.playback import ages_in_episode, explicable, observed
+from deep_hpmd.feedback.playback import explicable, observed
 from deep_hpmd.feedback.quadratic import greedy
 from deep_hpmd.feedback.regression import Regression
 from deep_hpmd.feedback.settings import FeedbackSettings
@@ -89,7 +89,7 @@ def _first_actions(layout: Layout, replay: Replay, rows: Tensor) -> Tensor:
         layout.window.latest(replay.steps.observation[rows]),
         observed(layout, replay, rows).actions,
     )
-    weights = (ages_in_episode(replay, rows) == 0).double() + 4 * seen.shape[1] / len(rows)
+    weights = (replay.ages(rows) == 0).double() + 4 * seen.shape[1] / len(rows)
     centre, usual = (weights @ x / weights.sum() for x in (seen, actions))
     slopes = Regression(rows.new_zeros(len(centre)))(seen - centre, actions - usual, weights).mean
     return torch.cat([slopes, (usual - centre @ slopes)[None]])

@@ -213,8 +213,8 @@ class Agent:
             next_row = codec.row(next_observation)
         except UserError as error:
             raise UserError(f"next_observation: {error}") from None
-        if reward is None and (setpoints := self._task.setpoints(self._config)):
-            reward = float(setpoints.reward(next_row))
+        if reward is None and self._setpoints:
+            reward = float(self._setpoints.reward(next_row))
         reward = read_reward(reward)
         if self._task.reward:
             reward = self._task.reward.of_step(row, taken, next_row)
@@ -307,6 +307,7 @@ class Agent:
             task.codec = task.codec.with_masks(shown=True)
         config = self._given.take(config, task)
         self._config, self._task, self._pools = config, task, ThreadpoolController()
+        self._setpoints = task.setpoints(config)
         self._closed = self._failed = False
         self._draws = 0  # of actions since the last step, so that asking again gives another
         self._handed = None  # the action that `act` gave last, if it was the controller's

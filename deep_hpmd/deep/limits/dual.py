@@ -79,9 +79,7 @@ class Pricing:
         replay, settings = self.replay, self.settings
         rows = replay.newest(replay.size)
         rows = rows[replay.is_real(rows)]
-        firsts = torch.cat([rows.new_zeros(1), replay.steps.last[rows[:-1]].nonzero()[:, 0] + 1])
-        places = torch.arange(len(rows), device=rows.device)
-        ages = places - firsts[torch.searchsorted(firsts, places, right=True) - 1]
+        firsts = ((ages := replay.ages(rows)) == 0).nonzero()[:, 0]
         weights, longest = self.gamma ** ages.double(), int(ages.max()) + 1
         # The last ten whole episodes, or the one that has not ended, tell how many steps count.
         ended = weights[int(firsts[-11:][0]) : int(firsts[-1]) or None]

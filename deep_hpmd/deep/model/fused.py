@@ -1,4 +1,4 @@
-"""The world model's mean step in a quarter of the operations, for rollouts that a plant waits for."""
+"""The world model's mean step in fewer operations, for rollouts that a plant waits for."""
 
 import torch
 from torch import Tensor
