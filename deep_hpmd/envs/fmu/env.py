@@ -10,7 +10,7 @@ import gymnasium
 import numpy as np
 
 from deep_hpmd.envs.fmu import variables
-from deep_hpmd.envs.fmu.instance import Instance, read_description
+from deep_hpmd.envs.fmu.instance import FMICallException, Instance, read_description
 from deep_hpmd.errors import UserError
 
 KEPT = "Narrow low and high, or shorten dt. A new run takes over the steps so far with start=RUN."
