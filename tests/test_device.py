@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from test_feedback import LIVE, PI, SPACES, Lag, drive
 from test_learning import CUES
 from test_masks import Shown
 from torch import Tensor
@@ -111,3 +112,9 @@ def test_a_run_trains_evaluates_and_resumes_on_the_device(env, settings, pretend
     run = tiny(env, **settings | {budget: size, "evaluation.episodes": 1, "evaluation.max_steps": 5})
     run = deep_hpmd.train(None if isinstance(env, str) else env, resume=run.dir, **{budget: 2 * size})
     assert run.policy.iteration == 4
+
+
+def test_linear_feedback_takes_over_on_the_device(pretending):
+    with deep_hpmd.Agent(*SPACES, controller=PI(), **LIVE | {"replay.controller_steps": 60}) as agent:
+        assert drive(agent, Lag(), 110)[-1].acting == "policy"
+    assert "feedback/price" in agent.run.history[-1]
