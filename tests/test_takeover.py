@@ -42,6 +42,8 @@ def test_a_worse_policy_is_stopped_once_it_has_lost_its_allowance(error):
     turn(takeover, 1)
     assert (turn(takeover, error) - 2) * error < 200 * 1.75 and takeover.lent
     assert turn(takeover, 1) == 0 and not takeover.lent
+    turn(takeover, 2 * error)
+    assert [turn(takeover, 1) for _ in range(3)] == [0, 0, 200]
 
 
 def test_a_policy_that_falls_is_worse_though_each_of_its_steps_pays_as_much():

@@ -122,6 +122,7 @@ class TakeoverSettings:
     threshold: float = 1.5  # spreads that the policy may fall behind by in all
     first_reach: float = 0.25  # of the controller's mean move
     growth: float = 4.0  # of the reach, after a turn that was as good
+    longest_wait: int = 4  # turns that the controller keeps, after the policy has failed as often
 
 
 @dataclass(frozen=True)

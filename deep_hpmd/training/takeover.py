@@ -32,7 +32,7 @@ class Takeover:
 
     The policy's action may be `reach` from the controller's. That grows after a turn which met the standard.
     Once the policy has fallen too far behind (Page's CUSUM test), the controller takes the rest of the turn,
-    and a whole one more, which renews the standard.
+    and a whole one more for each such failure. Those renew the standard.
     """
 
     def __init__(self, codec: Codec, settings: TakeoverSettings, steps: Iterable[Step]) -> None:
@@ -41,6 +41,7 @@ class Takeover:
         self._turns: dict[int, _Turn] = defaultdict(_Turn)  # of each copy
         self._standard: deque[_Turn] = deque(maxlen=settings.remembered)
         self._best, self._moved, self._moves, self._steps = -math.inf, 0.0, 0, 0
+        self._failures = self._waits = 0  # since the reach was whole; and the turns that the controller keeps
         self._par = self._limit = self._span = 0.0
         for step in steps:
             if step.copy != IMPORTED:
@@ -80,18 +81,22 @@ class Takeover:
         if turn.handed == turn.steps:
             self._standard.append(turn)
             self._set_standard()
+            self._waits -= 1
+            self.lent = self._waits > 0
         elif self.lent:
             return
         elif (debt := self._owed(turn.paid / turn.span)) > self._limit:
             self._hand_back()
         else:
             self.debt, self.reach = debt, min(self.reach * (1 if debt else self.settings.growth), WHOLE)
+            self._failures *= bool(debt) or self.reach < WHOLE
 
     def _owed(self, score: float) -> float:
         return max(self.debt + self._par - score, 0.0)
 
     def _hand_back(self) -> None:
-        self.lent, self.debt, self.reach = True, 0.0, self.reach / self.settings.growth
+        self.lent, self.debt, self.reach = True, 0.0, self.reach / self.settings.growth**2
+        self._waits = self._failures = min(self._failures + 1, self.settings.longest_wait)
 
     def _set_standard(self) -> None:
         """By medians, so that one upset or wild reading does not lower it."""
@@ -106,4 +111,4 @@ class Takeover:
             statistics.median(x.span for x in self._standard),
         )
         first = settings.first_reach * max(self._moved / max(self._moves, 1), 1e-6)
-        self.lent, self.reach = False, max(self.reach, first)
+        self.reach = max(self.reach, first / settings.growth if self._failures else first)
