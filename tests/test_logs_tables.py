@@ -10,6 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from deep_hpmd import errors
 from deep_hpmd.data.log_settings import DataSettings
 from deep_hpmd.data.logs import Choices, read_logs, tables, text
 from deep_hpmd.errors import UserError
@@ -110,6 +111,26 @@ def test_a_cell_that_is_no_number_is_no_reading_and_is_counted_by_its_text():
     assert "No reading in x: 'Bad' (2), '-9999' (1), 'OFF' (1), '1e300' (1)." in logs.report.notes
     assert pairs(read("x,u\n0,0\n1,0\n-9999.0,0\n", missing=["-9999"])) == [(0, 1)]
     assert pairs(read("x,u\nON,0\noff,0\n1,0\n", time=[])) == [(1, 0), (0, 1)]
+
+
+@pytest.mark.parametrize("word", ["off", "OFF", False])  # YAML reads off as false
+def test_a_word_in_missing_is_no_reading_though_it_could_be_a_flag(word):
+    logs = read("x,u\non,0\n0,0\nOff,0\n1,0\n1,0\n", missing=[word])
+    assert (pairs(logs), "No reading in x: 'Off' (1)." in logs.report.notes) == ([(1, 0), (1, 1)], True)
+    logs = read("x,u\n0,on\n1,off\n2,auto\n3,on\n", missing=[word], discrete=True)
+    assert (pairs(logs), logs.labels["u"]) == ([(0, 1), (2, 3)], ["auto", "on"])
+
+
+def test_a_second_header_in_another_order_is_refused_and_a_file_for_each_part_is_read():
+    parts = ["note,x,u\n,1,0\n,2,0\n", "U,note,X\n0,,3\n0,,4\n"]
+    with pytest.raises(UserError, match="second header, with 'note' in the place of 'x'"):
+        read("".join(parts))
+    paths = [Path(f"{i}.csv") for i in range(2)]
+    for path, part in zip(paths, parts, strict=True):
+        path.write_text(part)
+    assert pairs(read_logs(paths, DataSettings(observations=["x"], actions=["u"]))) == [(1, 2), (3, 4)]
+    # A unit or a status may be called as a column is.
+    assert pairs(read("x,u,m,error\nm,V,,\n1,0,,\n2,0,,\nError,Error,,\n")) == [(1, 2)]
 
 
 def test_no_step_reaches_across_a_short_line_a_header_or_a_row_without_an_episode():
@@ -234,6 +255,14 @@ def test_a_row_for_each_reading_and_a_log_kept_on_change_give_the_steps_of_the_f
     np.testing.assert_equal(vars(read("t,x,u\n" + "".join(wide), every="1min").transitions), wanted)
 
 
+@pytest.mark.parametrize("days", ["12/30 12/31 01/01 01/02", "02/27 02/28 03/01", "02/28 02/29 03/01"])
+def test_dates_without_a_year_go_on_over_new_year_and_have_a_leap_day_only_if_it_is_logged(days):
+    header, *rows = timed(*(f"{day} 06:00" for day in days.split())).splitlines(keepends=True)
+    for order in (rows, rows[::-1]):
+        logs = read(header + "".join(order), time="t", every="1d")
+        assert linked(logs) == [(i, i + 1) for i in range(len(rows) - 1)]
+
+
 def test_held_files_may_come_in_any_order_but_may_not_overlap():
     def days(*orders):
         for day in range(12):
@@ -298,6 +327,8 @@ REFUSED = {
     "time does not advance": (timed(1, 1, 2, 2), {"time": "t"}),
     "line 2: the rows have 4 cells, and the header 2": ("x,u\n0,5,1,5\n1,5,2,5\n", {}),
     "line 2: the rows have 4 cells, and the header 3": ("x,u,note\n1,20,0,\n2,21,0,\n3,22,0,\n", {}),
+    "line 2: the rows have 5 cells": ("x,u,v,note\n41,20,0,0,\n42,25,0,0,\n44,21,0,0,\n45,9,0,0,\n", {}),
+    "have no year": (timed(*(f"{month}/13 06:00" for month in (7, 10, 12, 1, 4))), {"every": "1d"}),
     "line 5 has 3 cells, not 2": ("Title\nx,u\n0,0\n1,0\n1,5,0\n", {}),
     "line 3 has a quote that takes in": (CLEAN.replace(",x", ',"x'), PLANT),
     "line 4 has a quote that takes in": ('x,u,n\n0,0,a\n1,0,a\n2,0,"\n3,0,"\n4,0,a\n', {}),
@@ -332,9 +363,10 @@ def test_refusals_name_the_cause(message):
 
 
 def test_too_many_rows_are_refused_before_any_cell_is_read(monkeypatch):
-    monkeypatch.setattr(tables, "MAX_TABLE_ENTRIES", 12)
+    for module in (tables, errors):
+        monkeypatch.setattr(module, "MAX_TABLE_ENTRIES", 12)
     assert len(read("x,u\n0,0\n1,0\n").transitions) == 1
-    with pytest.raises(UserError, match="more than 2 rows"):
+    with pytest.raises(UserError, match="at most 2 rows"):
         read("x,u\n0,0,0\n1,0\n2,0\n")
 
 

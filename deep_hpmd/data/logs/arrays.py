@@ -4,7 +4,8 @@ import dataclasses
 import math
 import zipfile
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +30,7 @@ def read_arrays(source: Any) -> tuple[Transitions, Counter[str]]:
     if isinstance(source, Mapping):
         return _by_name(source)
     path = Path(source).expanduser()
-    try:
+    with opening(str(path)):
         if path.suffix.lower() != ".npz":
             with needing("An HDF5 file", "h5py"):
                 import h5py
@@ -42,12 +43,18 @@ def read_arrays(source: Any) -> tuple[Transitions, Counter[str]]:
         check_size(f"The arrays of {path}", entries, "Use fewer steps.")
         with np.load(path) as file:
             return (Transitions.load(path), Counter()) if STRUCTURE in file else _by_name(file)
+
+
+@contextmanager
+def opening(name: str) -> Iterator[None]:
+    try:
+        yield
     except UserError:
         raise
-    except Exception as error:  # zipfile and NumPy raise a dozen kinds on a damaged file
-        raise UserError(
-            f"Cannot read {path}: {one_line(error)}\nCheck the path, or save it again."
-        ) from error
+    except (FileNotFoundError, PermissionError) as error:
+        raise UserError(f"Cannot open {name}: {error.strerror}. Check the path.") from error
+    except Exception as error:  # each format has its own dozen kinds for a damaged file
+        raise UserError(f"Cannot read {name}: {one_line(error)[:200]}\nSave it again.") from error
 
 
 def _by_name(arrays: Mapping[str, Any]) -> tuple[Transitions, Counter[str]]:

@@ -107,9 +107,16 @@ class Column:
         self.values, self._parts = np.concatenate(self._parts), []
 
 
-def read_flags(values: np.ndarray, texts: Texts, among: np.ndarray) -> None:
+def _absent(missing: Sequence[Any]) -> set[str]:
+    """The words that mean no reading. YAML turns off and no into False, so that stands for them too."""
+    flags = (word for word, flag in FLAGS.items() if any(x is bool(flag) for x in missing))
+    return {*EMPTY, "-", "?", *flags, *(_word(str(x)) for x in missing)}
+
+
+def read_flags(values: np.ndarray, texts: Texts, among: np.ndarray, missing: Sequence[Any]) -> None:
     if np.isin(values[~np.isnan(values)], (0, 1)).all():  # among temperatures, OFF is not 0
-        np.fmax(values, texts.each(lambda x: FLAGS.get(_word(x), np.nan), float), values, where=among)
+        flags = {word: FLAGS[word] for word in FLAGS.keys() - _absent(missing)}
+        np.fmax(values, texts.each(lambda x: flags.get(_word(x), np.nan), float), values, where=among)
 
 
 def read_choices(
@@ -119,7 +126,7 @@ def read_choices(
 
     Words and fractions are numbered in `values`: in order, or as the `labels` of an earlier run.
     """
-    absent, read = {*EMPTY, "-", "?", *(_word(str(x)) for x in missing)}, ~np.isnan(values)
+    absent, read = _absent(missing), ~np.isnan(values)
     words = among & texts.each(lambda x: _word(x) not in absent and x[0] != "#", bool)
     common = (words & ~read).sum() > WORDS_SHARE * (words | read).sum()
     worded = isinstance(labels[0], str) if labels else common

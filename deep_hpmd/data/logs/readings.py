@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from deep_hpmd.data.log_settings import DataSettings
 from deep_hpmd.data.logs.numbers import EMPTY, Column, Marks, Texts, read_choices, read_flags, simple
-from deep_hpmd.data.logs.sheet import Sheet, place_of
+from deep_hpmd.data.logs.sheet import Sheet, bare, place_of
 from deep_hpmd.data.logs.spaces import Labels, is_among
 from deep_hpmd.data.logs.times import Clock, find_times, parts_of
 from deep_hpmd.errors import UserError
@@ -70,6 +70,7 @@ class Reader:
             self.columns[self.times[0]] = Column(self.times[0], self.marks, exact=True)
         self.texts = {name: Texts() for name in (settings.episode, settings.tag) if name}
         self.rows, self.cut, self.european = 0, list[int](), False
+        self.header = {bare(name) for name in first.header if bare(name) and not name.isdigit()}
         self.ends: dict[int, int] = {}  # where each sheet ends, and how many of its last rows have a label
 
     def add(self, sheet: Sheet) -> None:
@@ -101,6 +102,7 @@ class Reader:
         pa.default_memory_pool().release_unused()
         for column in self.columns.values():
             column.settle(thousands)
+        self._check_order(source)
         episode, name = np.zeros(rows, np.int32), " and ".join(self.times)
         if settings.episode:
             texts = self.texts.pop(settings.episode)
@@ -111,13 +113,25 @@ class Reader:
             observed = [self.columns[name] for name in settings.observations]
             result.drop("a row of totals", _totals(observed, self.ends, rows))
         if self.clock:
-            result.time, unread = self.clock.seconds(name, settings.day_first, guess=not settings.time)
+            result.time, unread = self.clock.seconds(name, settings)
             result.note(name, unread)
         elif self.times:
             result.time = self.columns[name := self.times[0]].values
             result.note(name, self.columns[name].texts.count(result.usable))
         self.clock = None
         return result
+
+    def _check_order(self, source: str) -> None:
+        """A row with no number and two of the header's names is a header. One name may be a unit."""
+        rows = np.all([np.isnan(column.values) for column in self.columns.values()], 0)
+        texts = {name: column.texts for name, column in self.columns.items()} | self.texts
+        for row in dict.fromkeys(zip(*(x.each(bare, object)[rows] for x in texts.values()), strict=True)):
+            for name, cell in zip(texts, row, strict=True):
+                if cell in self.header and cell != bare(name) and len(self.header.intersection(row)) > 1:
+                    raise UserError(
+                        f"{source} has a second header, with {cell!r} in the place of {name!r}.\n"
+                        "Save each part as a file of its own, and give their folder."
+                    )
 
     def series(self, readings: Readings, labels: Mapping[str, Labels]) -> Series:
         """One at a time, so that a table with a row for each reading is not held once for each."""
@@ -133,7 +147,7 @@ class Reader:
             column = self.columns[settings.value] if settings.value else self.columns.pop(name)
             texts, coded = column.texts, among & is_among(column.values, settings.missing)
             values = np.where(among & ~coded, column.values, np.nan)
-            read_flags(values, texts, among)
+            read_flags(values, texts, among, settings.missing)
             if choices:
                 old = labels.get(name)
                 readings.labels[name] = read_choices(name, values, texts, among, settings.missing, old)

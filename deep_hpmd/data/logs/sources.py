@@ -8,7 +8,6 @@ import lzma
 import os
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from datetime import timedelta
 from functools import partial
 from itertools import islice
@@ -18,9 +17,10 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet
 
+from deep_hpmd.data.logs.arrays import opening
 from deep_hpmd.data.logs.sheet import BATCH_ROWS, HEAD_ROWS, Batch, Sheet, find_header
 from deep_hpmd.data.logs.text import open_text
-from deep_hpmd.errors import UserError, needing, one_line
+from deep_hpmd.errors import UserError, needing
 
 TEXTS, BOOKS = (".csv", ".tsv", ".txt", ".dat", ".log", ".prn"), (".xlsx", ".xlsm")
 PACKED: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open, ".zst": pa.input_stream}
@@ -142,15 +142,3 @@ def _typed(name: str, header: list[str], read: Callable[[list[int]], Iterator[li
     texts = [(x.cast(pa.string()) if pa.types.is_temporal(x.type) else x).to_pylist() for x in head]
     sample = [list(map(str, row)) for row in zip(*texts, strict=True)]
     return Sheet(name, header, sample, lambda places: (Batch(x, lambda _: name) for x in read(places)))
-
-
-@contextmanager
-def opening(name: str) -> Iterator[None]:
-    try:
-        yield
-    except UserError:
-        raise
-    except Exception as error:  # each format has its own dozen kinds for a damaged file
-        if isinstance(error, FileNotFoundError | PermissionError):
-            raise UserError(f"Cannot open {name}: {error.strerror}. Check the path.") from error
-        raise UserError(f"Cannot read {name}: {one_line(error)[:200]}\nSave it again.") from error

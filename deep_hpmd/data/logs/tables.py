@@ -4,14 +4,15 @@ from collections.abc import Mapping
 from typing import Any
 
 from deep_hpmd.data.log_settings import DataSettings
+from deep_hpmd.data.logs.arrays import opening
 from deep_hpmd.data.logs.held import regroup
 from deep_hpmd.data.logs.readings import Reader, Readings
-from deep_hpmd.data.logs.sources import open_sheets, opening
+from deep_hpmd.data.logs.sources import open_sheets
 from deep_hpmd.data.logs.spaces import Labels
 from deep_hpmd.data.logs.steps import make_steps
 from deep_hpmd.data.logs.times import step_length
 from deep_hpmd.data.transitions import Transitions
-from deep_hpmd.errors import MAX_TABLE_ENTRIES, UserError
+from deep_hpmd.errors import MAX_TABLE_ENTRIES, UserError, check_size
 
 
 def read_table(
@@ -29,11 +30,10 @@ def read_table(
 
     def count(more: int) -> None:
         nonlocal rows
-        if (rows := rows + more) > limit:
-            raise UserError(
-                f"The logs have more than {limit:,} rows, which make over {MAX_TABLE_ENTRIES:,} numbers."
-                "\nUse fewer rows or columns."
-            )
+        rows += more
+        check_size(
+            f"The first {rows:,} rows", rows * width, f"Give at most {limit:,} rows, or fewer columns."
+        )
 
     if not (sheets := open_sheets(source, settings.columns, count)):
         raise UserError(f"{source} is empty. Export it again.")

@@ -7,7 +7,7 @@ import json
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from itertools import islice
+from itertools import islice, pairwise
 from typing import Any
 
 import pyarrow as pa
@@ -44,8 +44,9 @@ def open_text(name: str, opener: Opener, names: Sequence[str], count: Callable[[
     width = usual_width(sample)
     header = header[header[0] == "#" and len(header) > width :]  # as numpy.savetxt writes it
     width = len(header) if any(header[width:]) else width  # it alone may end with a separator
-    # So may the rows alone. But if they count up, each may as well begin with a number that has no name.
-    numbered = [row[0] for row in sample[:3]] in (["0", "1", "2"], ["1", "2", "3"])
+    # So may the rows alone. But if most count by one, each may as well begin with a number that has no name.
+    counts = (int(row[0]) for row in sample if re.fullmatch(r"\d{1,18}", row[0]))
+    numbered = sum(abs(a - b) == 1 for a, b in pairwise(counts)) >= len(sample) / 2
     shifted = numbered and bare(header[-1]) not in map(bare, names)
     if width > len(header) and (shifted or any(any(row[len(header) :]) for row in sample)):
         raise UserError(

@@ -14,11 +14,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from dateutil import parser
 
+from deep_hpmd.data.log_settings import DataSettings
 from deep_hpmd.data.logs.numbers import Texts, floats, simple
 from deep_hpmd.data.logs.sheet import Sheet, fold
 from deep_hpmd.errors import UserError
 
 DAY = 86_400.0
+NO_YEAR = datetime(4, 1, 1)  # a leap year that no log has
+LEAP_DAY, YEARS_END = NO_YEAR.toordinal() + 59, NO_YEAR.toordinal() + 366
+HALF_YEAR = 183
 UNITS = {"": 1, "ms": 1e-3, "s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "d": DAY}
 DATE = r"([a-z]+,? )?(\w{1,9}[-./, ]+){2}\d{1,4}\.?|(19|20)\d{6}"
 DIGITS = r"^\s*((?:19|20)\d\d[01]\d[0-3]\d)[T_ -]?([012]\d)([0-5]\d)([0-5]\d)?(Z?)\s*$"
@@ -78,16 +82,15 @@ class Clock:
         self._seconds.frombytes(seconds.tobytes())
         self._hours.add(hours)
 
-    def seconds(self, name: str, day_first: bool | None, guess: bool) -> tuple[np.ndarray, Counter[str]]:
-        """And the texts that are no time. A `guess` at an open order of day and month spans the less time."""
+    def seconds(self, name: str, settings: DataSettings) -> tuple[np.ndarray, Counter[str]]:
+        """And the texts that are no time. In a column that was not named, an open order is the shorter."""
         dates, hours = zip(*map(_date_and_hour, self._hours.seen), strict=True)
-        days = {order: np.array([_days(date, order) for date in dates], float) for order in (False, True)}
+        days = {order: _in_years(np.array([_days(date, order) for date in dates])) for order in (False, True)}
         pairs = filter(None, (re.match(r"(\d\d?)[-/](\d\d?)\b", date) for date in dates))
         shown = {i == 1 for pair in pairs for i in (1, 2) if int(pair[i]) > 12}
-        if day_first is None and len(shown) == 1:
-            day_first = shown.pop()
+        day_first = shown.pop() if settings.day_first is None and len(shown) == 1 else settings.day_first
         if day_first is None and len({x for x in days[True] - days[False] if x == x}) > 1:
-            if not guess:
+            if settings.time:
                 date = dates[(abs(days[True] - days[False]) > 0).argmax()]
                 raise UserError(
                     f"In {name}, {date!r} may have the day or the month first.\n"
@@ -95,11 +98,25 @@ class Clock:
                 )
             day_first = min(days, key=lambda order: np.nanmax(days[order]) - np.nanmin(days[order]))
         undated, day = np.isnan(days[False]).all(), days[bool(day_first)]
+        # `day` has each text once, in the order in which they first come.
+        if settings.every and (abs(np.diff(day[day < YEARS_END])) > HALF_YEAR).any():
+            raise UserError(
+                f"The dates in {name} have no year, and New Year may lie among them.\n"
+                "Export them with their years, or give under six months at a time."
+            )
         day = np.where(np.array(dates) == "", 0, np.nan) if undated else day - np.nanmin(day)
         times = np.frombuffer(self._seconds) + (DAY * day + hours)[self._hours.codes]
         if undated:
             times[~np.isnan(times)] = np.unwrap(times[~np.isnan(times)], period=DAY)  # over midnight
         return times, self._hours.count(np.isnan(times))
+
+
+def _in_years(days: np.ndarray) -> np.ndarray:
+    """Without years, a leap day must be logged to count, and dates before half a year's silence come last."""
+    leap = LEAP_DAY in days
+    days = days - (days > LEAP_DAY) * (not leap)
+    known = np.unique(days[days < YEARS_END])
+    return days + (365 + leap) * (days <= known[:-1][np.diff(known) > HALF_YEAR].max(initial=0))
 
 
 def _date_and_hour(text: str) -> tuple[str, float]:
@@ -113,9 +130,9 @@ def _date_and_hour(text: str) -> tuple[str, float]:
 
 @lru_cache(maxsize=99)
 def _days(date: str, day_first: bool) -> float:
-    """Without a year it is a leap year. With points the day comes first, and after a year it never does."""
+    """With points the day comes first, and after a year it never does."""
     with suppress(ValueError, OverflowError):
         if re.fullmatch(rf"{DATE}|\w+[-./ ]\w+\.?", date) and re.search(r"\d", date):
             first = bool(re.match(r"\d\d?[-./ ]" if day_first else r"\d\d?\.", date))
-            return parser.parse(date, default=datetime(2000, 1, 1), dayfirst=first, ignoretz=True).toordinal()
+            return parser.parse(date, default=NO_YEAR, dayfirst=first, ignoretz=True).toordinal()
     return math.nan
