@@ -13,8 +13,9 @@ INSTALL := $(BIN)/python -m pip install --disable-pip-version-check --no-compile
 train: .venv/.installed
 	$(BIN)/python train.py $(ARGS)
 
+# A thread that spins while it waits takes the core from the one that it waits for.
 test: .venv/.installed-test
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
+	OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 # About a minute on two cores: the mathematics, settings, spaces, the folder, and tiny runs of each driver.
 QUICK := agent collector config design equations features finite_envs folder format_2 journal layouts \

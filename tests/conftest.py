@@ -1,3 +1,5 @@
+import copy
+import functools
 import gc
 import os
 
@@ -5,7 +7,9 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from deep_hpmd.config import files, resolve
 from deep_hpmd.data.replay import Replay
+from deep_hpmd.store import settings as stored_settings
 
 settings.register_profile(
     "seeded",
@@ -39,6 +43,16 @@ def no_waiting():
     gc.freeze()
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(os, "fsync", os.fstat)
+        yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def parsing_once():
+    """The same presets and config.yaml are read thousands of times, and PyYAML is slow."""
+    parsed = functools.lru_cache(maxsize=256)(files.parse_yaml)
+    with pytest.MonkeyPatch.context() as patch:
+        for module in (resolve, stored_settings):
+            patch.setattr(module, "parse_yaml", lambda text: copy.deepcopy(parsed(text)))
         yield
 
 

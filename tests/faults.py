@@ -1,6 +1,6 @@
 """Kill runs at random moments, fill their disk, and compare what they resume to with a run left alone.
 
-python tests/faults.py [--kills 50] [--methods deep mcts ...] [--disk FOLDER]
+python tests/faults.py [--kills 50] [--steps 600] [--methods deep mcts ...] [--disk FOLDER]
 
 `--disk` is an empty folder on a file system of 10 to 100 megabytes, which the script fills. As root on Linux,
 `mount -t tmpfs -o size=16m tmpfs FOLDER` makes one. Without it, a limit on file sizes stands in.
@@ -137,11 +137,16 @@ def fill(method, work, expected, disk):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--kills", type=int, default=50)
+    parser.add_argument("--steps", type=int, default=ONLINE["steps"], help="of the runs that take steps")
     parser.add_argument("--methods", nargs="+", choices=RUNS, default=list(RUNS))
     parser.add_argument("--disk", type=Path)
     arguments, draws = parser.parse_args(), random.Random(0)
+    for _, settings in RUNS.values():
+        if "steps" in settings:  # replay overflows in mid-run
+            settings.update(
+                steps=arguments.steps, replay=settings["replay"] | {"capacity": arguments.steps // 2}
+            )
     torch.set_num_threads(1)
-    torch.optim.Adam([torch.zeros(1)])  # imports the rest of torch
     with tempfile.TemporaryDirectory() as temporary:
         work, methods = Path(temporary), arguments.methods
         for i, method in enumerate(methods):

@@ -9,7 +9,7 @@ import subprocess
 import tomllib
 from pathlib import Path
 
-from toys import TINY
+from toys import BRIEF_CLONE, TINY
 
 from deep_hpmd.cli import main
 
@@ -19,7 +19,7 @@ FENCE = re.compile(r"^( *)(`{3,}|~{3,})([^\n]*)\n(.*?)^\1\2$", re.DOTALL | re.MU
 FILE = re.compile(r"# ([\w/]+\.(?:py|yaml))\n")  # a first line that says where to save the block
 # Code in a sentence is an example if it gives one of the programs something to work on.
 COMMAND = re.compile(r"(deep-hpmd \w+|python3?|pip install|make|source|sbatch|torchrun|tensorboard) .+")
-SIZES = {key: value for key, value in TINY.items() if key != "h"} | {"evaluation.episodes": 1}
+SIZES = {key: value for key, value in TINY.items() if key != "h"} | BRIEF_CLONE | {"evaluation.episodes": 1}
 ITERATIONS, ROUNDS = 2, 30  # of a run, and of a loop
 # joblib's workers would be new interpreters, which train at full size.
 FEWER = {

@@ -120,7 +120,6 @@ def main():
     parser.add_argument("--kills", type=int, default=50)
     kills = parser.parse_args().kills
     torch.set_num_threads(1)
-    torch.optim.Adam([torch.zeros(1)])  # imports the rest of torch
     with tempfile.TemporaryDirectory() as work:
         kill(Path(work, "killed"), kills)
         fill(Path(work, "full"))

@@ -110,8 +110,8 @@ SMALL_SEA = {"env.kwargs.size": 3}
 def test_a_run_trains_evaluates_and_resumes_on_the_device(env, settings, pretending):
     budget, size = ("steps", 20) if settings.get("method", "deep") in ("deep", "mcts") else ("iterations", 2)
     run = tiny(env, **settings | {budget: size, "evaluation.episodes": 1, "evaluation.max_steps": 5})
-    run = deep_hpmd.train(None if isinstance(env, str) else env, resume=run.dir, **{budget: 2 * size})
-    assert run.policy.iteration == 4
+    run = deep_hpmd.train(None if isinstance(env, str) else env, resume=run.dir, **{budget: 3 * size // 2})
+    assert run.policy.iteration == 3
 
 
 def test_linear_feedback_takes_over_on_the_device(pretending):

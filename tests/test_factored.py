@@ -112,7 +112,7 @@ def test_the_setting_follows_the_choice(tools):
 
 
 def test_it_does_so_without_gradients():
-    chosen = small(NumberedTools, h=2).policy.predict([0, 1], deterministic=True)[0]
+    chosen = small(NumberedTools, h=2, steps=420).policy.predict([0, 1], deterministic=True)[0]
     assert [(x["tool"], x["setting"][0]) for x in chosen] == [
         (tool, pytest.approx(best, abs=2)) for tool, best in ((5, 15), (6, 25))
     ]

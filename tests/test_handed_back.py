@@ -155,6 +155,6 @@ class Quadratic:
 
 
 def test_an_own_critic_learns_continuous_actions():
-    run = small(Tank, critic=Quadratic)
+    run = small(Tank, critic=Quadratic, steps=420)
     policy = deep_hpmd.load(run.dir, critic=Quadratic).policy
     assert policy.predict(LEVELS, deterministic=True)[0] == pytest.approx(BEST, abs=0.3)

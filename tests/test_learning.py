@@ -14,6 +14,10 @@ def corridor(**arguments):
     return TimeLimit(Corridor(**arguments), 20)
 
 
+def walked(env, **settings):
+    return small(env, steps=360, **settings)
+
+
 def moves(policy):
     return policy.predict(np.arange(2, 6), deterministic=True)[0].tolist()
 
@@ -35,7 +39,7 @@ def moves(policy):
 )
 def test_discrete_actions_are_learned(parts):
     """That each of these settings takes effect is for test_unused.py and test_grid.py to show."""
-    assert moves(small(corridor(), **{"steps": 360} | parts).policy) == [1, 1, 1, 1]
+    assert moves(walked(corridor(), **parts).policy) == [1, 1, 1, 1]
 
 
 class Lock(gymnasium.Env):
@@ -70,7 +74,7 @@ def test_depth_opens_a_lock_that_plain_pmd_gives_up_on(seed):
 
 @pytest.mark.parametrize("prize", [1e-4, 1e5])
 def test_rewards_of_any_size_are_learned_in_their_own_units(prize):
-    policy = small(corridor(prize=prize)).policy
+    policy = walked(corridor(prize=prize)).policy
     assert moves(policy) == [1, 1, 1, 1]
     assert policy.q_values(np.arange(2, 6))[:, 2] / prize == pytest.approx(
         0.9 ** np.arange(3, -1, -1), abs=0.1
@@ -87,13 +91,13 @@ def test_observations_of_any_size_and_a_constant_one_are_learned():
     def shown(position):
         return np.array([1e6 + 1e-3 * position, 7.0])
 
-    policy = small(TransformObservation(corridor(), shown, Box(-np.inf, np.inf, (2,), np.float64))).policy
+    policy = walked(TransformObservation(corridor(), shown, Box(-np.inf, np.inf, (2,), np.float64))).policy
     assert policy.predict([shown(x) for x in range(2, 6)], deterministic=True)[0].tolist() == [1, 1, 1, 1]
 
 
 def test_a_distilled_policy_learns_continuous_actions_over_their_whole_range():
     """test_agent.py has the same task for the usual policy."""
-    trained = small(Aim(), policy="distilled", steps=1000).policy
+    trained = small(Aim(), policy="distilled", steps=700).policy
     points = np.array([[0.1, 0.9], [0.9, 0.1], [0.5, 0.5]])
     assert (trained.predict(points, deterministic=True)[0] - [2, -1]) / [2, 1] == pytest.approx(
         points, abs=0.2
@@ -102,7 +106,7 @@ def test_a_distilled_policy_learns_continuous_actions_over_their_whole_range():
 
 def test_masks_are_learned_and_obeyed():
     # The environment asserts that real actions are legal.
-    run = small(corridor(masked=True))
+    run = walked(corridor(masked=True))
     assert run.policy.probabilities(3, action_masks=[1, 0, 1])[1] == 0
     assert run.policy.predict(3, deterministic=True, action_masks=[1, 0, 1])[0] == 1
 
@@ -114,7 +118,7 @@ def test_a_time_limit_bootstraps():
 
 
 def test_termination_does_not_bootstrap_and_earlier_steps_do():
-    q = small(Script([0, 0, 1], terminates=True)).policy.q_values(np.arange(3))
+    q = walked(Script([0, 0, 1], terminates=True)).policy.q_values(np.arange(3))
     assert q == pytest.approx(np.array([[0.81] * 2, [0.9] * 2, [1] * 2]), abs=0.05)
 
 
@@ -249,7 +253,7 @@ def test_a_rare_termination_keeps_its_true_chance():
 def test_acting_with_search_does_better_than_the_policy_that_proposes():
     def late_return(candidates):
         settings = {"stepsize.eta": 1e-6, "replay.candidates": candidates, "model.curiosity": 0}
-        rows = small(corridor(), **settings).history[10:]
+        rows = small(corridor(), steps=450, **settings).history[10:]
         return np.mean([row["train/return"] for row in rows[:-1]])
 
     assert late_return(8) == 1 > late_return(1) + 0.2

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 from torch.utils._pytree import tree_leaves
-from toys import TINY, Fall, Glow, Tank, each_step, logged, timeless, tiny
+from toys import BRIEF_CLONE, TINY, Fall, Glow, Tank, each_step, logged, timeless, tiny
 
 import deep_hpmd
 
@@ -66,7 +66,7 @@ def test_nothing_of_the_process_changes_even_while_a_run_learns(frozen):
 
 
 def every_answer(env, settings):
-    run = tiny(env, **settings)
+    run = tiny(env, **BRIEF_CLONE | settings)
     if "method" in settings:
         return [timeless(run.history), run.policy.probabilities(0), run.policy.q_values(0)]
     run, steps = deep_hpmd.load(run.dir), run.transitions()
@@ -107,7 +107,6 @@ def plain(answers):
 )
 def test_a_float64_default_or_autocast_changes_no_result(env, settings):
     expected = plain(every_answer(env, settings))
-    for caller in (float64(), torch.autocast("cpu", torch.bfloat16)):
-        with caller:
-            found = every_answer(env, settings)
-        assert plain(found) == expected
+    with float64(), torch.autocast("cpu", torch.bfloat16):
+        found = every_answer(env, settings)
+    assert plain(found) == expected

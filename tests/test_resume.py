@@ -376,7 +376,7 @@ def test_a_truncated_critic_is_refused_by_name():
             reopen("run")
 
 
-@pytest.mark.parametrize("trial", ["faults.py --methods deep", "plant_faults.py"])
+@pytest.mark.parametrize("trial", ["faults.py --methods deep --steps 160", "plant_faults.py"])
 def test_kills_and_a_full_disk_lose_nothing(trial):
     script, *arguments = trial.split()
     command = [sys.executable, Path(__file__).with_name(script), "--kills", "2", *arguments]

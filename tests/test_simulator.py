@@ -170,7 +170,8 @@ def test_lost_state_is_refused(source):
         lambda env: np.random.rand(),
     ],
 )
-def test_samples_are_fresh_and_reproducible(source, noise):
+def test_samples_are_fresh_and_reproducible(source, noise, monkeypatch):
+    monkeypatch.setattr("deep_hpmd.envs.simulators.simulator.CHECKED_STEPS", 10)  # every step has noise
     env, simulator, states = at_start(source, 8, noise=noise)
     real, outside = env.np_random.bit_generator.state, np.random.get_state()[1:3]
     first, again, other = (

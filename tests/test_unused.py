@@ -10,7 +10,7 @@ import gymnasium
 import pytest
 from gymnasium.spaces import MultiDiscrete
 from stored_kinds import PAIR, Dice
-from toys import QUIET, TINY, Fall, Tank, each_step, logged, timeless
+from toys import BRIEF_CLONE, QUIET, TINY, Fall, Tank, each_step, logged, timeless
 
 import deep_hpmd
 from deep_hpmd.config.values import FIELDS, PUBLIC, as_layer
@@ -55,7 +55,9 @@ SAME = {
 # For time, these are changed one by one only in the kinds that are no variant of another.
 COMMON = re.compile(r"(model|leaf|critic)\.(width|updates|batch|rate|states|trace)|(env|evaluation)\..*|\w+")
 VARIANTS = ("continuous", "conv", "factored", "plain step", "linear", "agent")
-BASE = TINY | {"h": 3, "evaluation.episodes": 1, "evaluation.every": 0, "evaluation.max_steps": 3}
+BASE = (
+    TINY | BRIEF_CLONE | {"h": 3, "evaluation.episodes": 1, "evaluation.every": 0, "evaluation.max_steps": 3}
+)
 STEPS, ITERATIONS = {"steps": 20}, {"iterations": 2}
 LINE, PENDULUM = partial(Dice, PAIR), partial(gymnasium.make, "Pendulum-v1", max_episode_steps=8)
 QUEUE = {"id": "deep_hpmd/Queue-v0", "kwargs": {"size": 8, "max_episode_steps": 4}}

@@ -42,6 +42,8 @@ TINY = QUIET | {
     "verdict.models": 2,
     "verdict.longest": 10,
 }
+# For tests that need a clone, and not a good one.
+BRIEF_CLONE = {"clone.fewest_updates": 3, "clone.most_updates": 3, "clone.probes": 20}
 # Enough to learn a toy in a second or two.
 SMALL = QUIET | {
     "steps": 600,
