@@ -44,8 +44,18 @@ from deep_hpmd.training.warm_start import WarmStart
 def train(env: Any = None, *, callback: Callable[[Row], Any] | None = None, **settings: Any) -> Run:
     """Train a policy, and return its run.
 
-    The working folder, logging, thread count and global random state are left as they were. Under torchrun,
-    only rank 0 returns, and the other ranks work for it until its process ends.
+    Torch's default dtype and precision, environment variables, logging, the working folder and the garbage
+    collector stay as you set them. A float64 default or an `autocast` block changes no result. These are
+    touched:
+
+    - The thread counts of torch and BLAS are `threads`, also in an agent's calls, and are put back.
+    - The global generators of `random`, NumPy and torch are seeded at each reset, and are put back.
+    - SIGINT and SIGTERM are handled, unless this is not the main thread. Your handlers are put back.
+    - `sys.path` has the working folder while a module that a setting names is imported.
+    - glibc's allocator keeps large blocks for reuse, and returns free memory at each checkpoint.
+    - A key is written once in your home, to sign the modules that a run names.
+
+    Under torchrun, only rank 0 returns, and the other ranks work for it until its process ends.
 
     Args:
         env: A Gymnasium id, a preset's name, an FMU's path, an environment, a function that makes one, a

@@ -1,4 +1,17 @@
-"""The exceptions that users can act on, and the limits past which input is refused."""
+"""The exceptions that users can act on, and the limits past which input is refused.
+
+An action may have 4,096 options in all its choices together, and 4,096 joint actions. In a mixed action,
+options times continuous numbers may be 65,536. The default learner tries at most 18 joint actions at a state
+and at a node of its search, drawn by the policy, so its Q_h is of the best among those. With a simulator, a
+design or another critic, a search tries every action below every action.
+
+One array of an observation may have 8,388,608 numbers, and a category that networks read 2^53 values, or 2^24
+beside an image. A linear critic may have 5,000 features.
+
+A table, a search tree, a batch of pairs and a network's layers may have 200 million numbers each. Replay may
+come to 16 GiB, which it takes as it fills. What is too large is refused before it is made, with values of the
+settings under which it fits.
+"""
 
 import errno
 import os

@@ -1,6 +1,63 @@
 """A user's parts behind the loop's interfaces. Whatever they return is checked here.
 
 They subclass nothing of ours, so this is also the one place that looks for their optional methods.
+
+Everything is a torch tensor on the run's device, with a batch of B first. `observations` are rows [B,
+inputs]: an image's pixels, channels first, and then the other numbers, with categories counted from 0. They
+are float64, or float32 with an image. A discrete action is an index from 0, and a continuous one a vector in
+[-1, 1].
+
+A `mirror` needs discrete actions. Its step is `project(beta * gradient(pi) + eta * Q)`.
+
+- `potential(pi)` gives h(pi) [B], for probabilities [B, A] in float64.
+- `gradient(pi)` gives its gradient [B, A].
+- `project(dual)` gives the pi [B, A] that maximises <dual, pi> - h(pi). An entry of minus infinity gets
+  probability 0.
+
+A `stepsize` has `eta(k, distance, spread)`, which gives eta_k, from 0 to infinity. All are Python numbers.
+`distance` is the largest divergence from pi_k to a greedy policy, as in Theorem 4.1, and infinite for
+continuous actions. `spread` is the root mean square advantage, or its slope where the learned model gives
+one.
+
+A `critic` has:
+
+- `fit(observations, targets, weights, generator)`, which gives theta, a dict of tensors that is stored.
+  `targets` and `weights` are [B, A], and a pair of weight 0 has no target.
+- `q_values(theta, observations)`, which gives Q [B, A] from theta alone.
+- `features(observations)`, [B, A, d] or [B, d], for `sampler=design`.
+
+For continuous actions those are `fit(observations, actions, targets, weights, generator)` and
+`q_values(theta, observations, actions)`. There are K = `sampler.actions` actions [B, K, n] at each state, and
+targets, weights and Q are [B, K]. The policy is Gaussian, so it steps along the parabola through Q at -1, 0
+and 1 on each axis. That is exact for a Q that is concave and quadratic in each action, with no products of
+two.
+
+A `lookahead` has `estimate(states, actions, generator)`, which gives Q_h [B].
+
+A `model` needs `method=deep` or `mcts`, and has:
+
+- `step(observations, actions, generator)`, which gives one sample: next observations, rewards [B], and the
+  chance [B] that the episode goes on. With `deterministic = True`, one sample serves for a step.
+- `legal(observations)`, booleans [B, A], if there are masks.
+- Optionally `fit(observations, actions, next_observations, rewards, terminated, generator)`, which gets all
+  of replay at each iteration, and may give a dict of numbers to log. Without it, the model's steps count in
+  `simulator_steps`.
+
+A class gets its part's `kwargs`, and whichever of these its constructor names:
+
+- `inputs`, `actions`: the width of an observation; the number of actions, or of their dimensions.
+- `gamma`: 0.99 while real episodes are still to decide it.
+- `h`: 0 while the run chooses its depth, which it never does with your own lookahead or model.
+- `generator`: the part's own. `generator.device` is the run's device.
+- `model`, for a lookahead: it has `step` as above, and `legal(states)`, which is None without masks. States
+  are the model's own, such as latent ones.
+- `value`, for a lookahead: `value(states, generator)` estimates V^pi_k [B].
+
+An `encoder` is a `torch.nn.Module`. With an image it reads the standardised image [B, C, H, W], and replaces
+the convolutions. Otherwise it reads [B, inputs]: standardised numbers, any action mask, one-hot categories,
+then any earlier steps. It then replaces the learned features, which a state holds beside those numbers. It
+may return any tensor with B first, and a linear layer follows. Its class gets `model.kwargs`, and `shape` and
+`inputs` (the product of that shape) if it names them.
 """
 
 import inspect

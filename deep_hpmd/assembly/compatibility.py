@@ -1,4 +1,20 @@
-"""Which parts work together on which tasks. Whatever cannot is refused here, before any training."""
+"""Which parts work together on which tasks. Whatever cannot is refused here, before any training.
+
+A table is the transition table of a finite MDP. Parts that are not listed combine freely.
+
+- `model=learned` needs `deep` or `mcts`, and `leaf=network`. `model=simulator` needs a state that can be
+  restored.
+- `sampler=all`, `lookahead=exact` and `leaf=solve` need a table, and `model=simulator`.
+- `sampler=design` needs `critic=linear` or `neural`, or your own with `features`. `sampler=replay` needs
+  `deep` or `mcts`.
+- `lookahead=monte_carlo` needs a tree that fits in memory.
+- `leaf=rollouts` and `fitted` need `model=simulator` or your own model. `fitted` also needs `critic=linear`.
+- `critic=table` needs observations of whole numbers. `policy=table` needs that critic, or a table.
+- `policy=on_demand` takes no `policy.window` under `stepsize=adaptive` or `shared`, which turn the default
+  window off.
+- Continuous actions need `sampler=replay`, `lookahead=beam` or `mcts`, `critic=neural`, `mirror=kl`, and
+  `stepsize=constant` or `geometric`. All but the sampler and the mirror map may be your own instead.
+"""
 
 import math
 from collections.abc import Iterator

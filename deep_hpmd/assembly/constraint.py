@@ -1,4 +1,22 @@
-"""`cost_limit` on a finite MDP that is its own model."""
+"""`cost_limit` on a finite MDP that is its own model.
+
+The lookahead runs on r - lambda c. After each iteration, with e the new policy's cost less the limit, `base =
+max(0, base + 0.4 gain e)` and `lambda = max(0, base + gain e)`. The gain halves when e changes its sign, and
+otherwise grows by the factor 1 + 1 / (1 + the changes so far).
+
+Rewards and costs are each divided by their median distance from their median, over the entries that differ
+from it. `stepsize.eta`, the critic and the rows' `critic/` keys are in these units. The defaults change too:
+
+- `exact` runs 300 iterations of `mirror=euclidean` with a constant step of 5, and solves for the cost.
+  Against jumps of the policy, e counts for at most 3 times the last e.
+- `monte_carlo` and `linear` run 100 of `mirror=kl` with a step of 0.5. The cost comes from 16 times
+  `leaf.rollouts` rollouts with gamma^H <= 0.001, which count in `simulator_steps`. Against noise, the gain
+  stays at or above its first value. They read the table's costs only for their unit, refusals and
+  diagnostics.
+
+These are refused: a table with no costs, a limit that no policy keeps, a simulator with no table, a model of
+your own, and the step sizes `adaptive`, `shared` and `greedy`, which end in a greedy policy.
+"""
 
 import math
 from functools import partial

@@ -42,7 +42,10 @@ def plot(arguments: list[str]) -> None:
         "--data", metavar="FILE", help="--what-if: an .npz file of steps (default: the run's)"
     )
     parser.add_argument(
-        "--episode", type=int, metavar="N", help="--what-if: from 0 (default: a late, long one)"
+        "--episode",
+        type=int,
+        metavar="N",
+        help="--what-if: from 0 (default: the latest that fills the horizon, or else the longest)",
     )
     parser.add_argument("--horizon", type=int, default=50, metavar="N", help="--what-if: steps (default: 50)")
     parser.add_argument("--trend", action="store_true", help="readings, set points and actions over time")

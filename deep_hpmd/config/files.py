@@ -1,4 +1,10 @@
-"""YAML files as people save them: read as plain data, within limits, running no code."""
+"""YAML files as people save them: read as plain data, within limits, running no code.
+
+A file may be UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, and with any line ending. A legacy
+code page such as Latin-1 is accepted in comments and refused elsewhere, since its letters are ambiguous.
+`${...}` stays text. Python tags and repeated keys are refused, and so is a file of over 1 MB, 20 levels of
+nesting, or 100,000 values with its aliases written out.
+"""
 
 import itertools
 import json

@@ -1,4 +1,21 @@
-"""From presets and the user's settings to one `Config`."""
+"""From presets and the user's settings to one `Config`.
+
+Each layer overrides those before it: the defaults, `configs/method/METHOD.yaml`, `configs/env/PRESET.yaml`,
+that file's section `methods: {METHOD: ...}`, `config=FILE`, and the command line or keyword arguments.
+Mappings merge key by key, `env.kwargs` included. A list is replaced whole.
+
+The preset is the one that `env=` names, also if `env.id` is then changed. Otherwise it is the one with the
+task's id, and of several the one with the shortest name. An object has one only if it came from
+`gymnasium.make` and has no further wrappers. With no task at all it is `cartpole`, unless `data` or `start`
+is given.
+
+- `1e5` and `100_000` are whole numbers. NumPy scalars and paths are accepted. Booleans, NaN and infinity are
+  refused where a number is expected.
+- Names of settings, choices and presets ignore letter case. Gymnasium ids and the keys of `env.kwargs` do
+  not.
+- `env.kwargs` holds only what YAML can store, and tuples become lists.
+- Paths need only the shell's quoting, whatever spaces, accents or equals signs they hold.
+"""
 
 from collections.abc import Mapping
 from dataclasses import asdict

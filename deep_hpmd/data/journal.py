@@ -2,6 +2,21 @@
 
 The file is a list of records of one size, each with a checksum. A step holds only the observation that it
 led to; where it began has a record of its own if the step before did not lead there.
+
+Replay is a view of the latest `replay.capacity` steps, and the journal keeps them all. A record is
+little-endian, and has these fields:
+
+- 2 bytes: which of `env.copies` took the step, or -1 if it came from `data` or `start`.
+- 4 bytes: the episode's number.
+- The action: an index in 2 bytes, or float64 numbers in the environment's units.
+- 8 bytes each: the reward, and the cost or NaN. A run that began in an older format has no cost.
+- The observation that followed, in float64. With an image, 1 byte for each pixel of the channels that hold
+  whole numbers up to 255, then 4 for each other number, or 1 if they are all such numbers.
+- Its mask, if there are masks: 1 byte for each action.
+- 4 bytes: a CRC-32.
+- 1 byte of flags: an episode's start, termination, truncation, and a step that the controller took.
+
+A step is 61 bytes on CartPole, 59 on Pendulum, and 28,253 with 4 x 84 x 84 images.
 """
 
 import os

@@ -1,4 +1,14 @@
-"""Keeping steps with a wild reading or reward out of replay. The journal has them all the same."""
+"""Keeping steps with a wild reading or reward out of replay. The journal has them all the same.
+
+A quantity outside an image is wild if it lies beyond the range of all others by 5 times that range, and a
+reward by 20 times. They are taken after all if such values keep changing, for three steps in a row or in over
+1% of the steps, or if one of them is in over 5% of the steps. A reward is also taken if its step terminates,
+or if the nearest step by observation and action paid such a reward too.
+
+A number that has never varied is measured against its own size, and one that was always 0 takes whatever
+comes. Nothing is wild among the first 20 readings of a loop that learns sooner than that, or under
+`model=simulator`.
+"""
 
 from collections import deque
 from dataclasses import replace

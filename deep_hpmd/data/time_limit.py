@@ -1,6 +1,9 @@
 """A time limit that an environment reports as `terminated`.
 
 Learned as an end that nothing observed foretells, it would be a way to escape costs that a policy looks for.
+
+It is recognised once three episodes terminate at the same step, none has been longer, and their last steps
+look like steps that went on. With images or wide observations an end is always taken as it is reported.
 """
 
 import torch

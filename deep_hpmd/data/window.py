@@ -1,4 +1,18 @@
-"""`history`: the latest steps of an episode as one row, which the learner takes for its observation."""
+"""`history`: the latest steps of an episode as one row, which the learner takes for its observation.
+
+`history=auto` looks at 100 steps and whenever they have doubled, if the model then errs by over 5% in some
+variable or the reward. Small models with windows of up to 16 steps are compared on held-out steps. A longer
+window must halve such an error, by three standard errors. Where the plant looks linear, a fall of 5% is
+enough. The shortest window within 15% of the best is taken.
+
+The window never shrinks, because a good policy holds still, and hides the need. When it grows, the policy
+carries on, and the model and the value are fitted again from the journal. Each pi_k keeps the window that it
+had. Until then the run is exactly that of `history=1`.
+
+`auto` tries at most 3 images, and fewer steps where they would add over 256 columns. A number may be up to
+64. Memory needs `model=learned` and `critic=neural`. A finite MDP, and a run with an encoder of your own, get
+none unless `history` is a number. The MDP's gap is then not measured.
+"""
 
 import math
 from collections.abc import Sequence

@@ -3,6 +3,13 @@
 Had the policy gone all the way to the critic's favourite action, it would have lost that action's true
 regret. What it lost beyond that is the step's. The regret is shared among the stages from the true Q_h to the
 critic, by how far each moved the favourite ahead of the best action. The learner is only read, never run.
+
+To find those errors, the learned model is written out as a table and solved, and a partial search is repeated
+16 times with the true transitions and values. The verdict ranks the parts by their moving average over the
+iterations, with a decay of 0.7. Rollouts with gamma^H <= 0.001 count as complete.
+
+A user's own model or lookahead is never called for it, and the targets' noise counts as that part's error.
+The same holds for a learned model whose table would have over 2^22 entries.
 """
 
 import math

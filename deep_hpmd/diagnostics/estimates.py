@@ -1,4 +1,24 @@
-"""What can be known of a policy that was learned from logs and never tried, and whether to return it."""
+"""What can be known of a policy that was learned from logs and never tried, and whether to return it.
+
+- `verdict`: "better" if the logs are `excited` and the whole interval is above 0, else "not shown".
+- `improvement`, `interval`: the last policy's gain in reward for each step, over the logged behaviour. A step
+  after a termination pays 0.
+- `excited`: whether the logged actions vary enough, beyond what the clone foretells, to show what others
+  would do: by a fifteenth of the policy's departure from them. Under linear feedback, a set point that moves
+  is enough.
+- `action_change`, `clone_error`: how far the last policy's actions, and the clone's, are from the logged
+  ones: the mean share of their range, or the share of choices that differ.
+- `held_out_error`, `held_out_reward_error`: the unexplained share of the variance of an observation's change,
+  and of the reward, on `held_out_steps` steps that a model was not fitted to.
+- `logged_return`: the mean return of a logged episode.
+- `uncertainty`: the models' mean uncertainty about the policy's steps.
+
+Four new models are each fitted to a quarter of the logs, and play the policy from the starts of stretches of
+the other quarters, for up to 500 steps. A model's errors there are played back as disturbances. The interval
+is two deviations wide on each side, of the models' spread and of the chance in the stretches. Under linear
+feedback, two models are drawn from the posterior of each of four halves of the logs: the low and the high
+actions, and the early and the late steps. Each plays all the stretches.
+"""
 
 import copy
 import math

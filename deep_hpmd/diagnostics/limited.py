@@ -1,4 +1,15 @@
-"""Under `cost_limit`: each pi_k's true value and cost from `initial`, beside the linear program's."""
+"""Under `cost_limit`: each pi_k's true value and cost from `initial`, beside the linear program's.
+
+`scipy.optimize.linprog` solves that program, over occupancies, before the run starts. It takes 0.6 seconds at
+300 dense states and 3 at 2,000 sparse ones, and grows quickly. `evaluation.theory=false` leaves it out.
+
+- `gap`: the distance between pi_k's value and the optimum, on either side.
+- `excess_cost`: by how much its true cost is above the limit, or 0.
+- `theory/value`, `theory/cost`, `theory/optimum`: the figures behind those two. The summary has them as
+  `value`, `cost` and `optimum`.
+- `lambda`: the price in the next lookahead, in reward for each unit of cost.
+- `multiplier/cost`, `multiplier/gain`: the cost as the learner measured it, and the gain of the dual step.
+"""
 
 from typing import Any
 

@@ -1,4 +1,20 @@
-"""The true gap of each pi_k on a finite MDP, beside its two bounds. The learner never sees any of it."""
+"""The true gap of each pi_k on a finite MDP, beside its two bounds. The learner never sees any of it.
+
+A row's `seconds` leaves out the time for these keys:
+
+- `gap`, `bound`, `theory/tight_bound`: of pi_k. The paper's bound is null if it is infinite or does not
+  apply.
+- `theory/delta`, `theory/worst_state`: delta of the iteration that made pi_k, and where it is reached.
+- `causes/features`, ..., `causes/step`: its seven parts, which sum to it.
+- `theory/samples`: what that split drew from its own copy of the table, and `simulator_steps` leaves out.
+- `theory/estimation_error`: eps, the largest error of a target.
+- `theory/critic_error`: the largest error of the fitted Q_h over all pairs.
+- `theory/approximation_error`: the largest residual of least squares on the true Q_h at all pairs, which is
+  at least this policy's eps_FA.
+- `theory/leverage`: L, the largest leverage of any pair, in the pool or not.
+- `theory/b`: sqrt(L) eps + (1 + sqrt(L)) eps_FA for a linear critic, else the critic's error.
+- `theory/c`: the rule's c_k if its step covers every state, else the least c_k that eta_k satisfies.
+"""
 
 import math
 from typing import Any

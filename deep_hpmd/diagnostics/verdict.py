@@ -1,4 +1,18 @@
-"""What a run on a finite MDP ends with: how its bounds fared, the largest cause of error, and the remedy."""
+"""What a run on a finite MDP ends with: how its bounds fared, the largest cause of error, and the remedy.
+
+The first line says one of these about the paper's bound:
+
+- "was broken": some gap exceeded its bound by more than rounding, which means a bug.
+- "rounding decides": the rewards share so large an offset that no bound can be checked. Subtract it.
+- "does not apply": there is an entropy term, a window, a distilled policy, a fitted pi_0, a neural critic
+  that sizes each state's step, a ridge, or a table that is updated only at visited states.
+- "is vacuous": the last bound is above the range of values, (max r - min r) / (1 - gamma).
+- "held": none of those.
+
+Rounding is taken as `1e-11 max |V| / (1 - gamma)`. It decides if it is above 1e-3 of the spread of the
+optimal Q over 1 - gamma, or above both 1e-6 of that and a last bound. `cause` is then `rounding`. It is null
+for an optimal policy or a broken bound, and `iterations` if delta / (1 - gamma) is below half the gap.
+"""
 
 from functools import reduce
 from typing import Any, NamedTuple

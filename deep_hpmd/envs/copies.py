@@ -1,4 +1,9 @@
-"""The environments that training steps: one in this process, or `env.copies` in processes of their own."""
+"""The environments that training steps: one in this process, or `env.copies` in processes of their own.
+
+The copies share each iteration's `replay.gather` steps, and `steps` counts them all. No transition crosses a
+reset. A copy's process ends when the run's does, and may start processes of its own. On macOS and Windows it
+is a new interpreter, which is sent the registered ids and the function that makes the environment.
+"""
 
 import ctypes
 import multiprocessing

@@ -1,4 +1,26 @@
-"""Finite MDPs as Gymnasium environments, and back. Importing this module registers the built-in ones."""
+"""Finite MDPs as Gymnasium environments, and back. Importing this module registers the built-in ones.
+
+Each is listed by its preset, its id and its `env.kwargs`:
+
+- `deep_sea`, `deep_hpmd/DeepSea-v0`, `size=10 stochastic=false seed=0`: bsuite's. Each step sinks a row.
+  Going right costs 0.01 / size, and pays 1 in the last column. If stochastic, it fails once in `size` times,
+  and the bottom corners' rewards have unit normal noise.
+- `catch`, `deep_hpmd/Catch-v0`, `rows=10 columns=5`: bsuite's. A catch pays 1 and a miss -1.
+- `gridworld`, `deep_hpmd/Gridworld-v0`, `size=8 slip=0.1`: four moves, replaced by a random one with
+  probability `slip`. The far corner pays 1 and ends the episode.
+- `linear_mdp`, `deep_hpmd/LinearMDP-v0`, `states=1000 actions=4 dim=8 misspecification=0 seed=0`: a ladder of
+  `dim` rungs. The top pays 1, and the bottom 0.3. With probability `misspecification`, a move follows chances
+  that the features do not show.
+- `queue`, `deep_hpmd/Queue-v0`, `size=50 servers=4 arrivals=2`: open 0 to `servers` servers, which finish a
+  job each, before a Poisson number arrive. A step costs 2.5 (jobs / size)^2 + 0.1 (open servers)^2, and 1 for
+  each job that finds no room.
+- `inventory`, `deep_hpmd/Inventory-v0`, `size=50 lots=4 lot=5 demand=6`: order 0 to `lots` lots, which come
+  before a Poisson demand. A unit sells for 1, and costs 0.5, and 0.05 a night. An order costs 2. Overflow and
+  unmet demand are lost.
+
+`queue` and `inventory` start in a uniformly drawn state. The presets in `configs/env` also set gamma, h and
+the sample sizes of the analysed methods.
+"""
 
 import inspect
 import zipfile

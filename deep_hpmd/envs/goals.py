@@ -1,4 +1,14 @@
-"""Hindsight (Andrychowicz et al., 2017): a step that missed its goal is also a step towards another."""
+"""Hindsight (Andrychowicz et al., 2017): a step that missed its goal is also a step towards another.
+
+With a learned model, each step enters replay a second time when its episode ends, or every 1,000 steps of a
+long one. These copies are not stored, and never count as real steps. Logs, an `Agent` and a run with
+`reward=` are not relabelled, so relabelling stops, with a warning, when `Agent.open` takes over a run.
+
+`compute_reward` and any `compute_terminated` are called with an empty `info`. There is a warning and no
+relabelling if they fail on it, or do not give the rewards that an episode had. The same holds if
+`env.repeat`, a `RewardWrapper` or another of Gymnasium's wrappers changes the rewards, unless it has its own
+`compute_reward`.
+"""
 
 import warnings
 from collections.abc import Callable, Sequence

@@ -1,4 +1,16 @@
-"""What can be told of an environment without a step, for a run to notice that it resumes in another."""
+"""What can be told of an environment without a step, for a run to notice that it resumes in another.
+
+Resuming is refused if a number differs that the environment or a wrapper was made with, and keeps under the
+same name. One that playing changes is left out. Another class or wrapper gets a warning.
+
+Retracing stops at the first observation or reward that differs from the journal's. If the episode departs in
+the same way when it is played once more, resuming is refused. If it departs in another way, as on a noisy
+plant, or `reset` leaves the plant where it is, there is a warning, and a new episode starts.
+
+If the run stopped between episodes, a known simulator, or any with `env.retrace=true`, plays the last episode
+again for this check. So does a finished run whose classes differ. `model=simulator` retraces every episode in
+replay whatever the setting, because it needs their states. If one differs, replay starts after it.
+"""
 
 import inspect
 import re

@@ -1,4 +1,11 @@
-"""The files that wrappers such as Stable-Baselines3's `Monitor` write. Only the first instance may."""
+"""The files that wrappers such as Stable-Baselines3's `Monitor` write. Only the first instance may.
+
+Only it has `RecordVideo` too. While a further instance is made, for `model=simulator`, `env.copies` or
+`evaluation.copies`, the file is moved aside, so what that instance writes is discarded. This can leave a
+hidden `.NAME.lock` beside the file. Windows cannot move an open file, so there each instance needs a file
+name of its own. With `env.copies` the first instance only evaluates: put `os.getpid()` in the name to log
+each copy.
+"""
 
 import gc
 import io

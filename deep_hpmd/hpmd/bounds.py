@@ -38,6 +38,12 @@ def next_tight_bound(bound: float, gamma: float, h: int, delta: float) -> float:
     """The same for any update, where `delta` is the most that pi_k+1 falls short of greedy in the true Q_h.
 
     A mirror step has delta <= c + 2b, so this is never above `next_bound`.
+
+    Proof. Write V for V^pi_k, W for T^(h-1) V, and T', P' and V' for the Bellman operator, transitions and
+    value of pi_k+1. T V >= V and T is monotone, so T W >= W. By the definition of delta, T' W >= T W - delta,
+    so T' W - W >= -delta. V' - T' W is the sum over t >= 1 of (gamma P')^t (T' W - W), which is at least
+    -gamma delta / (1 - gamma). So V' >= T^h V - delta / (1 - gamma). And V* - T^h V <= gamma^h gap_k, because
+    T contracts.
     """
     return gamma**h * bound + delta / (1 - gamma)
 

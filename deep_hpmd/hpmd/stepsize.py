@@ -1,4 +1,8 @@
-"""The rules for eta_k, in logarithms: c_k underflows within a few hundred iterations."""
+"""The rules for eta_k, in logarithms: c_k underflows within a few hundred iterations.
+
+A step too large to represent is the greedy step, and a suppressed action comes back when it becomes greedy. Q
+values within a relative 1e-12 tie, and a policy that is already greedy gets eta = 0.
+"""
 
 import math
 from dataclasses import dataclass

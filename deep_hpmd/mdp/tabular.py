@@ -24,6 +24,11 @@ NARROW = 8  # outcomes of a pair up to which draws are quicker to count than to 
 class TabularMDP(FiniteMDP):
     """A finite MDP in float64, to pass to `train`. Its observations are state numbers.
 
+    Rewards and costs for each transition are averaged, and the environment gives a pair's cost as
+    `info["cost"]`. With as many actions as states, an array is read as [S, A, S], and a list as one matrix
+    for each action. If they are dense, a warning says so. An .npz file holds dense arrays under the
+    arguments' names, and takes the layout as `env.kwargs.layout`.
+
     Args:
         transitions: Probabilities [S, A, S], [A, S, S], a list of one dense or sparse [S, S] for each action,
             or SciPy sparse [S*A, S] with (s, a) in row s*A + a.

@@ -1,4 +1,20 @@
-"""One run over many processes, on `torch.distributed`. Rank 0 is the run, and the others work for it."""
+"""One run over many processes, on `torch.distributed`. Rank 0 is the run, and the others work for it.
+
+The backend is gloo. Only rank 0 writes to the folder and the screen. The work is shared like this:
+
+- Steps of a Gymnasium simulator: each batch, in the search and its rollouts, is split into at most 128 blocks
+  of at least 4 steps. So more than 128 ranks, or more than a quarter of a batch, stand idle.
+- The search of `method=deep`: the ranks get the learned model at each iteration, and a part of the pairs
+  each.
+- Real steps, with `env.copies`: copy c runs beside rank c modulo the ranks. A round of steps is stored when
+  all ranks have answered, so a lost rank can cost each copy one step.
+- Fitting, a finite MDP's table, your own model or lookahead, and evaluation stay on rank 0. A table is
+  sampled faster than it could be sent.
+
+A rank that dies ends the run at the next exchange, and one that hangs after `rank_timeout`. The message names
+it. The hung rank ends itself 10 seconds later, and prints where it was. If rank 0 hangs, the others name it
+and exit, and the launcher ends it. A rank that gets SIGTERM leaves 10 seconds later, so that rank 0 can save.
+"""
 
 import atexit
 import faulthandler

@@ -1,4 +1,14 @@
-"""Runs grouped by their settings, and their curves. Nothing here imports torch."""
+"""Runs grouped by their settings, and their curves. Nothing here imports torch.
+
+Runs that differ only in seed and budget share a line: their mean, interpolated linearly and not smoothed. It
+is labelled by the settings that differ, except those that follow from a preset. Each environment and metric
+gets a panel 3.4 inches wide. The gap has a log axis, which a gap of exactly 0 leaves through the bottom.
+
+- The mean and band stop where the shortest seed does. Longer seeds go on as thin lines.
+- The legend counts the seeds, and those that are unfinished. A run that lacks the metric is left out, with a
+  warning.
+- A seed counts once in a line. A second run of it gets another line, named by its budget or as `repeat 2`.
+"""
 
 import functools
 import os

@@ -1,4 +1,13 @@
-"""One score for each run, for `plot --aggregate`. Nothing here imports torch."""
+"""One score for each run, for `plot --aggregate`. Nothing here imports torch.
+
+The score is a run's last value of `--y`, or its last up to `--at` on `--x`. A run that has not got that far
+counts with its latest value, and a warning. `--scale` gives the values that score 0 and 1. By default they
+are the lowest and highest that any of these runs logged, and a single environment keeps its units. Each
+environment counts alike, and every group must have every environment.
+
+Intervals are 95% percentile intervals of a stratified bootstrap: `scipy.stats.bootstrap` draws each
+environment's seeds anew, 2,000 times. They need two seeds of each environment.
+"""
 
 import sys
 import textwrap

@@ -1,4 +1,13 @@
-"""Trees of tensors and plain values as safetensors bytes. There is no pickle, so loading runs no code."""
+"""Trees of tensors and plain values as safetensors bytes. There is no pickle, so loading runs no code.
+
+In a checkpoint, the byte tensor `tree` holds JSON: the `state`, its `iteration`, and what the other files
+held then. Lists and plain values stand for themselves, and an object has one key:
+
+- `{"tensor": NAME}` is the tensor NAME of the same file.
+- `{"dict": [[KEY, VALUE], ...]}` is a mapping, whose keys may be integers.
+- `{"tuple": [...]}` is a tuple.
+- `{"float": "inf"}` is a float that JSON lacks.
+"""
 
 import json
 import math

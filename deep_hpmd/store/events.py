@@ -1,4 +1,14 @@
-"""TensorBoard's view of the metrics rows, and of the settings."""
+"""TensorBoard's view of the metrics rows, and of the settings.
+
+The events' step is `env_steps` for a run that takes real steps, and `iteration` for any other. Their relative
+time is the row's `seconds`. A null has no event, and a NaN or an infinity stops the run with the key's name.
+
+A key that contains a slash is its own tag. `eval_return` is `eval/return`, `eta` is `policy/eta`, `lambda` is
+`multiplier/lambda`, and `gap`, `bound` and `excess_cost` are under `theory/`. Other keys are under `run/`.
+
+The HParams tab has a row for each run, named after its folder, with the settings that it began with. Those
+that differ come first. The return and the gap are repeated under `_main/`, which puts them first too.
+"""
 
 import re
 import time

@@ -1,4 +1,42 @@
-"""A run's folder. Each file is replaced atomically or can be repaired, so a kill loses nothing."""
+"""A run's folder. Each file is replaced atomically or can be repaired, so a kill loses nothing.
+
+- `config.yaml`: every setting and constant, resolved. Its first line has the format, and its last line is
+  `...`, so a truncated copy is noticed. Its second line is a comment with its CRC-32: delete that to keep an
+  edit.
+- `task.json`: `format_version`, and what loading needs to know about the environment.
+- `arrays.safetensors`: arrays that belong to the task, such as features.
+- `initial.safetensors`: the weights of a fitted pi_0.
+- `metrics.jsonl`: one row of strict JSON for each policy pi_k, from k = 0.
+- `critics/NNNNNN.safetensors`: one for each iteration. `checkpoint.keep=N` keeps only the latest.
+- `journal.bin`: every real step, for `deep` and `mcts`.
+- `counts.bin`: `evaluation_steps`, `retraced_steps` and `failed_steps` as uint64, then their CRC-32.
+- `checkpoint.safetensors`: the learner's weights and optimisers, and no steps.
+- `summary.json`: `format_version`, package `versions`, totals and results, once the run has finished.
+- `events.out.tfevents.*`: the metrics and settings, for TensorBoard.
+- `signature.txt`: the user's signature on the modules that the run names, if it names any.
+- `.lock`: held by the process that is writing.
+
+File k in `critics/` takes pi_k to pi_k+1. It holds `log_eta`, `span` (the most that the Q of its mirror step
+differs within a state), `pull` if pi_0 was fitted, and:
+
+- `critic=table`: sorted `keys` of observations, their latest `q`, and which rows are `fresh`.
+- `critic=linear`: `weights`, and the `frame` that features are laid over.
+- `critic=neural`: the layers `critic.*`, the input `scaling`, the output `units`, the advantage's `limit`,
+  and with `stepsize.per_state` a `log_size_limit`.
+- `policy=table` or `distilled`: pi_k+1 itself, as `policy.*`.
+- `policy=on_demand` with a window: `window_error`.
+
+`task.json` and the safetensors files hold their own `crc32`. The checkpoint holds those of `summary.json`,
+and of `metrics.jsonl` up to its row. `load` checks all but three kinds of file: a critic is checked by a
+policy that needs it, the journal by `transitions()` and resuming, and `counts.bin` by resuming.
+
+A damaged file is refused, with its name. What came after the last checkpoint is the exception, since a kill
+or a power cut can leave it half written or with a page of zeros:
+
+- A hole in the journal costs the steps from there on, and a warning counts them.
+- One in `metrics.jsonl` costs the rows from there on. Their steps are kept.
+- For one in a critic, `load` gives the policy before it, with a warning. Resuming makes the critic again.
+"""
 
 import itertools
 import json

@@ -2,6 +2,10 @@
 
 The system frees the lock when its holder dies. On a file system without `flock`, filelock writes the holder's
 process and host into the file instead, and cannot tell whether one on another host is alive.
+
+Then a job that Slurm requeues takes over its own lock, and any other is told to delete the file if no run is
+alive. Reading takes no lock. Windows cannot replace a file that a reader has open, so a save there waits up
+to five seconds for it.
 """
 
 import errno

@@ -1,6 +1,17 @@
 """Whether the modules that a run's config names may be imported, and its FMU loaded. Either runs code.
 
 A user's own runs are signed with a key of that user's, so they can be moved and copied, and stay trusted.
+
+A config can name a module for the environment, a wrapper, a part, `reward` or `controller`. Resuming,
+`Agent.open` and the commands import one only in these cases, of which the first three cover an FMU too:
+
+- The run is signed with the key in `~/.local/state/deep-hpmd/key`, or under `XDG_STATE_HOME`. A name that is
+  edited in afterwards is not signed.
+- The user gives `--trust` or `trust=true`. Resuming then signs the run.
+- The user gives the setting again, as in `resume=RUN env.id=my_module:MyEnv-v0`.
+- It is an installed plug-in of Gymnasium: `ale_py`, `gym_electric_motor`, `gymnasium_robotics`,
+  `highway_env`, `minatar.gym`, `minigrid`, `miniworld`, `popgym` or `shimmy`.
+- The user's program has imported it already. That counts for an id or a class, and not for a function.
 """
 
 import hmac

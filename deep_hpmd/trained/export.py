@@ -1,4 +1,25 @@
-"""Saving a policy in the format that a file's name asks for."""
+"""Saving a policy in the format that a file's name asks for.
+
+A .pt2 file runs on the CPU. It takes, in this order:
+
+- Observations [B, ...] of the space's dtype, for any B from 1, with images as the environment gives them. A
+  `Dict` or `Tuple` is a dict or tuple of such tensors, in the space's order.
+- With memory, the state [B, S] of `predict`: float32 with an image, and else float64. Zeros begin an episode.
+- Masks [B, A] over the joint actions, if the environment gives them beside its observations. A finite MDP's
+  are built in.
+
+It gives the environment's own actions [B, ...], nested as their space is, and with memory the next state. An
+on-demand policy with `policy.window=null` can hold a step for every iteration, so a long run exports slowly.
+
+An ONNX file has the inputs `observations`, `state` and `action_masks`, and the outputs `actions` and
+`next_state`. Nested parts are separate, such as `observations.position` and `observations.0`. The batch size
+is free, and the shape of `state` gives S.
+
+No export holds a path. Two JSON lists, `observations` and `actions`, name its quantities: the columns of a
+table, the variables of an FMU, or else dotted paths and indices. An array of several axes has one name.
+`torch.export.load(file, extra_files=names)` fills `names = {"observations": "", "actions": ""}`. ONNX has
+them in `session.get_modelmeta().custom_metadata_map`, and C in its header's comment.
+"""
 
 import json
 import warnings

@@ -187,6 +187,14 @@ class Agent:
     ) -> None:
         """Store one real step. Once this returns, the step survives the death of the process.
 
+        You may read your sensors again before you act. The episode goes on while no quantity is further from
+        the last `next_observation` than it has ever moved in a step, and counts and categories are the same.
+        Otherwise the old episode counts as truncated. Under `rate_limit`, or a controller with memory, only
+        the flags end one.
+
+        A driver may fill one array at every read. The step then begins at what that array held when `act` or
+        `observe` last saw it.
+
         Args:
             observation: Where the step began. If the last step did not end near there, a new episode starts.
             action: Any legal action, not only the one that `act` proposed.
@@ -245,6 +253,11 @@ class Agent:
 
     def learn(self, iterations: int | None = None, wait: bool = True) -> None:
         """Improve the policy from the steps so far.
+
+        While it learns in a thread, it pauses for `act`, unless those calls are under 2 ms apart. `act` then
+        makes no search for `replay.candidates`, and may call your own critic's `q_values` while its `fit`
+        runs. After an error in that thread, the next `learn` rebuilds the learner from the folder, and waits
+        for that.
 
         Args:
             iterations: How many to run. By default, those that are due, which is often none.

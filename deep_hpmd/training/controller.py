@@ -1,4 +1,12 @@
-"""A user's controller: a plain function of the observation, or an object with memory, as a PI is."""
+"""A user's controller: a plain function of the observation, or an object with memory, as a PI is.
+
+A function is also asked at observations around the real ones, and anywhere in a bounded space, and pi_0 is
+cloned from those answers. An object's is cloned from the steps that it took, or from the logs. With `data`
+the clone is made at once. Until it is made, nothing is evaluated, and the saved policy is uniform.
+
+Continuous actions outside the range are clipped. When a run is opened again inside an episode, a controller
+with memory is reset, and told the last action.
+"""
 
 from typing import Any
 

@@ -1,4 +1,18 @@
-"""Returns of a policy on fixed seeds, and how many of a plant's steps they may cost."""
+"""Returns of a policy on fixed seeds, and how many of a plant's steps they may cost.
+
+A known simulator is made only of Gymnasium's classes or this package's, or is one that `model=simulator`
+plans in. `RecordVideo` and a frozen normaliser rule out the first kind, since they remember.
+
+Elsewhere, each evaluation keeps within a quarter of `steps`, unless `evaluation.episodes` or `target_return`
+is given. One episode is always played. Without a time limit it is cut at that quarter, with a note.
+
+`evaluation.copies` above 0 plays in that many more instances, side by side. That is refused for an instance
+that cannot be copied. With 0 it plays in the instance that trains, and a wrapper that logs sees its steps
+too. No training episode is cut for it: one that is due waits for the episode's end, plays the newest policy,
+and is added to that policy's row. `callback` gets the row only then, so the run can end a few steps after it.
+
+Episodes have the seeds 10000, 10001, and so on. Training's have seeds above 1,000,000.
+"""
 
 import math
 from collections.abc import Callable

@@ -1,4 +1,21 @@
-"""What a run says of itself when it finishes."""
+"""What a run says of itself when it finishes.
+
+- `iterations`: the k of the last policy.
+- `env_steps`: the run's own real steps of training. They are the budget, and are all in the journal.
+- `evaluation_steps`: steps taken to evaluate.
+- `retraced_steps`: steps and simulator calls that resuming made again.
+- `failed_steps`: steps of training that raised, were interrupted, or gave a result that was refused.
+- `simulator_steps`: calls to a true simulator, for planning.
+- `seconds`: training alone, logs and checkpoints included. For an agent, learning alone.
+- `eval_return`: the last policy's mean undiscounted return, with its most likely actions.
+- `train_return`: the mean return of the last ten training episodes, exploration included.
+- `violations`, `handovers`: the steps that ended beyond a limit, and those that the controller took.
+- `imagined_crossings`: under `limits`, the share of the policy's rollouts in the model that cross one.
+- `estimates`: what can be known of a policy from logs that was never tried.
+- `gap`, `bound`, `verdict`, `tight_bound`, `cause`: on a finite MDP, the last gap, the paper's bound and one
+  sentence on it, the tight bound, and the largest cause of error.
+- `notes`: sentences about the run, which the command prints at the end.
+"""
 
 import statistics
 

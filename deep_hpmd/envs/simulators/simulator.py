@@ -1,4 +1,11 @@
-"""A user's Gymnasium environment behind the model interface."""
+"""A user's Gymnasium environment behind the model interface.
+
+At start-up, 60 steps of random play must repeat exactly in a second, restored environment. They count in
+`simulator_steps`. If no generator is drawn from meanwhile, one sample serves for a step from then on.
+
+Ended states and illegal actions never reach the environment. Time limits do not end a lookahead, so an
+environment that returns `truncated` itself must allow further steps.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress

@@ -1,4 +1,21 @@
-"""Getting and setting the state of a Gymnasium environment, and giving it fresh randomness."""
+"""Getting and setting the state of a Gymnasium environment, and giving it fresh randomness.
+
+The first of these that applies says what the state is:
+
+- With `get_state()` and `set_state(state)`: whatever those exchange, deep-copied both ways.
+- Gymnasium's classic control and toy text classes: their few state attributes. Blackjack's hidden card is
+  dealt anew for every sample.
+- Gymnasium's MuJoCo classes: the integration state and body positions, which repeat a step bit for bit.
+- Other MuJoCo environments: the whole `MjData`, through `mj_copyData`, and the other attributes.
+- DeepMind Control through Shimmy: the integration state, and the places and sizes that a reset draws.
+- Anything else, subclasses of the above included: `copy.deepcopy`.
+
+A wrapper's state is its own hooks, or else its attributes. Time limits, checkers, episode statistics and
+recorders are left out.
+
+Each sample gets fresh randomness, derived from the run's seed. This covers `np_random`, generators held up to
+five attributes or items deep, and the global ones of `random`, NumPy and torch, which are put back.
+"""
 
 import inspect
 import pickle

@@ -1,4 +1,33 @@
-"""Translation between Gymnasium's spaces and the rows and actions of a `Spec`."""
+"""Translation between Gymnasium's spaces and the rows and actions of a `Spec`.
+
+Observations:
+
+- A `Box` or `MultiBinary` holds quantities. Past 1,024 of them, the model reduces them to a code, and
+  predicts no `next_observation`. That suits readings that repeat each other, such as a spectrum. A few that
+  matter among thousands of independent ones are not found from few steps.
+- `Discrete` and `MultiDiscrete` are categories, and `start` is honoured. One with over 2,048 values is
+  written in digits of at most 64 values, each with a learned embedding, so `Discrete(100000)` takes 141
+  inputs. The model draws the digits independently, so under chance it may imagine a mixture of two states.
+- The parts of a `Tuple` or `Dict`, nested to any depth, lie side by side.
+- An array of three or more axes, or of two with dtype `uint8`, is an image if it is at least 5 high and wide.
+  Channels may be first or last, and leading axes, such as stacked frames, become channels.
+- Of several images, those of the largest size are stacked as channels, and so is a `Box` of just that height
+  and width, such as a depth map. The others are quantities. Each channel is standardised by itself.
+- Replay and the journal keep a channel of whole numbers up to 255 as bytes. Replay keeps a frame once, also
+  under `FrameStackObservation` or `history`. The journal holds each observation whole.
+
+Actions:
+
+- `Discrete`, `MultiDiscrete`, `MultiBinary` and an integer `Box` are choices. Up to 64 combinations are one
+  joint action, the last dimension counting fastest.
+- Several dimensions with more, and choices beside continuous actions, are factored: a distribution for each
+  choice, and a Gaussian that depends on what was chosen. So ten choices of five cost 50 outputs.
+- Factoring needs the default model, sampler, search, critic, mirror map and step size. With other parts, with
+  masks, or on a finite MDP, choices stay one joint action. They are then refused if they are mixed with
+  numbers or have over 4,096 combinations.
+- Up to that many, a trained policy's `probabilities`, `q_values` and `action_masks` are over the joint
+  actions, factored or not.
+"""
 
 import itertools
 import math

@@ -1,4 +1,18 @@
-"""An action mask inside a `Dict` observation, as PettingZoo, RLlib and Tianshou have it."""
+"""An action mask inside a `Dict` observation, as PettingZoo, RLlib and Tianshou have it.
+
+It is the part named `action_mask`, `action_masks` or `mask`. The last counts only if its space is bounded by
+0 and 1 and fits the actions. If the environment gives another mask that differs from it at the first reset,
+that one holds.
+
+Any mask needs choices alone, with at most 4,096 combinations. For `MultiDiscrete([2, 3])` it is one of:
+
+- an entry for each joint action, `[0, 0, 0, 1, 0, 1]`;
+- a mask for each dimension, `([0, 1], [1, 0, 1])`;
+- those masks end to end, `[0, 1, 1, 0, 1]`.
+
+Where the first and last forms have the same length, as for `[2, 2]`, the mask is read end to end. Each bit of
+a `MultiBinary` is a dimension with two choices.
+"""
 
 import warnings
 

@@ -1,4 +1,9 @@
-"""`lookahead=monte_carlo`: the paper's Algorithm 1, one level of the tree at a time."""
+"""`lookahead=monte_carlo`: the paper's Algorithm 1, one level of the tree at a time.
+
+`simulator_steps` counts every sample. A deterministic MDP is sampled once for each pair, and a rollout stops
+with its episode. Equal states at a level share one estimate, so a level has at most S states, and the cost is
+linear in h once the levels are full.
+"""
 
 import math
 from dataclasses import dataclass

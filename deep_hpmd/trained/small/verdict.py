@@ -1,4 +1,14 @@
-"""Whether a small network may stand in for a policy, from their rollouts with the same starts and noise."""
+"""Whether a small network may stand in for a policy, from their rollouts with the same starts and noise.
+
+The network learns the policy's likeliest actions: on the run's steps, on steps that it takes itself in the
+model, and on noisy copies of those. Then both play up to 512 imagined rollouts of up to 100 steps. A run that
+planned in a simulator gets a model fitted to its steps. The network is refused in these cases:
+
+- Its return is more than 5% lower, by two standard errors. Under `cost_limit`, the same goes for a higher
+  cost.
+- It crosses a limit in any rollout, where the policy crosses none. If the policy itself crosses in n, the
+  network may in n + sqrt(n), and the report shows both.
+"""
 
 import math
 
