@@ -1,4 +1,4 @@
-"""Redraw the paper's tabular figures, and print the tables of docs/paper.md."""
+"""Redraw the paper's tabular figures, and print the tables behind them."""
 
 from collections import Counter
 from itertools import product

@@ -4,8 +4,19 @@ python benchmarks/run.py --list
 python benchmarks/run.py suite --tasks Hopper Walker2d --seeds 0-4 --jobs 2
 python benchmarks/run.py suite --again --docs
 python benchmarks/run.py score --set h=1 --set h=5 effort=2
+python benchmarks/run.py score --out runs/before
+python benchmarks/run.py score --out runs/after --against runs/before    # after an edit
 
-Only jobs without a row are run, so a stopped command goes on where it was.
+A study is one JSON-lines file, with a row for each task, agent, settings and seed. A row's commit is the last
+that changed deep_hpmd/ or configs/. Uncommitted changes there are measured only under another --out.
+
+Only jobs without a row are run, so a stopped command goes on where it was, also with --again. A peer's row
+counts until its version changes, and a peer that is not installed is left out. A rerun that fails leaves the
+old row. Jobs import a copy of the package, so you may edit it while they run. Those that need an idle machine
+run last and alone.
+
+The study `score` is `depths` with the defaults, on the tuning seeds 100 to 102. Its rows, and those of --set,
+are never published. --docs updates tables and figures, and not the prose around them.
 """
 
 import argparse
@@ -166,15 +177,14 @@ def commits(cases):
 
 
 def overview(folder):
-    """What each study has cost us, and where."""
-    lines, studies = [], {name: stored(name, folder) for name in STUDIES}
-    for name, cases in studies.items():
-        rows = [row for case in cases if case.job.agent == OURS for row in case.rows]
-        minutes = round(sum(row["wall_seconds"] for row in rows) / 60) or ""
-        used = sorted({re.sub(r"\(R\)| Processor @| \(family.*", "", row["processor"]) for row in rows})
-        lines.append([f"`{name}`", STUDIES[name].question, minutes, ", ".join(used)])
-    table = markdown(["study", "question", "core-minutes of our rows", "processors"], lines)
-    return f"{table}\n\n{commits([case for cases in studies.values() for case in cases])}"
+    """What each study has cost us."""
+    lines = []
+    for name, study in STUDIES.items():
+        rows = [row for case in stored(name, folder) if case.job.agent == OURS for row in case.rows]
+        lines.append(
+            [f"`{name}`", study.question, round(sum(row["wall_seconds"] for row in rows) / 60) or ""]
+        )
+    return markdown(["study", "question", "core-minutes of our rows"], lines)
 
 
 def filled(page, tables):
@@ -187,12 +197,12 @@ def filled(page, tables):
 
 def publish(names):
     """From all the published rows of these studies, whichever of them this command has run."""
-    tables = {"studies": overview(PUBLISHED)}
+    tables = {}
     for name in names:
         tables |= STUDIES[name].report(stored(name, PUBLISHED))
     if "suite" in names:
         report.versus(stored("suite", PUBLISHED), PUBLISHED / "figures")
-    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("benchmarks/*.md")):
         page.write_text(filled(page.read_text(), tables))
     for picture in PUBLISHED.glob("figures/*.png"):
         shutil.move(picture, ROOT / "docs" / "figures" / picture.name)

@@ -189,10 +189,10 @@ def test_a_job_trains_in_a_process_of_its_own(run):
 
 def test_the_docs_show_the_stored_rows(run, monkeypatch):
     monkeypatch.setattr(run, "PUBLISHED", ROOT / "benchmarks" / "results")
-    found = {"studies": run.overview(run.PUBLISHED)}
+    found = {}
     for name in run.STUDIES:
         found |= tables(run, name)
-    for page in ("README.md", "docs/benchmarks.md"):
+    for page in ("README.md", "docs/benchmarks.md", "docs/paper.md", "benchmarks/paper_tables.md"):
         text = (ROOT / page).read_text()
         assert set(re.findall(r"<!-- ([\w-]+) -->", text)) - {"end"} <= set(found)
         assert run.filled(text, found) == text, "Run benchmarks/run.py STUDY --report --docs."
