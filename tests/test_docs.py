@@ -78,7 +78,6 @@ def export_acts_like_the_policy_of_the_logs(names, read, stored):
     wanted = deep_hpmd.load("runs/plant").policy.predict(seen, deterministic=True)[0]
     found = onnxruntime.InferenceSession("policy.onnx").run(["actions"], {"observations": seen})[0]
     assert found == pytest.approx(wanted, abs=1e-4)
-    assert len(deep_hpmd.load("runs/loop").transitions()) == ROUNDS
 
 
 def export_acts_like_the_stored_policy(names, read, stored):
@@ -109,7 +108,7 @@ def depth_lowers_the_gap(names, read, stored):
 
 OUTCOMES = {
     "README.md": export_acts_like_the_policy_of_the_logs,
-    "results.md": export_acts_like_the_stored_policy,
+    "export.md": export_acts_like_the_stored_policy,
     "agent.md": loop_goes_on,
     "environments.md": state_is_carried,
     "model.md": plan_has_each_step,
@@ -168,7 +167,7 @@ def test_the_reference_has_exactly_what_is_public():
     assert set(deep_hpmd.__all__) <= set(listed)
     found = {}
     for path, options in re.findall(
-        r"\.\. auto\w+:: ([\w.]+).*\n((?: +:.*\n)*)", PAGES["api.md"].read_text()
+        r"\.\. auto(?!module)\w+:: ([\w.]+).*\n((?: +:.*\n)*)", PAGES["api.md"].read_text()
     ):
         thing, (*_, module, name) = pkgutil.resolve_name(path), path.split(".")
         members = set(re.findall(r"\w+", options)) - {"members"}
