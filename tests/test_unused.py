@@ -47,7 +47,7 @@ OTHER = {
 }
 # These are read, but the other value happens to give the same rows.
 SAME = {
-    "logs": {"model.outcomes"},
+    "logs": {"model.outcomes", "feedback.enabled"},
     "board": {"model.encoder"},
     "exact": {"seed"},
     "linear": {"sampler.tolerance"},

@@ -15,7 +15,7 @@ from deep_hpmd.hpmd.streams import Streams
 
 Metrics = dict[str, float]
 Stage = Callable[[torch.Generator], Metrics]
-_MEASURED = 2**18  # numbers in the observations at which a new policy is measured, as images are slow
+_MEASURED = 2**13  # numbers in the observations at which a new policy is measured, or 32 states
 
 
 class Iteration(NamedTuple):
@@ -113,7 +113,7 @@ def _fit_metrics(pairs: Pairs, estimate: Estimate, targets: Tensor, q: Tensor) -
 
 
 def _policy_metrics(policy: Policy, pairs: Pairs, before: Tensor, record: Record) -> Metrics:
-    rows = slice(None, None, pairs.at.observations.numel() // _MEASURED + 1)
+    rows = slice(None, None, min(pairs.at.observations.numel() // _MEASURED, len(before) // 32) + 1)
     at, weights = pairs.at.rows(rows), pairs.weights[rows]
     family, after = policy.update.family, policy(at.observations, at.legal)
     shares = weights.sum(-1) / weights.sum()

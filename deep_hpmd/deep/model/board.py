@@ -139,7 +139,7 @@ class BoardModel(SelfFitting):
             flipped = (boards != following).float()
             paid = replay.steps.reward[rows].float() / (self.scale or 1)
             shares, gains_and_losses = weights[:, None], torch.stack([paid, -paid], -1).relu()
-            with torch.enable_grad():
+            with self.trainer.fitting():
                 flips, events = self._predict(self.trainer.weights, states, replay.steps.action[rows])
                 losses = {
                     "dynamics": surprise(flips, flipped, shares * (1 - ended[:, None])) * flips.shape[1],

@@ -68,8 +68,8 @@ class ModelFitter:
         self._fit_linear(generator)
         updates = settings.first_updates(replay.size) if first else settings.updates
         rows, weights = replay.sample_with_rare(classes, updates, settings.batch, generator)
-        for batch in self._batches(rows, weights * ~torch.isin(rows, held)):
-            with torch.enable_grad():
+        with model.trainer.fitting():
+            for batch in self._batches(rows, weights * ~torch.isin(rows, held)):
                 losses = self._losses(batch)
                 model.trainer.step(torch.stack(list(losses.values())).sum(), settings.pace(replay.real))
         metrics = {f"{name}_loss": loss.item() for name, loss in losses.items()} | self._measure(generator)

@@ -173,7 +173,7 @@ def _held_out_squares(
     sizes = [x.shape[1], settings.width, settings.width, targets.shape[1]]
     network = MLP("probe", sizes, 0.1, functional.silu)
     trainer = Trainer("model", network.initial(generator), settings, settings.updates / 10)
-    with torch.enable_grad():
+    with trainer.fitting():
         for rows in fitted[torch.randint(len(fitted), size, generator=generator, device=x.device)]:
             trainer.step(functional.mse_loss(network(trainer.weights, x[rows]), targets[rows]))
 

@@ -1,19 +1,18 @@
 """The optimiser of every network: Adam, in the eigenbasis of each layer's gradients."""
 
-import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import chain
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.optim.adam import adam
 
 from deep_hpmd.deep.nn.networks import Weights
 from deep_hpmd.deep.nn.settings import OptimiserSettings
 from deep_hpmd.errors import UserError
 
-_ADAM: dict[str, Any] = dict(
-    fused=True, amsgrad=False, beta1=0.9, beta2=0.99, weight_decay=0.0, eps=1e-9, maximize=False
-)
+_BETAS = 0.9, 0.99
 
 
 class Trainer:
@@ -21,6 +20,8 @@ class Trainer:
 
     `weights` are trained. `average` is their mean over about `memory` updates: free of the minibatches'
     noise, so that the rate can be high. It is the one to predict with.
+
+    Each list of blocks is a view of one vector, because small tensors take their time by the operation.
     """
 
     saved = ("blocks", "averages", "means", "squares", "covariances", "bases", "count")
@@ -30,48 +31,61 @@ class Trainer:
         # A linear layer's bias is one more row of its matrix, so that both are rotated together.
         layers = {key: key.removesuffix("weight") + "bias" for key, x in weights.items() if x.dim() == 2}
         layers = {key: bias for key, bias in layers.items() if bias in weights and bias != key}
-        self._keys = [[key, layers[key]] if key in layers else [key] for key in weights]
-        self._keys = [keys for keys in self._keys if keys[0] not in layers.values()]
-        self.blocks = self._joined(weights)
-        self.averages = [block.clone() for block in self.blocks]
-        self.means, self.squares = ([torch.zeros_like(block) for block in self.blocks] for _ in range(2))
-        rotated = [
-            i
-            for i, keys in enumerate(self._keys)
-            if keys[1:] and len(self.blocks[i]) <= settings.widest_rotated
-        ]
+        groups = [[key, layers[key]] if key in layers else [key] for key in weights]
+        groups = [keys for keys in groups if keys[0] not in layers.values()]
+        blocks = [torch.cat([weights[key].detach() for key in keys]) for keys in groups]
+
+        def laid_out() -> tuple[Tensor, list[Tensor]]:
+            vector = blocks[0].new_zeros(sum(sizes := [x.numel() for x in blocks]))
+            return vector, [x.view_as(block) for x, block in zip(vector.split(sizes), blocks, strict=True)]
+
+        def named(parts: list[Tensor]) -> Weights:
+            split = (x.split([len(x) - 1, 1]) if k[1:] else [x] for k, x in zip(groups, parts, strict=True))
+            return {key: x.detach() for key, x in zip(chain(*groups), chain(*split), strict=True)}
+
+        (self._weights, self.blocks), (self._average, self.averages) = laid_out(), laid_out()
+        (self._mean, self.means), (self._square, self.squares) = laid_out(), laid_out()
+        self._move, self._moves = laid_out()  # in the bases: the gradients, and then Adam's steps
+        torch._foreach_copy_(self.blocks + self.averages, blocks + blocks)
         self.bases = {
-            i: torch.eye(len(self.blocks[i]), device=self.blocks[i].device, dtype=torch.float32)
-            for i in rotated
+            i: torch.eye(len(x), device=x.device, dtype=torch.float32)
+            for i, x in enumerate(blocks)
+            if groups[i][1:] and len(x) <= settings.widest_rotated
         }
         self.covariances = {i: torch.zeros_like(basis) for i, basis in self.bases.items()}
-        self._bind()
+        self._slopes = [x.clone() if i in self.bases else x for i, x in enumerate(self._moves)]
+        self._slope_parts = list(named(self._slopes).values())
+        self.weights = {key: x.requires_grad_() for key, x in named(self.blocks).items()}
+        self.average = named(self.averages)
+
+    @contextmanager
+    def fitting(self) -> Iterator[None]:
+        """Around some steps. They are checked once, because a check makes the host wait for the device."""
+        with torch.enable_grad():
+            yield
+        self._check()
 
     def step(self, loss: Tensor, pace: float = 1.0) -> None:
         """One update. `pace` is a factor on the rate."""
-        if not math.isfinite(loss.item()):
-            raise UserError(
-                f"The {self.name}'s loss is {loss.item()}. Lower {self.name}.rate, or look for extreme "
-                "values in the environment's observations and rewards."
-            )
         found = torch.autograd.grad(loss, list(self.weights.values()), materialize_grads=True)
-        with torch.no_grad():
-            slopes, rate = (
-                self._joined(dict(zip(self.weights, found, strict=True))),
-                self.settings.rate * pace,
-            )
-            self._follow(slopes)
-            slopes = [self.bases[i].T @ x if i in self.bases else x for i, x in enumerate(slopes)]
-            moves = [torch.zeros_like(slope) for slope in slopes]
-            counts = list(slopes[0].new_full((len(slopes),), self.count).unbind())
-            adam(moves, slopes, self.means, self.squares, [], counts, lr=rate, **_ADAM)
-            for i, (block, move) in enumerate(zip(self.blocks, moves, strict=True)):
-                if i in self.bases:
-                    block.addmm_(self.bases[i], move, beta=1 - rate * self.settings.weight_decay)
-                else:
-                    block.mul_(1 - rate * self.settings.weight_decay).add_(move)
-            self.count += 1
-            torch._foreach_lerp_(self.averages, self.blocks, max(10 / (self.count + 9), 1 / self.memory))
+        torch._foreach_copy_(self._slope_parts, found)
+        self._follow()
+        for i, basis in self.bases.items():
+            torch.mm(basis.T, self._slopes[i], out=self._moves[i])
+        self.count += 1
+        first, second = (1 - beta**self.count for beta in _BETAS)
+        self._mean.lerp_(self._move, 1 - _BETAS[0])
+        self._square.lerp_(self._move.square_(), 1 - _BETAS[1])
+        torch.sqrt(self._square, out=self._move).add_(1e-9 * second**0.5)
+        torch.div(self._mean, self._move, out=self._move)
+        rate = self.settings.rate * pace
+        kept, size = 1 - rate * self.settings.weight_decay, -rate * second**0.5 / first
+        for i, (block, move) in enumerate(zip(self.blocks, self._moves, strict=True)):
+            if i in self.bases:
+                block.addmm_(self.bases[i], move, beta=kept, alpha=size)
+            else:
+                block.mul_(kept).add_(move, alpha=size)
+        self._average.lerp_(self._weights, max(10 / (self.count + 9), 1 / self.memory))
 
     def frozen(self) -> Weights:
         return {key: x.clone() for key, x in self.average.items()}
@@ -86,30 +100,25 @@ class Trainer:
             for i in own if isinstance(own, dict) else range(len(own)):
                 own[i].copy_(state[name][i])
 
-    def _follow(self, slopes: list[Tensor]) -> None:
+    def _follow(self) -> None:
         """Keep each basis on the eigenvectors of its gradients' covariance, and Adam's moments in it."""
-        for i, covariance in self.covariances.items():
-            if self.count < 20 or self.count % 3 == 0:
-                covariance.addmm_(slopes[i], slopes[i].T, beta=0.97)
-            if self.count % self.settings.basis_updates == 0 or self.count in (3, 9):
+        if self.count < 20 or self.count % 3 == 0:
+            for i, covariance in self.covariances.items():
+                covariance.addmm_(self._slopes[i], self._slopes[i].T, beta=0.97)
+        if self.count % self.settings.basis_updates == 0 or self.count in (3, 9):
+            self._check()
+            for i, covariance in self.covariances.items():
                 # In float64 and with a floor, or the solver fails on the many zeros of unused units.
                 scaled = covariance.double() / (covariance.trace() + 1e-30)
                 scaled.diagonal().add_(1e-6)
                 basis = torch.linalg.eigh(scaled)[1].float().contiguous()
                 turn, self.bases[i] = basis.T @ self.bases[i], basis
-                self.means[i], self.squares[i] = turn @ self.means[i], turn.square() @ self.squares[i]
+                self.means[i].copy_(turn @ self.means[i])
+                self.squares[i].copy_(turn.square() @ self.squares[i])
 
-    def _joined(self, weights: Weights) -> list[Tensor]:
-        """Contiguous, because fused Adam on CUDA refuses a gradient whose strides are not its moments'."""
-        return [torch.cat([weights[key] for key in keys]).contiguous() for keys in self._keys]
-
-    def _bind(self) -> None:
-        def views(blocks: list[Tensor]) -> Weights:
-            parts = (
-                (keys, block.split([len(block) - 1, 1]) if keys[1:] else [block])
-                for keys, block in zip(self._keys, blocks, strict=True)
+    def _check(self) -> None:
+        if not torch.stack([x.sum() for x in (self._square, *self.covariances.values())]).isfinite().all():
+            raise UserError(
+                f"The {self.name}'s gradients are not finite. Lower {self.name}.rate, or look for extreme "
+                "values in the environment's observations and rewards."
             )
-            return {key: x.detach() for keys, xs in parts for key, x in zip(keys, xs, strict=True)}
-
-        self.weights = {key: x.requires_grad_() for key, x in views(self.blocks).items()}
-        self.average = views(self.averages)

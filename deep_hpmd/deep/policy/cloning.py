@@ -70,7 +70,7 @@ class Clone:
         draws = torch.randint(
             len(actions), (updates, settings.batch), generator=generator, device=generator.device
         )
-        with torch.enable_grad():
+        with trainer.fitting():
             for done, drawn in enumerate(draws):
                 inputs = [x[drawn] for x in prepared]
                 outputs = self.network.forward(trainer.weights, *inputs)

@@ -68,7 +68,7 @@ class NeuralCritic:
         def forward(weights: Weights, *inputs: Tensor) -> Tensor:
             return self.network.mlp.head(weights, layers(weights, *inputs))
 
-        with torch.enable_grad():
+        with self.trainer.fitting():
             for rows in draw(pairs.weights.sum(-1), self.settings.updates, self.settings.batch, generator):
                 outputs = forward(self.trainer.weights, *(x.index_select(0, rows) for x in prepared))
                 self.trainer.step(self._loss(outputs, *(x.index_select(0, rows) for x in goals)))

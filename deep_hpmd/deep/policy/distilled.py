@@ -51,7 +51,7 @@ class DistilledPolicy:
         wanted = self.update.step(self.iteration, self(observations, legal), scores, legal, theta["log_eta"])
         scaling = self.inputs.update(observations)
         prepared = self.network.prepare(observations, scaling)
-        with torch.enable_grad():
+        with self.trainer.fitting():
             for rows in draw(pairs.weights.sum(-1), self.settings.updates, self.settings.batch, generator):
                 outputs = self.network.forward(self.trainer.weights, *(x[rows] for x in prepared)).double()
                 pi = family.from_outputs(outputs, None if legal is None else legal[rows])

@@ -112,7 +112,7 @@ class NetworkLeaf:
                 at = States(imagined, self.decode(imagined), self.model.legal(imagined))
         pi = self.policy(at.observations, at.legal).float()
         shown = torch.randint(len(pi), (updates, batch // 2 + 1), generator=generator, device=pi.device)
-        with torch.enable_grad():
+        with trainer.fitting():
             for i, rows in enumerate(shown):
                 legal = None if at.legal is None else at.legal[rows]
                 prior = prediction.prior(at.states.index_select(0, rows), legal, trainer.weights)

@@ -78,7 +78,7 @@ class RealValue:
         targets, some = self.returns(rows, self.settings.steps, value, gamma), self.settings.levelled
         first = partial(self._scaled, states[:some], actions[:some])
         wanted = self.units.rescale(targets, self.trainer, self.network, first)
-        with torch.enable_grad():
+        with self.trainer.fitting():
             for drawn in (torch.randperm(count, generator=generator, device=rows.device) % len(rows)).split(
                 batch
             ):

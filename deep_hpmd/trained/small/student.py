@@ -54,7 +54,7 @@ class Student:
         scaling, actions = self.weights.pop("scaling"), self.spec.vectors(actions)
         prepared = self.network.prepare(rows, scaling)
         trainer = Trainer("critic", self.weights, OptimiserSettings(), updates / 20)
-        with torch.enable_grad():
+        with trainer.fitting():
             for done, drawn in enumerate(
                 torch.randint(len(rows), (updates, BATCH), generator=self.generator)
             ):
