@@ -61,7 +61,7 @@ def pendulum():
 
 @pytest.mark.parametrize("make", [pendulum, lambda: Corridor(masked=True)])
 def test_a_loop_of_your_own_learns_exactly_as_train_does(make):
-    env, settings = make(), {"replay.candidates": 2, "gamma": 0.9}
+    env, settings = make(), {"gamma": 0.9}
     with agent_of(env.observation_space, env.action_space, **settings) as agent:
         play(agent, env, 40)
     trained, run = tiny(make, steps=40, **settings), deep_hpmd.load("run")
@@ -307,20 +307,3 @@ def test_acting_uses_the_agents_threads_and_leaves_the_callers():
             assert (used[-1], torch.get_num_threads()) == (1, 2)
         finally:
             torch.set_num_threads(before)
-
-
-def test_act_does_not_search_a_model_that_an_iteration_is_changing(monkeypatch):
-    begun, free, iterate, searches = threading.Event(), threading.Event(), Learner.iterate, []
-    with agent_of(**{"replay.candidates": 2, "model.curiosity": 0}) as agent:
-        observe(agent, 10)
-        agent.learn()
-        behaviour = agent._training.behaviour
-        search, behaviour.search = behaviour.search, lambda *given: searches.append(1) or search(*given)
-        monkeypatch.setattr(Learner, "iterate", lambda x: begun.set() or (free.wait(60) and iterate(x)))
-        agent.learn(iterations=1, wait=False)
-        assert begun.wait(60)
-        during = agent.act([0.0]), len(searches)
-        free.set()
-        agent.learn()
-        assert during[0] in MOVES and during[1] == 0
-        assert agent.act([0.0]) in MOVES and len(searches) == 1

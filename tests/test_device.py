@@ -89,7 +89,7 @@ SMALL_SEA = {"env.kwargs.size": 3}
 @pytest.mark.parametrize(
     ("env", "settings"),
     [
-        ("CartPole-v1", {"replay.candidates": 2}),
+        ("CartPole-v1", {}),
         ("CartPole-v1", {"critic": "linear", "sampler": "design", "mirror": "euclidean", "env.copies": 2}),
         ("CartPole-v1", {"model": "simulator", "lookahead": "mcts", "sampler": "design"}),
         ("CartPole-v1", {"method": "linear"}),

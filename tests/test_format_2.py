@@ -88,7 +88,7 @@ def test_a_run_that_repeated_its_actions_resumes_without_a_warning():
 
 def test_retired_settings_are_dropped():
     def retired(settings):
-        settings["replay"].update(explore=0.5, lengthen=2.0)
+        settings["replay"].update(explore=0.5, lengthen=2.0, candidates=8)
         settings["model"].update(encoder="mlp")
 
     assert deep_hpmd.train(config=edited("discrete", retired), steps=10).summary["iterations"] == 1

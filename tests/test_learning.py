@@ -248,12 +248,3 @@ def test_a_rare_termination_keeps_its_true_chance():
 
     run = small(Fuse([1], terminates=True), steps=6000, gamma=0.95, **{"replay.gather": 400})
     assert run.policy.q_values(0) == pytest.approx([1 / (1 - 0.95 * 0.97)] * 2, rel=0.12)
-
-
-def test_acting_with_search_does_better_than_the_policy_that_proposes():
-    def late_return(candidates):
-        settings = {"stepsize.eta": 1e-6, "replay.candidates": candidates, "model.curiosity": 0}
-        rows = small(corridor(), steps=450, **settings).history[10:]
-        return np.mean([row["train/return"] for row in rows[:-1]])
-
-    assert late_return(8) == 1 > late_return(1) + 0.2

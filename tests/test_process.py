@@ -96,9 +96,9 @@ def plain(answers):
 @pytest.mark.parametrize(
     ("env", "settings"),
     [
-        (Tank, {"steps": 20, "replay.candidates": 2, "h": "auto"}),
+        (Tank, {"steps": 20, "h": "auto"}),
         (Tank, {"steps": 30, "controller": lambda _: [3.5], "policy": "distilled", "history": 2}),
-        (Glow, {"steps": 20, "replay.candidates": 2}),
+        (Glow, {"steps": 20}),
         (Fall, {"steps": 20, "lookahead": "mcts"}),
         ("FrozenLake-v1", {"steps": 20, "method": "deep"}),
         ("deep_hpmd/Queue-v0", {"iterations": 1, "method": "linear", "features": "rbf"}),

@@ -57,7 +57,7 @@ def stop_in(iteration, monkeypatch, how):
         (Fall, {"steps": 60, "model.encoder": "identity", "env.retrace": True}),
         ("Blackjack-v1", {"steps": 60, "method": "mcts"}),
         ("Taxi-v4", {"steps": 60, "method": "mcts"}),
-        ("FrozenLake-v1", {"steps": 60, "method": "mcts", "replay.candidates": 2, "leaf.horizon": 100}),
+        ("FrozenLake-v1", {"steps": 60, "method": "mcts", "leaf.horizon": 100}),
         ("deep_hpmd/LinearMDP-v0", {"iterations": 6, "method": "linear"}),
         ("FrozenLake-v1", {"iterations": 6, "method": "monte_carlo"}),
         ("FrozenLake-v1", {"iterations": 6, "method": "exact", "mirror": "euclidean"}),

@@ -83,7 +83,7 @@ KINDS = {
     "logs": (
         None,
         ITERATIONS | {"data": logged(Tank(), 20)},
-        "model.curiosity replay.recency replay.capacity replay.gather replay.candidates "
+        "model.curiosity replay.recency replay.capacity replay.gather "
         "effort env.repeat env.copies env.wrappers evaluation.episodes",
     ),
     "agent": (
@@ -131,14 +131,7 @@ def test_a_setting_is_named_exactly_if_it_changes_nothing(kind):
     assert idle >= set(expected.split())
 
     # Some have a refusal of their own, and one outcome turns the model's noise off.
-    apart = {
-        "effort",
-        "lookahead.precision",
-        "replay.candidates",
-        "env.copies",
-        "env.kwargs",
-        "model.outcomes",
-    }
+    apart = {"effort", "lookahead.precision", "env.copies", "env.kwargs", "model.outcomes"}
     assert outcome(env, settings | {key: others[key] for key in idle - apart})[1] == did
 
     ignored = []

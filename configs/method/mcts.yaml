@@ -3,7 +3,7 @@ h: 4
 gamma: 0.99
 steps: 2000
 model: simulator
-replay: {capacity: 1000, warmup: 0, gather: 50, recency: 1.0, cut: null, candidates: 1}
+replay: {capacity: 1000, warmup: 0, gather: 50, recency: 1.0, cut: null}
 sampler: {name: replay, states: 128}
 lookahead: {name: mcts, simulations: 16, samples: 4}
 leaf: {name: rollouts, rollouts: 8, horizon: 100}

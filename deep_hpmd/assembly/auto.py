@@ -112,7 +112,6 @@ def settle(config: Config, spec: Spec, time_limit: int | None, tabular: bool = F
         # Slopes say more than values, and only the neural critic is fitted to them.
         "sampler.actions": 2 if sloped and config.critic.name == "neural" else 8,
         "lookahead.actions": sized(3, 2, 3) if sloped else 3,
-        "replay.candidates": 1,
         "policy.min_std": 0.1 if coded or config.steps == 0 else round(0.1 + 0.15 * growth, 2),
         "critic.width": width,
         "critic.batch": batch,

@@ -95,17 +95,15 @@ def _planning(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:
 
 
 def _acting(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:
-    copies, candidates = config.env.copies, config.replay.candidates
+    copies = config.env.copies
     if config.effort != 1 and not config.online:
         yield f"method={config.method} takes no real steps for effort to be spent on", "iterations="
     if copies > 1 and not config.online:
         yield f"method={config.method} takes no real steps for env.copies to share", "env.copies=1"
-    if max(copies, candidates) > 1 and config.model.name == "simulator" and mdp is None:
-        yield "env.copies and replay.candidates need states that observations tell", "model=learned"
+    if copies > 1 and config.model.name == "simulator" and mdp is None:
+        yield "env.copies needs states that observations tell", "model=learned"
     if config.is_given_steps and config.model.name == "simulator" and mdp is None:
         yield "A simulator cannot be put into the states of given steps", "model=learned"
-    if candidates > 1 and config.leaf.name in ("solve", "fitted"):
-        yield f"leaf={config.leaf.name} has no values yet when the policy acts", "replay.candidates=1"
 
 
 def _fitting(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:

@@ -13,7 +13,7 @@ from deep_hpmd.assembly.compatibility import check_network, check_parts, check_s
 from deep_hpmd.assembly.constraint import add_multiplier, priced
 from deep_hpmd.assembly.feedback import linear_learner
 from deep_hpmd.assembly.limits import add_prices, check_priced, guards, limits_of
-from deep_hpmd.assembly.lookahead import build_acting, build_lookahead
+from deep_hpmd.assembly.lookahead import build_lookahead
 from deep_hpmd.assembly.model import ModelBundle, build_model, build_replay
 from deep_hpmd.assembly.policy import build_critic, build_policy
 from deep_hpmd.assembly.task import Task, TaskInfo
@@ -75,7 +75,7 @@ def build_parts(config: Config, task: Task, device: torch.device) -> Parts:
     described, streams, take = task.description, Streams(config.seed, device), Usage(config)
     if described.loops:
         learner, bundle, held = linear_learner(take, described, streams)
-        behaviour = Behaviour(learner.policy, config.behaviour, None, Streams(config.seed, device))
+        behaviour = Behaviour(learner.policy, config.behaviour, Streams(config.seed, device))
         return Parts(learner, behaviour, None, bundle, None, held, None, None, None, lambda: None, take)
     check_priced(config, task)
     check_parts(config, described.codec.spec, task.mdp)
@@ -108,8 +108,7 @@ def build_parts(config: Config, task: Task, device: torch.device) -> Parts:
     if replay and isinstance(learner.policy, PriorRegularisedPolicy):
         learner.policy.needed = assembly.prior_weight(replay)
     # The behaviour has its own streams, because another thread may act while the learner draws.
-    search = build_acting(take, bundle, learner, replay)
-    behaviour = Behaviour(learner.policy, take.part(BehaviourSettings), search, Streams(config.seed, device))
+    behaviour = Behaviour(learner.policy, take.part(BehaviourSettings), Streams(config.seed, device))
     simulator = model if isinstance(model, GymSimulator) else None
     memory = take.part(MemorySettings) if config.history == AUTO and task.mdp is None else None
     guarded = limits_of(config, described), guards(prices, learner)

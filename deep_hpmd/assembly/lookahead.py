@@ -1,7 +1,5 @@
 """The estimator of Q_h."""
 
-from dataclasses import replace
-
 import torch
 
 from deep_hpmd.assembly.adapters import OwnLookahead
@@ -10,15 +8,12 @@ from deep_hpmd.assembly.model import ModelBundle
 from deep_hpmd.assembly.policy import own_part
 from deep_hpmd.assembly.task import TaskInfo
 from deep_hpmd.config.usage import Usage
-from deep_hpmd.data.replay import Replay
 from deep_hpmd.declare import AUTO
-from deep_hpmd.deep.search.acting import BestCandidate
 from deep_hpmd.deep.search.depth import AutoDepth
 from deep_hpmd.deep.search.gradient import GradientLookahead
 from deep_hpmd.deep.search.settings import DepthSettings, GradientSettings
 from deep_hpmd.deep.value.leaf import NetworkLeaf
 from deep_hpmd.hpmd.distributions import Categorical
-from deep_hpmd.hpmd.iteration import Learner
 from deep_hpmd.hpmd.lookahead.beam import BeamLookahead
 from deep_hpmd.hpmd.lookahead.exact import ExactLookahead
 from deep_hpmd.hpmd.lookahead.mcts import MctsLookahead
@@ -66,25 +61,7 @@ def build_lookahead(
     assert bundle.world is not None
     depth = take.part(DepthSettings)
     searches = {h: to_depth(h) for h in range(depth.shallowest, depth.deepest + 1)}
-    return AutoDepth(
-        searches.__getitem__, bundle.world.trust, leaf.real if isinstance(leaf, NetworkLeaf) else None, depth
-    )
-
-
-def build_acting(
-    take: Usage, bundle: ModelBundle, learner: Learner, replay: Replay | None
-) -> BestCandidate | None:
-    """The search before a real step. It runs at every one, so it is the quickest of its kind."""
-    if not (bundle.encode and replay) or take.config.steps == 0 or take("replay.candidates") == 1:
-        return None
-    lookahead, family = learner.lookahead, learner.policy.update.family
-
-    def quick(search: Lookahead) -> Lookahead:
-        return replace(search, plans=1, slopes=False) if isinstance(search, GradientLookahead) else search
-
-    if isinstance(lookahead, AutoDepth):
-        shallow = quick(lookahead.search((depth := lookahead.settings).shallowest))
-        lookahead = replace(
-            lookahead, search=lambda _: shallow, settings=replace(depth, deepest=depth.shallowest)
-        )
-    return BestCandidate(bundle.encode, quick(lookahead), family, take.config.replay.candidates)
+    real = leaf.real if isinstance(leaf, NetworkLeaf) else None
+    if real and depth.share is not None and depth.share < 1:
+        real.least_effort = 1.0
+    return AutoDepth(searches.__getitem__, bundle.world.trust, real, depth)

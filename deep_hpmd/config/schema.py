@@ -18,12 +18,7 @@ from deep_hpmd.declare import AUTO, own_arguments, setting
 from deep_hpmd.deep.limits.settings import GuardSettings, PriceSettings
 from deep_hpmd.deep.model.settings import BoardSettings, MemorySettings, SurpriseSettings, WorldSettings
 from deep_hpmd.deep.policy.settings import BehaviourSettings, CloneSettings, NeuralCriticSettings
-from deep_hpmd.deep.search.settings import (
-    ActingSettings,
-    DepthSettings,
-    GradientSettings,
-    ReplaySamplerSettings,
-)
+from deep_hpmd.deep.search.settings import DepthSettings, GradientSettings, ReplaySamplerSettings
 from deep_hpmd.deep.uncertainty.settings import ExplorationSettings, PessimismSettings, UncertaintySettings
 from deep_hpmd.deep.value.settings import NetworkLeafSettings, RealValueSettings
 from deep_hpmd.envs.settings import EnvSettings
@@ -54,7 +49,7 @@ class ModelSettings(UncertaintySettings, WorldSettings):
 
 
 @dataclass(frozen=True)
-class ExperienceSettings(ActingSettings, CutSettings, GatherSettings, ReplaySettings):
+class ExperienceSettings(CutSettings, GatherSettings, ReplaySettings):
     pass
 
 

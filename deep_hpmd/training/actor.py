@@ -44,12 +44,7 @@ class Actor:
 
     @torch.inference_mode()
     def __call__(
-        self,
-        places: list[ActingContext],
-        legal: np.ndarray | None,
-        step: int,
-        draw: int | None = 0,
-        search: bool = True,
+        self, places: list[ActingContext], legal: np.ndarray | None, step: int, draw: int | None = 0
     ) -> tuple[Tensor, list[bool]]:
         """The plant's actions in B copies with masks [B, A], and which are the controller's.
 
@@ -65,7 +60,7 @@ class Actor:
         elif draw is None:
             actions = self.behaviour.greedy(rows, masks)
         else:
-            actions = self.behaviour(rows, masks, partial(at_each, self._repeats), step, draw, search)
+            actions = self.behaviour(rows, masks, partial(at_each, self._repeats), step, draw)
         handed, window = [False] * len(places), self.windows.window
         if self.controller or self.limited:
             each = [None] * len(places) if masks is None else masks.split(1)

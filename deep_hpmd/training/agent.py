@@ -163,12 +163,9 @@ class Agent:
         self._buffer.hold(observation, row)
         place, legal = ActingContext(row, 0, episode), None if legal is None else legal[None]
         # With the caller's own count, a second thread of torch would wait for the core that the learner has.
-        with opening.torch_threads(self._config.threads), self._way.acting(), ExitStack() as held:
+        with opening.torch_threads(self._config.threads), self._way.acting():
             draw, self._draws = None if deterministic else self._draws, self._draws + (not deterministic)
-            # A search reads the model, so there is none while an iteration changes that.
-            if search := bool(training.behaviour.search) and self._iterating.acquire(blocking=False):
-                held.callback(self._iterating.release)
-            chosen, (handed,) = training.actor([place], legal, training.steps, draw, search)
+            chosen, (handed,) = training.actor([place], legal, training.steps, draw)
         action = codec.decode(chosen)
         self._handed, self._lent = codec.taken(action) if handed else None, handed
         return action
@@ -255,9 +252,8 @@ class Agent:
         """Improve the policy from the steps so far.
 
         While it learns in a thread, it pauses for `act`, unless those calls are under 2 ms apart. `act` then
-        makes no search for `replay.candidates`, and may call your own critic's `q_values` while its `fit`
-        runs. After an error in that thread, the next `learn` rebuilds the learner from the folder, and waits
-        for that.
+        may call your own critic's `q_values` while its `fit` runs. After an error in that thread, the next
+        `learn` rebuilds the learner from the folder, and waits for that.
 
         Args:
             iterations: How many to run. By default, those that are due, which is often none.

@@ -116,13 +116,20 @@ class ModelFitter:
         drawn = replay.sequences(first.flatten(), length)
         rows, valid = (x.unflatten(1, (count, -1)).transpose(0, 1).contiguous() for x in drawn)
 
-        def along(before: Tensor | Frames, after: Tensor | Frames) -> Tensor:
-            return torch.cat([before[rows[:, :1]], after[rows]], 1).flatten(0, 2)
+        def along(before: Tensor, after: Tensor) -> Tensor:
+            return torch.cat([before, after], 1).flatten(0, 2)
 
-        prepared = self.model.encoder.prepare(along(replay.steps.observation, replay.steps.next_observation))
+        def read(column: Tensor | Frames, rows: Tensor) -> list[Tensor]:
+            """A few images at a time, which stay in the cache until they are shrunk."""
+            parts = rows.flatten().split(_AT_ONCE // self.model.spec.width + 1)
+            found = zip(*(self.model.encoder.prepare(column[part]) for part in parts), strict=True)
+            return [torch.cat(x).unflatten(0, rows.shape) for x in found]
+
+        observed = read(replay.steps.observation, rows[:, :1]), read(replay.steps.next_observation, rows)
+        prepared = map(along, *observed)
         legal: tuple[Tensor | None, ...] = (None,) * count
         if replay.steps.legal is not None and replay.steps.next_legal is not None:
-            legal = along(replay.steps.legal, replay.steps.next_legal).chunk(count)
+            legal = along(replay.steps.legal[rows[:, :1]], replay.steps.next_legal[rows]).chunk(count)
         ended, weights = replay.steps.terminated[rows], valid * weights[:, None] / rows[0].numel()
         rewards = self.model.reward_head.two_hot(replay.steps.reward[rows], ended)
         head = self.model.cost_head

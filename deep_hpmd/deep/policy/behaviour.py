@@ -11,17 +11,12 @@ from deep_hpmd.hpmd.distributions import Categorical
 from deep_hpmd.hpmd.protocols import Policy
 from deep_hpmd.hpmd.streams import Streams, derived_seed, random_normal
 
-# From observations [B, D], masks [B, A] or None, and pi_k there [B, width], to actions.
-Search = Callable[[Tensor, Tensor | None, Tensor, torch.Generator], Tensor]
-
 
 class Behaviour:
     """It acts on the policy as `follow` last saw it, so another thread may improve that policy meanwhile."""
 
-    def __init__(
-        self, policy: Policy, settings: BehaviourSettings, search: Search | None, streams: Streams
-    ) -> None:
-        self.settings, self.search, self.seed = settings, search, streams.seed
+    def __init__(self, policy: Policy, settings: BehaviourSettings, streams: Streams) -> None:
+        self.settings, self.seed = settings, streams.seed
         self.generator, self._held = streams["behaviour"], streams["pink"]
         self.follow(policy)
 
@@ -37,7 +32,6 @@ class Behaviour:
         repeats: Callable[[], Tensor],
         step: int,
         draw: int = 0,
-        search: bool = True,
     ) -> Tensor:
         """Actions [B] or [B, n] for observations [B, D], one for each copy of the environment.
 
@@ -49,20 +43,11 @@ class Behaviour:
         generator.manual_seed(derived_seed(self.seed, step, draw, "behaviour"))
         family, count = policy.update.family, len(observations)
         pi = policy(observations, legal)
-        if search and self.search and policy.iteration and not curious:  # at first the model knows nothing
-            actions = self.search(observations, legal, pi, generator)
-        elif isinstance(family, Categorical):
-            actions = family.sample(
-                family.times(pi, -self.settings.repeat_penalty * repeats()) if curious else pi, generator
-            )
-        else:
-            noise = self._pink(
-                (count, 1, family.numbers),
-                step,
-                self.settings.exploring_octaves if curious else self.settings.octaves,
-            )
-            actions = family.sample(pi, generator, noise)
-        return actions
+        if isinstance(family, Categorical):
+            pi = family.times(pi, -self.settings.repeat_penalty * repeats()) if curious else pi
+            return family.sample(pi, generator)
+        octaves = self.settings.exploring_octaves if curious else self.settings.octaves
+        return family.sample(pi, generator, self._pink((count, 1, family.numbers), step, octaves))
 
     def _pink(self, shape: tuple[int, ...], step: int, octaves: int) -> Tensor:
         """Standard normal noise that is correlated from step to step (Voss's method)."""

@@ -31,17 +31,16 @@ class GradientLookahead:
     h: int
     plans: int  # tried for each state, the prior's own included
     settings: GradientSettings
-    slopes: bool = True  # whether anyone wants them
 
     saved = ()
 
     def __call__(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> Estimate:
-        sloped = self.slopes and self.model.differentiable and bool(self.family.numbers)
+        sloped = self.model.differentiable and bool(self.family.numbers)
         # Options are compared by their values, so those of a state must meet the same chance.
         compared = isinstance(self.family, Factored) and not self.model.deterministic
         turns = math.gcd(*runs(states)[1].bincount().tolist()) if compared else 1
         size = max(_PAIRS // turns, 1) * turns
-        with torch.inference_mode(False):  # a behaviour that searches is in it
+        with torch.inference_mode(False):  # a planner may be in it
             parts = zip(states.clone().split(size), actions.clone().split(size), strict=True)
             found = [self._estimate(*part, turns, sloped, generator) for part in parts]
         values, slopes = map(torch.cat, zip(*found, strict=True))

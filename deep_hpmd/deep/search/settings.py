@@ -30,10 +30,3 @@ class GradientSettings:
     longest_step: float = 1.0
     nudge: float = 0.01  # for finite differences, where the model has no gradient
     inertia: float = 0.2  # the offset that it takes to change a choice
-
-
-@dataclass(frozen=True)
-class ActingSettings:
-    candidates: int = setting(
-        AUTO, "Actions drawn from pi_k at a step; a search picks among several.", ge=1, auto=True
-    )

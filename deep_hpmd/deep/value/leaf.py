@@ -51,7 +51,7 @@ class NetworkLeaf:
     def refresh(self, pairs: Pairs, generator: torch.Generator) -> dict[str, float]:
         metrics = self._checked(self.real) if self.real and self.bounds else {}
         for _ in range(self.settings.catch_up if self.policy.iteration and self.bounds is None else 1):
-            if self.real and self.reliance < 1:
+            if self.real and (self.reliance < 1 or self.real.least_effort):
                 metrics |= self._fit_real(self.real, generator)
             metrics |= self._fit(generator)
         return metrics
@@ -81,9 +81,8 @@ class NetworkLeaf:
         gamma, replay = self._real_gamma(), real.replay
         rows = replay.newest(real.settings.priced if real.prices else replay.size)
         self._meet(real.paid(rows), gamma * (~replay.steps.terminated[rows]).double())
-        return real.fit(
-            partial(self._value, generator=generator), gamma, min(1.5 * (1 - self.reliance), 1), generator
-        )
+        effort = min(max(1.5 * (1 - self.reliance), real.least_effort), 1)
+        return real.fit(partial(self._value, generator=generator), gamma, effort, generator)
 
     def _real_gamma(self) -> float:
         assert isinstance(self.model, PenalisedModel)

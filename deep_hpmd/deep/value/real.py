@@ -47,6 +47,7 @@ class RealValue:
         self.trainer = Trainer("leaf", self.network.initial(generator), settings, self.updates / 3)
         self.units = Units(generator.device)
         self.prices: Prices | None = None
+        self.least_effort = 0.0  # of a fit, where the targets rely on Q whatever the model's error
 
     def q(self, states: Tensor, actions: Tensor) -> Tensor:
         return self.units(self._scaled(states, self.world.spec.vectors(actions), self.trainer.average))

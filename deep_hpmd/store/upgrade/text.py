@@ -6,7 +6,7 @@ from typing import Any
 
 Tree = dict[str, Any]
 
-_RETIRED = {"replay": ("explore", "lengthen")}
+_RETIRED = {"replay": ("explore", "lengthen", "candidates")}
 # Format 1 lacks these, and its runs behaved so whatever the defaults are now.
 _LACKING: Tree = {"effort": 1.0, "history": 1}
 _LABEL = r"""\d = ('[^']*'|"[^"]*"|-?\d[\d.e+-]*)"""
