@@ -15,7 +15,7 @@ import store
 from controllers import play, record
 from scipy.stats import spearmanr
 from store import OURS, Job
-from tables import cases_of, markdown
+from tables import NOT_RUN, cases_of, markdown
 
 PENDULUM, CARTPOLE, INVERTED = "Pendulum-v1", "CartPole-v1", "InvertedPendulum-v5"
 LOGS = {  # the task, the controller and its noise
@@ -57,6 +57,7 @@ def learned(env, steps, seed):
     run = train(None, seed, data={"path": steps} | ends)
     return {
         "h-PMD": play(env, greedy(run.policy.at(run.summary["iterations"]))),
+        "logged": statistics.fmean(returns(steps)),
         "seconds": run.summary["seconds"],
         "cloning": play(env, greedy(run.policy.at(0))),
         "cloning seconds": run.history[0]["seconds"],
@@ -209,14 +210,14 @@ def report(ran):
     def seeds(name, key):
         return median(name, key) + f" ({cases[name].each(figure(key))})" * bool(cases[name].done)
 
+    def verdicts(name):
+        judged = [row["figures"] for row in cases[name].done if "logged" in row["figures"]]
+        wrong = sum(x["better"] and x["h-PMD"] <= x["logged"] for x in judged)
+        shown = f"{sum(x['better'] for x in judged):.0f} of {len(judged)}" if judged else NOT_RUN
+        return shown + f", {wrong:.0f} wrongly" * bool(wrong)
+
     logs = [
-        [
-            x,
-            median(x, "source"),
-            seeds(x, "cloning"),
-            seeds(x, "h-PMD"),
-            median(x, "seconds"),
-        ]
+        [x, median(x, "source"), seeds(x, "cloning"), seeds(x, "h-PMD"), verdicts(x), median(x, "seconds")]
         for x in (*LOGS, CHEETAH)
     ]
     peers = [
@@ -252,13 +253,7 @@ def report(ran):
         "held out": "median uncertainty on other steps",
         "far": "the same at ten times the top speed",
     }
-    header = [
-        "logs",
-        "their policy, without noise",
-        "behaviour cloning",
-        "h-PMD",
-        "seconds",
-    ]
+    header = ["logs", "their policy, without noise", "behaviour cloning", "h-PMD", "`better`", "seconds"]
     return {
         "from-logs": markdown(header, logs),
         "d3rlpy": markdown(["logs", "algorithm", "return", "seconds"], peers),

@@ -17,7 +17,7 @@ from tables import markdown, number
 ROWS, TRUTH, CHANGE = 6000, 6000, 3000  # in a log; steps that a policy is then played for; where gain rises
 KINDS = {"tuned": (False, False), "sluggish": (True, False), "steady": (False, True)}  # sluggish, steady
 LOG_JOBS = [
-    (Job(f"{name}, {kind}"), range(5 if name == "Loop" else 2)) for name in loops.PLANTS for kind in KINDS
+    (Job(f"{name}, {kind}"), range(5, 10 if name == "Loop" else 7)) for name in loops.PLANTS for kind in KINDS
 ]
 LIVE_JOBS = [(Job("Loop"), range(5)), (Job("Reactor"), range(5))]
 LIVE_JOBS += [(Job(name), range(1)) for name in loops.PLANTS if name != "Loop"]

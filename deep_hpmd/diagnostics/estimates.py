@@ -15,9 +15,10 @@
 
 Four new models are each fitted to a quarter of the logs, and play the policy from the starts of stretches of
 the other quarters, for up to 500 steps. A model's errors there are played back as disturbances. The interval
-is two deviations wide on each side, of the models' spread and of the chance in the stretches. Under linear
-feedback, two models are drawn from the posterior of each of four halves of the logs: the low and the high
-actions, and the early and the late steps. Each plays all the stretches.
+is two deviations wide on each side, of the models' spread and of the chance in the stretches, and a fortieth
+of the rewards' mean deviation wider still. Under linear feedback, two models are drawn from the posterior of
+each of four halves of the logs: the low and the high actions, and the early and the late steps. Each plays
+all the stretches.
 """
 
 import copy
@@ -29,7 +30,7 @@ from torch import Tensor
 
 from deep_hpmd.assembly.learner import Parts
 from deep_hpmd.assembly.task import TaskInfo
-from deep_hpmd.config.schema import Config
+from deep_hpmd.config.schema import Config, VerdictSettings
 from deep_hpmd.data.replay import Replay
 from deep_hpmd.deep.policy.regularised import PriorRegularisedPolicy
 from deep_hpmd.diagnostics.linear_playback import play_back_law
@@ -59,7 +60,7 @@ def conclusions(config: Config, task: TaskInfo, parts: Parts, tried: bool) -> Ro
     elif world and not world.spec.has_latent_code:
         played = play_back(config, task, replay, policy, generator)
     if played:
-        found |= _gain(played, config.verdict.deviations) | _logged(replay)
+        found |= _gain(played, replay.steps.reward[: replay.size], config.verdict) | _logged(replay)
     shown = found["excited"] and found["interval"] and found["interval"][0] > 0
     found["verdict"] = BETTER if shown else NOT_SHOWN
     return {"estimates": found, "notes": notes + _described(found, task.spec.numbers > 0, policy.iteration)}
@@ -107,20 +108,21 @@ def _departures(
     }
 
 
-def _gain(played: list[Played], deviations: float) -> Row:
+def _gain(played: list[Played], rewards: Tensor, settings: VerdictSettings) -> Row:
     """The interval allows for the spread among the models, and for the chance in one's stretches."""
     gains = [float(x.gains.sum() / x.horizons.sum()) for x in played]
     chance = fmean(
         float((x.gains - gain * x.horizons).norm() / x.horizons.sum())
         for x, gain in zip(played, gains, strict=True)
     )
-    gain, reach = fmean(gains), deviations * math.hypot(stdev(gains), chance)
-    changes, rewards = torch.stack([x.errors for x in played]).mean(0).tolist()
+    gain, reach = fmean(gains), settings.deviations * math.hypot(stdev(gains), chance)
+    reach += settings.resolution * float((rewards - rewards.mean()).abs().mean())
+    changes, unpaid = torch.stack([x.errors for x in played]).mean(0).tolist()
     return {
         "improvement": gain,
         "interval": [gain - reach, gain + reach],
         "held_out_error": changes,
-        "held_out_reward_error": rewards,
+        "held_out_reward_error": unpaid,
         "held_out_steps": round(fmean(int(x.lengths.sum()) for x in played)),
         "uncertainty": fmean(x.uncertainty for x in played),
     }

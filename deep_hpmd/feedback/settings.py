@@ -29,7 +29,8 @@ class FeedbackSettings:
     # The price of moves.
     prices: int = 5  # that are tried in an iteration
     spacing: float = 2.0  # the factor between them
-    travel: float = 1.8  # times the given behaviour's, which the actions may have
+    travel: float = 2.7  # times the given behaviour's, which the actions may have at most
+    earned: float = 1.35  # the same, times the factor by which a law lowers the error
     draws: int = 6  # of models that the data allows
     gain_margin: float = 1.4  # the factor that the plant's gain may change by
     harm: float = 1.25  # times the behaviour's error, which a law may have after such a change

@@ -14,8 +14,8 @@ from deep_hpmd.hpmd.protocols import Record
 
 @dataclass
 class Trial:
-    """A law must keep within the behaviour's travel. And it must not be much worse than the behaviour at low
-    or high actions, nor if the plant's gain or dead time changes."""
+    """A law may travel more than the behaviour only as far as it saves error. And it must not be much worse
+    at low or high actions, nor if the plant's gain or dead time changes."""
 
     model: ChangeModel
     replay: Replay
@@ -39,7 +39,8 @@ class Trial:
         ratios, possible = (costs[:, 1:] / costs[:, :1]).clamp(1e-6, 1e6).tensor_split([-len(drawn)])
         excess = (ratios[1:].amax(0) / settings.harm).log().relu()
         if self.move_penalty is None:
-            excess += (travel[0, 1:].sum(-1) / (initial["travel"] * travel[0, 0].sum())).log().relu()
+            allowed = (settings.earned / ratios[0]).clamp(min=1).minimum(initial["travel"])
+            excess += (travel[0, 1:].sum(-1) / (allowed * travel[0, 0].sum())).log().relu()
         return possible.mean(0) + 2 * possible.std(0), excess
 
 
