@@ -40,6 +40,11 @@ def script(module, question, alone=False):
 
 
 DEPTHS = [Job(task, settings={"h": h}, steps=SHORT[task]) for h in (1, 2, 3, 5, 10, "auto") for task in SHORT]
+SHARES = [
+    Job(task, settings={"depth.share": share}, steps=steps)
+    for share in (0.0, 0.5, 1.0)
+    for task, steps in (("CartPole", 1000), ("Pendulum", 1000), ("walker-walk", 6000))
+]
 STUDIES = {
     "suite": Study(
         "How well do the defaults learn the usual tasks?",
@@ -57,6 +62,11 @@ STUDIES = {
         "protocol:until_solved",
     ),
     "depths": Study("Does lookahead pay?", [(x, range(3)) for x in DEPTHS], partial(report.scores, "depths")),
+    "shares": Study(
+        "What does the search earn beside real returns?",
+        [(x, range(5)) for x in SHARES],
+        partial(report.scores, "shares"),
+    ),
     "latency": script("agent_latency", "Does an agent keep time in a 50 Hz loop?", alone=True),
     "from_logs": Study(
         "What do logs, a controller or an old run give?",

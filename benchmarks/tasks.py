@@ -69,6 +69,7 @@ HARDER = {
     "cartpole-swingup, pixels": Task(plants.filmed_cartpole, 12_000, 120, goal=760, seeds=3, history=3),
 }
 HELD_OUT = {  # from tuning: they run only when --tasks names them
+    "Reacher": Task("Reacher-v5", 4000, -43, goal=-3.75),
     "quadruped-walk": control("quadruped-walk", 155, 637),
     "hopper-stand": control("hopper-stand", 4, 503),
 }

@@ -8,24 +8,12 @@ import numpy as np
 import onnx
 import onnxruntime
 import pytest
-import torch
 from toys import tiny
 
 from deep_hpmd.config import files
-from deep_hpmd.deep.nn import trainer
-from deep_hpmd.deep.nn.settings import OptimiserSettings
 from deep_hpmd.durable import make_durable
 from deep_hpmd.envs import copies
 from deep_hpmd.errors import UserError
-
-
-def test_fused_adam_gets_equal_strides_as_cuda_demands(monkeypatch):
-    strides = []
-    monkeypatch.setattr(trainer, "adam", lambda *lists, **_: strides.extend(x[0].stride() for x in lists[:4]))
-    training = trainer.Trainer("model", {"kernel": torch.ones(4, 3, 3, 3)}, OptimiserSettings(), 1)
-    images = torch.ones(2, 3, 8, 8).contiguous(memory_format=torch.channels_last)
-    training.step(torch.nn.functional.conv2d(images, training.weights["kernel"]).sum())
-    assert strides == [(27, 9, 3, 1)] * 4
 
 
 def test_on_macos_the_drives_cache_is_flushed_too(monkeypatch):

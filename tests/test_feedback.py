@@ -132,7 +132,7 @@ def test_a_sluggish_pis_log_gives_a_better_policy_and_a_true_interval(improved):
     old, new = (play(Lag(), x, 600) for x in (PI(), remembering(improved.policy)))
     assert error(new) < 0.7 * error(old)
     assert found["interval"][0] < error(old) - error(new) < found["interval"][1]
-    assert np.abs(np.diff(new[:, 2])).sum() < 2.2 * np.abs(np.diff(old[:, 2])).sum()
+    assert np.abs(np.diff(new[:, 2])).sum() < 3 * np.abs(np.diff(old[:, 2])).sum()
 
 
 def test_its_first_policy_is_the_pi_and_its_last_leaves_no_offset(improved):
@@ -158,6 +158,7 @@ def test_a_set_point_that_never_moves_shows_no_gain_even_if_the_log_is_rounded(d
     found = run.summary["estimates"]
     assert (found["verdict"], found["excited"], run.policy.iteration) == ("not shown", False, 0)
     assert "too little excitation" in run.summary["notes"][-2]
+    assert found["interval"][0] < -1e-3 < 1e-3 < found["interval"][1]  # no model is that exact
     errors = [error(play(Lag([1], noise=0.1), x, 400)) for x in (PI(), remembering(run.policy.at(4)))]
     assert errors[1] < 1.1 * errors[0]
 

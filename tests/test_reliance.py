@@ -97,3 +97,11 @@ def test_a_fixed_h_takes_nothing_from_the_real_value_but_its_leaves():
         return np.diff(run.policy.q_values(0)).item() - predicted
 
     assert abs(advantage(2)) < 0.02 and advantage("auto") > 0.1
+
+
+def test_a_share_for_real_returns_has_them_fitted_though_the_model_is_relied_on():
+    def last(share):
+        settings = {"model.distrust": 0.0, "depth.share": share}
+        return tiny("CartPole-v1", steps=30, h="auto", **settings).history[-1]
+
+    assert "leaf/real_loss" in last(0.5) and "leaf/real_loss" not in last(1.0)

@@ -14,6 +14,7 @@ from deep_hpmd.deep.model.settings import WorldSettings
 from deep_hpmd.deep.nn.networks import MLP
 from deep_hpmd.deep.nn.settings import OptimiserSettings
 from deep_hpmd.deep.nn.trainer import Trainer
+from deep_hpmd.errors import UserError
 
 CPU = torch.device("cpu")
 
@@ -61,6 +62,34 @@ def test_the_optimiser_solves_least_squares_on_inputs_that_nearly_coincide():
     for _ in range(400):
         trainer.step((network(trainer.weights, inputs) - (inputs @ true + 1)).square().mean())
     assert (trainer.average["line.0.weight"] - true).abs().max() < 0.05
+
+
+def test_without_a_rotation_the_optimiser_is_adamw():
+    generator, settings = torch.Generator().manual_seed(0), OptimiserSettings(rate=0.03, weight_decay=0.1)
+    kernel, images = (
+        torch.randn(4, 3, 3, 3, generator=generator),
+        torch.randn(2, 3, 8, 8, generator=generator),
+    )
+    images = images.contiguous(memory_format=torch.channels_last)  # its gradients have other strides
+    trainer, theirs = Trainer("model", {"kernel": kernel}, settings, 1), kernel.clone().requires_grad_()
+    adam = torch.optim.AdamW([theirs], 0.03, (0.9, 0.99), 1e-9, 0.1)
+    for _ in range(10):
+        trainer.step(torch.conv2d(images, trainer.weights["kernel"]).square().mean())
+        adam.zero_grad()
+        torch.conv2d(images, theirs).square().mean().backward()
+        adam.step()
+    torch.testing.assert_close(trainer.average["kernel"], theirs.detach())
+
+
+@pytest.mark.parametrize("spoiled", [0, 5])
+def test_a_loss_that_is_no_number_ends_the_fit_with_its_remedy(spoiled):
+    network = MLP("line", [4, 1])
+    trainer = Trainer("critic", network.initial(torch.Generator().manual_seed(0)), OptimiserSettings(), 1)
+    with pytest.raises(UserError, match=r"Lower critic\.rate"), trainer.fitting():
+        for k in range(7):
+            trainer.step(
+                network(trainer.weights, torch.ones(2, 4)).sum() * (torch.nan if k == spoiled else 1)
+            )
 
 
 def test_a_fresh_cue_enters_the_networks_at_full_size():
