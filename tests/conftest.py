@@ -41,6 +41,7 @@ def own_key(tmp_path_factory):
 def no_waiting():
     """A fifth of a tiny run is spent waiting for the disk, and full collections go through all of torch."""
     gc.freeze()
+    gc.set_threshold(50_000)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(os, "fsync", os.fstat)
         yield
@@ -48,9 +49,16 @@ def no_waiting():
 
 @pytest.fixture(autouse=True, scope="session")
 def parsing_once():
-    """The same presets and config.yaml are read thousands of times, and PyYAML is slow."""
-    parsed = functools.lru_cache(maxsize=256)(files.parse_yaml)
+    """The same presets and config.yaml are read and written thousands of times, and PyYAML is slow."""
+    parsed, dumped = functools.lru_cache(maxsize=256)(files.parse_yaml), {}
+
+    def dump(settings):
+        if (key := repr(settings)) not in dumped:
+            dumped[key] = files.dump_yaml(settings)
+        return dumped[key]
+
     with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(stored_settings, "dump_yaml", dump)
         for module in (resolve, stored_settings):
             patch.setattr(module, "parse_yaml", lambda text: copy.deepcopy(parsed(text)))
         yield

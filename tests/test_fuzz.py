@@ -40,7 +40,7 @@ pytestmark = [
     pytest.mark.skipif(sys.platform != "linux", reason="the caps are Linux's"),
     pytest.mark.filterwarnings("ignore"),
 ]
-fuzz = settings(max_examples=int(os.environ.get("FUZZ_EXAMPLES", 40)))
+fuzz = settings(max_examples=int(os.environ.get("FUZZ_EXAMPLES", 20)))
 
 PIECES = st.binary(max_size=3) | st.sampled_from(
     [

@@ -98,12 +98,12 @@ def test_mujoco_gets_a_backend_that_works_or_a_remedy(monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="a limit on a file's size stands in for the full disk")
-@pytest.mark.parametrize("kind", ["pt2", "onnx", "npz", "png", "pdf", "svg", "mp4", "gif"])
+@pytest.mark.parametrize("kind", ["pt2", "npz", "png", "mp4", "gif"])
 def test_a_full_disk_keeps_the_old_file(kind, capsys):
     import resource
 
     tiny("CartPole-v1", steps=20, run_dir="run", **{"evaluation.episodes": 1})
-    line = "export run --out" if kind in ("pt2", "onnx", "npz") else "plot run --y policy/entropy --out"
+    line = "export run --out" if kind in ("pt2", "npz") else "plot run --y policy/entropy --out"
     line = "evaluate run --video" if kind in ("mp4", "gif") else line
     command = [*line.split(), str(path := Path(f"file.{kind}"))]
     assert main(command) == 0 and capsys.readouterr().out

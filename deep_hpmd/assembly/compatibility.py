@@ -40,6 +40,13 @@ def check_parts(config: Config, spec: Spec, mdp: FiniteMDP | None) -> None:
 
 
 def _limiting(config: Config, spec: Spec, mdp: FiniteMDP | None) -> Faults:
+    learned = config.model.name == "learned"
+    priced = [key for key in ("limits", "rate_limit", "move_penalty") if getattr(config, key)]
+    priced += ["cost_limit"] * (config.cost_limit is not None and learned)
+    if priced and (not learned or plays_on_a_board(config, spec)):
+        yield f"`{priced[0]}` needs the learned model", "method=deep, and on a board model.encoder=conv"
+    if config.limits and spec.wide:
+        yield "`limits` need predicted quantities, and a wide vector has none", "fewer observations"
     if config.cost_limit is None:
         return
     if is_own(config, "model"):

@@ -12,7 +12,7 @@ from deep_hpmd.assembly.auto import tried_actions
 from deep_hpmd.assembly.compatibility import check_network, check_parts, check_sizes
 from deep_hpmd.assembly.constraint import add_multiplier, priced
 from deep_hpmd.assembly.feedback import linear_learner
-from deep_hpmd.assembly.limits import add_prices, check_priced, guards, limits_of
+from deep_hpmd.assembly.limits import add_prices, guards, limits_of
 from deep_hpmd.assembly.lookahead import build_lookahead
 from deep_hpmd.assembly.model import ModelBundle, build_model, build_replay
 from deep_hpmd.assembly.policy import build_critic, build_policy
@@ -77,7 +77,6 @@ def build_parts(config: Config, task: Task, device: torch.device) -> Parts:
         learner, bundle, held = linear_learner(take, described, streams)
         behaviour = Behaviour(learner.policy, config.behaviour, Streams(config.seed, device))
         return Parts(learner, behaviour, None, bundle, None, held, None, None, None, lambda: None, take)
-    check_priced(config, task)
     check_parts(config, described.codec.spec, task.mdp)
     bundle = build_model(take, task, streams["model"])
     if constrained := config.cost_limit is not None and config.model.name != "learned":

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from deep_hpmd.assembly.auto import plays_on_a_board
 from deep_hpmd.assembly.constraint import check_feasible
 from deep_hpmd.assembly.task import Task, TaskInfo
 from deep_hpmd.config.schema import Config
@@ -47,26 +46,13 @@ def limits_of(config: Config, task: TaskInfo) -> Limits | None:
     return Limits(np.array(list(bounds)), *np.array(list(bounds.values())).T)
 
 
-def check_priced(config: Config, task: Task) -> None:
-    world = config.model.name == "learned" and not plays_on_a_board(config, task.description.codec.spec)
-    keys = ["limits", "rate_limit", "move_penalty"]
-    keys = [key for key in keys if getattr(config, key)]
-    keys += ["cost_limit"] * (config.cost_limit is not None and config.model.name == "learned")
-    if keys and not world:
-        raise UserError(
-            f"`{keys[0]}` needs the learned model. Use method=deep, and on a board model.encoder=conv."
-        )
-    if config.cost_limit is not None and world and task.mdp:
-        check_feasible(config, task.mdp)
-    if config.limits and task.description.codec.spec.wide:
-        raise UserError("`limits` need predicted quantities, and a wide vector has none. Observe fewer.")
-
-
 def add_prices(take: Usage, task: Task, learner: Learner, replay: Replay) -> Prices | None:
     """To a learner in the world model."""
     config, codec, model, leaf = take.config, task.description.codec, learner.model, learner.leaf
     if not (config.limits or config.move_penalty or config.cost_limit is not None):
         return None
+    if config.cost_limit is not None and task.mdp:
+        check_feasible(config, task.mdp)
     assert isinstance(model, PenalisedModel) and isinstance(leaf, NetworkLeaf) and leaf.real
     moves, margins, tensor = None, None, partial(torch.tensor, device=replay.device)
     if config.move_penalty:  # a choice that changes does so in two entries
