@@ -19,8 +19,8 @@ KINDS = {"tuned": (False, False), "sluggish": (True, False), "steady": (False, T
 LOG_JOBS = [
     (Job(f"{name}, {kind}"), range(5, 10 if name == "Loop" else 7)) for name in loops.PLANTS for kind in KINDS
 ]
-LIVE_JOBS = [(Job("Loop"), range(5)), (Job("Reactor"), range(5))]
-LIVE_JOBS += [(Job(name), range(1)) for name in loops.PLANTS if name != "Loop"]
+LIVE_JOBS = [(Job("Loop"), range(5, 10)), (Job("Reactor"), range(5, 10))]
+LIVE_JOBS += [(Job(name), range(5, 6)) for name in loops.PLANTS if name != "Loop"]
 
 
 def learned(plant, sluggish, rows, seed):

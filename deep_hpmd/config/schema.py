@@ -100,7 +100,7 @@ class VerdictSettings:
     fits: int = 30  # times a model's usual updates
     stretches: int = 128  # of the logs that each replays, at most
     longest: int = 500  # steps in one
-    deviations: float = 2.0  # on each side of the estimate
+    deviations: float = 2.5  # on each side of the estimate. They are measured on few models and stretches.
     resolution: float = 0.025  # of the rewards' mean deviation, added for the errors that all models share
     extrapolation: float = 15.0  # times the logs' own variation, which the policy may depart from them by
     least_departure: float = 0.2  # of the distance between two logged actions, which they must support

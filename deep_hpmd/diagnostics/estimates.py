@@ -15,7 +15,7 @@
 
 Four new models are each fitted to a quarter of the logs, and play the policy from the starts of stretches of
 the other quarters, for up to 500 steps. A model's errors there are played back as disturbances. The interval
-is two deviations wide on each side, of the models' spread and of the chance in the stretches, and a fortieth
+is 2.5 deviations wide on each side, of the models' spread and of the chance in the stretches, and a fortieth
 of the rewards' mean deviation wider still. Under linear feedback, two models are drawn from the posterior of
 each of four halves of the logs: the low and the high actions, and the early and the late steps. Each plays
 all the stretches.

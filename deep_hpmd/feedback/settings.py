@@ -34,6 +34,7 @@ class FeedbackSettings:
     draws: int = 6  # of models that the data allows
     gain_margin: float = 1.4  # the factor that the plant's gain may change by
     harm: float = 1.25  # times the behaviour's error, which a law may have after such a change
+    ringing: float = 1.1  # times the bound on its travel, which holds then
     least_gain: float = 0.02  # the share of the error that a law must be shown to save
     stretches: int = 10  # of real steps, whose upsets are played back
     stretch: int = 300  # steps in one

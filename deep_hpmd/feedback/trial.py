@@ -40,7 +40,9 @@ class Trial:
         excess = (ratios[1:].amax(0) / settings.harm).log().relu()
         if self.move_penalty is None:
             allowed = (settings.earned / ratios[0]).clamp(min=1).minimum(initial["travel"])
-            excess += (travel[0, 1:].sum(-1) / (allowed * travel[0, 0].sum())).log().relu()
+            moved = travel[: len(changed)].sum(-1)  # a law that would ring shows here before it errs more
+            moved = moved[:, 1:] / (moved[:, :1] * allowed)
+            excess += moved[0].maximum(moved.amax(0) / settings.ringing).log().relu()
         return possible.mean(0) + 2 * possible.std(0), excess
 
 
