@@ -48,7 +48,7 @@ SHARES = [
 STUDIES = {
     "suite": Study(
         "How well do the defaults learn the usual tasks?",
-        with_peers(CLASSIC) + with_peers(HARDER | HELD_OUT, 3),
+        with_peers(CLASSIC, 5) + with_peers(HARDER | HELD_OUT, 3),
         report.suite,
     ),
     "real": Study("Do they cope with delays, goals and mixed actions?", with_peers(REAL, 3), report.real),

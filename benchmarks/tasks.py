@@ -45,10 +45,10 @@ def minatar(name):
 
 
 CLASSIC = {
-    "CartPole": Task("CartPole-v1", 1000, 20, 475, every=100),
-    "Acrobot": Task("Acrobot-v1", 1500, -500, -100, every=100),
-    "Pendulum": Task("Pendulum-v1", 1000, -1200, -200, every=100),
-    "InvertedPendulum": Task("InvertedPendulum-v5", 1000, 5, 950, every=100),
+    "CartPole": Task("CartPole-v1", 1000, 20, 475, seeds=10, every=100),
+    "Acrobot": Task("Acrobot-v1", 1500, -500, -100, seeds=10, every=100),
+    "Pendulum": Task("Pendulum-v1", 1000, -1200, -200, seeds=10, every=100),
+    "InvertedPendulum": Task("InvertedPendulum-v5", 1000, 5, 950, seeds=10, every=100),
     "LunarLander": Task("LunarLander-v3", 10_000, -200, 200, every=100),
 }
 HARDER = {
