@@ -1,5 +1,6 @@
 """Linear feedback: its operators, its model, what it makes of a PI's log, and a plant that changes."""
 
+import dataclasses
 from pathlib import Path
 
 import numpy as np
@@ -191,6 +192,19 @@ def test_it_is_taken_up_only_where_the_rewards_are_errors(levels, reward, settin
     rows = play(Lag(levels), PI(), 200)
     data = {"path": steps_of(rows, reward(rows)), "low": -20, "high": 20}
     assert ("feedback/price" in tiny(None, data=data, iterations=1, **QUICK | settings).history[-1]) == linear
+
+
+@pytest.mark.parametrize("kicked", [False, True])
+def test_short_episodes_get_it_only_from_a_linear_behaviour(kicked):
+    class Kicking(PI):
+        def __call__(self, seen):
+            return np.add(super().__call__(seen), 6 * kicked * (1 < abs(seen[1] - seen[0]) < 2))
+
+    rows = play(Lag((0, 3)), Kicking(), 401)
+    steps = steps_of(rows, -abs(rows[1:, 0] - rows[:-1, 1]))
+    steps = dataclasses.replace(steps, truncated=np.arange(len(steps)) % 100 == 99)
+    run = tiny(None, data={"path": steps, "low": -20, "high": 20}, iterations=1, **QUICK)
+    assert ("feedback/price" in run.history[-1]) != kicked
 
 
 def drive(agent, plant, steps):

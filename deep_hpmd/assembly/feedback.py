@@ -12,7 +12,7 @@ from deep_hpmd.declare import AUTO
 from deep_hpmd.deep.model.refit import Refit
 from deep_hpmd.deep.model.surprise import Surprise
 from deep_hpmd.deep.search.sampler import ReplaySampler
-from deep_hpmd.feedback.finding import find_loops, restarts_often
+from deep_hpmd.feedback.finding import acts_linearly, find_loops, restarts_often
 from deep_hpmd.feedback.loops import Layout, Loops
 from deep_hpmd.feedback.model import ChangeModel
 from deep_hpmd.feedback.policy import LEAST_STD, LinearPolicy
@@ -39,11 +39,13 @@ def loops_in(config: Config, task: TaskInfo, replay: Replay, fixed: bool) -> Loo
     limited = config.limits or config.cost_limit is not None
     if limited or not (usual and config.feedback.enabled) or any(is_own(config, x) for x in METHODS):
         return None
-    if config.steps != 0 and restarts_often(replay, config.feedback):
+    window, settings = task.codec.window, config.feedback
+    if restarts_often(replay, settings) and (
+        config.steps != 0 or not acts_linearly(window, replay, settings)
+    ):
         return None
-    window = task.codec.window
     length = window.length if fixed or config.history != AUTO else None
-    return find_loops(window, replay, task.setpoints(config), length, config.feedback)
+    return find_loops(window, replay, task.setpoints(config), length, settings)
 
 
 def linear_policy(config: Config, task: TaskInfo, device: torch.device) -> LinearPolicy:

@@ -15,10 +15,10 @@
 
 Four new models are each fitted to a quarter of the logs, and play the policy from the starts of stretches of
 the other quarters, for up to 500 steps. A model's errors there are played back as disturbances. The interval
-is 2.5 deviations wide on each side, of the models' spread and of the chance in the stretches, and a fortieth
-of the rewards' mean deviation wider still. Under linear feedback, two models are drawn from the posterior of
-each of four halves of the logs: the low and the high actions, and the early and the late steps. Each plays
-all the stretches.
+is Student's at 95% for the models' mean, joined with 2.5 deviations of the chance in the stretches, and wider
+by a fortieth of the rewards' mean deviation. Under linear feedback, two models are drawn from the posterior
+of each of four halves of the logs: the low and the high actions, and the early and the late steps. Each plays
+all the stretches. They share steps, so the interval takes 2.5 deviations of their spread.
 """
 
 import copy
@@ -26,6 +26,7 @@ import math
 from statistics import fmean, stdev
 
 import torch
+from scipy.special import stdtrit
 from torch import Tensor
 
 from deep_hpmd.assembly.learner import Parts
@@ -53,14 +54,15 @@ def conclusions(config: Config, task: TaskInfo, parts: Parts, tried: bool) -> Ro
     generator = torch.Generator(replay.device).manual_seed(config.seed)
     found = _departures(config, task, replay, policy, generator)
     found |= {"improvement": None, "interval": None}
-    played = []
+    played, spreads = [], config.verdict.deviations
     if isinstance(policy, LinearPolicy):
         played = play_back_law(config.verdict, parts.bundle.model, replay, policy.gains, generator)
         found["excited"] = parts.bundle.model.excited
     elif world and not world.spec.has_latent_code:
-        played = play_back(config, task, replay, policy, generator)
+        played, count = play_back(config, task, replay, policy, generator), config.verdict.models
+        spreads = stdtrit(count - 1, 0.975) / count**0.5  # they share no steps, so their errors average out
     if played:
-        found |= _gain(played, replay.steps.reward[: replay.size], config.verdict) | _logged(replay)
+        found |= _gain(played, spreads, replay.steps.reward[: replay.size], config.verdict) | _logged(replay)
     shown = found["excited"] and found["interval"] and found["interval"][0] > 0
     found["verdict"] = BETTER if shown else NOT_SHOWN
     return {"estimates": found, "notes": notes + _described(found, task.spec.numbers > 0, policy.iteration)}
@@ -108,14 +110,14 @@ def _departures(
     }
 
 
-def _gain(played: list[Played], rewards: Tensor, settings: VerdictSettings) -> Row:
-    """The interval allows for the spread among the models, and for the chance in one's stretches."""
+def _gain(played: list[Played], spreads: float, rewards: Tensor, settings: VerdictSettings) -> Row:
+    """The interval allows for so many `spreads` of the models, and for the chance in one's stretches."""
     gains = [float(x.gains.sum() / x.horizons.sum()) for x in played]
     chance = fmean(
         float((x.gains - gain * x.horizons).norm() / x.horizons.sum())
         for x, gain in zip(played, gains, strict=True)
     )
-    gain, reach = fmean(gains), settings.deviations * math.hypot(stdev(gains), chance)
+    gain, reach = fmean(gains), math.hypot(spreads * stdev(gains), settings.deviations * chance)
     reach += settings.resolution * float((rewards - rewards.mean()).abs().mean())
     changes, unpaid = torch.stack([x.errors for x in played]).mean(0).tolist()
     return {

@@ -8,6 +8,8 @@ from torch import Tensor
 from deep_hpmd.data.replay import Replay
 from deep_hpmd.data.setpoints import Setpoints
 from deep_hpmd.data.window import Window
+from deep_hpmd.deep.model.linear import ridge
+from deep_hpmd.deep.nn.scaling import reciprocal
 from deep_hpmd.feedback.loops import Loops
 from deep_hpmd.feedback.settings import FeedbackSettings
 
@@ -56,6 +58,21 @@ def restarts_often(replay: Replay, settings: FeedbackSettings) -> bool:
     ages = replay.ages(replay.newest(settings.most_steps))
     limit = replay.time_limit or (int(ages.max()) + 1) * int((ages == ages.max()).sum() > 1)
     return 0 < limit < settings.shortest_episode
+
+
+def acts_linearly(window: Window, replay: Replay, settings: FeedbackSettings) -> bool:
+    """Whether a linear law explains the moves, as it does a PID's, and not those that swing a pendulum up."""
+    rows, spec = replay.newest(settings.most_steps), window.present
+    places = (replay.ages(rows) >= 2).nonzero()[-_ROWS:, 0]
+    if spec.numbers != spec.actions or spec.image or len(places) < settings.fewest_steps:
+        return False
+    seen, taken = replay.steps.observation, replay.steps.action
+    recent = [rows[places - lag] for lag in range(3)]
+    now, before = (window.applied(window.past_of(seen[x]), taken[x]).double() for x in recent[:2])
+    inputs = torch.cat([window.latest(seen[x]) for x in recent], -1)
+    inputs, moves = (x - x.mean(0) for x in (inputs, now - before))
+    left = ridge(inputs * reciprocal(inputs.std(0)), moves)[1]
+    return bool(left.sum() < (1 - settings.explained) * moves.var(0).sum())
 
 
 def _candidates(
