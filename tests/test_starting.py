@@ -318,3 +318,17 @@ def test_a_controllers_actions_are_checked_before_they_are_taken():
 def test_a_flag_that_is_neither_true_nor_false_is_refused():
     with pytest.raises(UserError, match="terminated is nan at step 1"):
         deep_hpmd.Transitions([0, 1], [0, 0], [1, 1], [1, 2], [0, np.nan], [0, 0])
+
+
+def test_the_clone_of_a_controller_whose_plant_mostly_rests_has_its_gains():
+    gains, draws, rows = np.array([0.2, 0.5, -0.3]), np.random.default_rng(0), []
+    for start in draws.normal(0, 0.3, (5, 3)):  # two modes die at once, and one creeps
+        rows += [(start * np.array([0.5, 0.7, 0.999]) ** t) @ (np.eye(3) + 0.3) for t in range(400)]
+    seen, ends = np.float32(rows), np.arange(2000) % 400 == 399
+    steps = deep_hpmd.Transitions(
+        seen, np.float32(seen @ gains)[:, None], draws.normal(size=2000), np.roll(seen, -1, 0), ends, ends
+    )
+    policy = tiny(None, data={"path": steps, "low": -3, "high": 3}, iterations=0, history=1).policy
+    probes = 0.01 * np.eye(3)
+    up, down = (policy.predict(x, deterministic=True)[0][:, 0] for x in (probes, -probes))
+    assert (up - down) / 0.02 == pytest.approx(gains, abs=0.003)

@@ -34,6 +34,7 @@ class CloneSettings(OptimiserSettings):
     batch: int = 256
     ridge: float = 1e-6
     rounds: int = 4  # of reweighted least squares
+    least_outlier: float = 0.02  # deviations of the actions, within which no step is discounted there
     probes: int = 4000  # observations beyond the real ones, at which a teacher is asked
     fade: float = 0.7  # the most that its weight in the policy changes in an iteration, as a factor
 
