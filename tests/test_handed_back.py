@@ -73,7 +73,7 @@ def test_the_planner_and_q_values_know_the_best_valve(tank):
 
 
 def test_a_deep_search_finds_a_prize_that_the_policy_has_not():
-    settings = {"steps": 300, "replay.warmup": 300, "model.updates": 60, "model.curiosity": 0, "h": 1}
+    settings = {"steps": 300, "replay.warmup": 300, "model.updates": 90, "model.curiosity": 0, "h": 1}
     run = small(lambda: Corridor(masked=True), stepsize={"eta": 1e-9}, lookahead={"width": 9}, **settings)
     assert run.policy.probabilities(2) == pytest.approx([1 / 3] * 3)
     assert run.planner(h=4).predict([2, 3, 4, 5])[0].tolist() == [1] * 4

@@ -123,7 +123,7 @@ def episode(policy, env, seed=0):
 
 @pytest.fixture(scope="module")
 def guarded(tmp_path_factory):
-    settings = {"limits": WALL, "controller": wary, "steps": 600, "replay.gather": 25, "guard.depth": 12}
+    settings = {"limits": WALL, "controller": wary, "steps": 700, "replay.gather": 25, "guard.depth": 12}
     settings |= {"pessimism.known": 1, "model.unroll": 1, "h": 2}
     return small(Cart, run_dir=tmp_path_factory.mktemp("guarded"), **settings)
 

@@ -74,7 +74,7 @@ def test_a_model_that_is_wrong_is_outweighed_by_real_returns():
         logs = logged(Script([1, 0, 0], True), 300)
         frozen = {"model.rate": 1e-9, "model.updates": 1, "model.chance": 100.0, "model.block": 3}
         run = tiny(None, data=logs, iterations=25, **FITS | VALUES | frozen | settings)
-        return abs(run.policy.q_values(np.arange(3)) - [[1], [0], [0]]).max(), run.history[-1]
+        return abs(run.policy.at(25).q_values(np.arange(3)) - [[1], [0], [0]]).max(), run.history[-1]
 
     (believed, first), (weighed, second) = error(**{"model.distrust": 0.0}), error(**{"depth.share": 0.0})
     assert (first["model/reliance"], second["model/reliance"]) == (1, 0)
@@ -94,7 +94,7 @@ def test_a_fixed_h_takes_nothing_from_the_real_value_but_its_leaves():
             None, data=logs, iterations=12, **FITS | VALUES | frozen | {"h": h, "model.reliance_step": 1.0}
         )
         predicted = np.diff(run.model.predict(0, [0, 1]).reward).item()
-        return np.diff(run.policy.q_values(0)).item() - predicted
+        return np.diff(run.policy.at(12).q_values(0)).item() - predicted
 
     assert abs(advantage(2)) < 0.02 and advantage("auto") > 0.1
 

@@ -72,7 +72,8 @@ def acts_linearly(window: Window, replay: Replay, settings: FeedbackSettings) ->
     inputs = torch.cat([window.latest(seen[x]) for x in recent], -1)
     inputs, moves = (x - x.mean(0) for x in (inputs, now - before))
     left = ridge(inputs * reciprocal(inputs.std(0)), moves)[1]
-    return bool(left.sum() < (1 - settings.explained) * moves.var(0).sum())
+    rounding = (settings.fine / 4) ** 2
+    return bool(left.sum() < (1 - settings.explained) * moves.var(0).sum() + rounding)
 
 
 def _candidates(
