@@ -109,7 +109,7 @@ def test_an_agent_goes_on_with_a_run_that_was_relabelled():
 
 
 def test_goals_that_were_never_asked_for_are_reached():
-    run = small(Walk, steps=600, **{"model.width": 64, "model.updates": 30})
+    run = small(Walk, steps=600, gamma=0.5, **{"model.width": 64, "model.updates": 30})
     assert not run.transitions().rewards.any()
     assert "compute_reward paid 600 steps again" in run.summary["notes"][0]
     asked = {"achieved_goal": [[0], [0], [1], [1]], "desired_goal": [[1], [-1], [2], [0]]}
