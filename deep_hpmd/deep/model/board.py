@@ -130,16 +130,15 @@ class BoardModel(SelfFitting):
             : replay.size
         ]
         surprise = functional.binary_cross_entropy_with_logits
-        for rows, weights in zip(
-            *replay.sample_with_rare(kinds, updates, self.fitting.batch, generator), strict=True
-        ):
-            states, ended = replay.steps.observation[rows].float(), replay.steps.terminated[rows].float()
-            boards, following = map(self.window.latest, (states, replay.steps.next_observation[rows]))
-            self.single &= (boards.unflatten(1, (self.shape[0], -1)).sum(-1) == 1).all(0)
-            flipped = (boards != following).float()
-            paid = replay.steps.reward[rows].float() / (self.scale or 1)
-            shares, gains_and_losses = weights[:, None], torch.stack([paid, -paid], -1).relu()
-            with self.trainer.fitting():
+        drawn = replay.sample_with_rare(kinds, updates, self.fitting.batch, generator)
+        with self.trainer.fitting():
+            for rows, weights in zip(*drawn, strict=True):
+                states, ended = replay.steps.observation[rows].float(), replay.steps.terminated[rows].float()
+                boards, following = map(self.window.latest, (states, replay.steps.next_observation[rows]))
+                self.single &= (boards.unflatten(1, (self.shape[0], -1)).sum(-1) == 1).all(0)
+                flipped = (boards != following).float()
+                paid = replay.steps.reward[rows].float() / (self.scale or 1)
+                shares, gains_and_losses = weights[:, None], torch.stack([paid, -paid], -1).relu()
                 flips, events = self._predict(self.trainer.weights, states, replay.steps.action[rows])
                 losses = {
                     "dynamics": surprise(flips, flipped, shares * (1 - ended[:, None])) * flips.shape[1],
