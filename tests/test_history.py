@@ -300,3 +300,16 @@ def test_a_runs_model_answers_after_the_run_has_gone_on():
     first = tiny(lambda: Late(1), steps=55, **{"replay.gather": 55})
     assert deep_hpmd.train(lambda: Late(1), resume=first.dir, steps=110).history[-1]["model/history"] == 2
     assert first.model.predict([0.0], [1.0]).next_observation.shape == (1,)
+
+
+def test_a_rare_contact_is_no_reason_for_memory():
+    """The past foretells it. Without the past, a fit to the few jolts errs at many other steps too."""
+    codec, draws = Codec(Box(-np.inf, np.inf, (2,)), Box(-1, 1, (1,))), np.random.default_rng(0)
+    replay, low, pushes = empty_replay(codec.spec, 2000), draws.random(2000) < 0.15, draws.random(2000) < 0.2
+    touches = low & np.roll(pushes, 1)
+    seen = np.stack([low, touches.cumsum() - touches], -1).astype(float)
+    for now, push, following in zip(seen, pushes, seen[1:], strict=False):
+        replay.add(Step(observation=now, action=np.array([2.0 * push - 1]), next_observation=following))
+    assert (
+        needed_length(codec.window, replay, MemorySettings(), [1, 2], torch.Generator().manual_seed(0)) == 1
+    )

@@ -64,4 +64,4 @@ def build_lookahead(
     real = leaf.real if isinstance(leaf, NetworkLeaf) else None
     if real and depth.share is not None and depth.share < 1:
         real.least_effort = 1.0
-    return AutoDepth(searches.__getitem__, bundle.world.trust, real, depth)
+    return AutoDepth(searches, bundle.world.trust, real, depth)

@@ -30,9 +30,8 @@ def share_search(ranks: Ranks, config: Config, task: TaskInfo, learner: Learner)
     )
     lookahead = learner.lookahead
     if isinstance(lookahead, AutoDepth):
-        learner.lookahead = replace(
-            lookahead, search=lambda h: _Shared(lookahead.search(h), h, learner, ranks, name)
-        )
+        shared = {h: _Shared(search, h, learner, ranks, name) for h, search in lookahead.searches.items()}
+        learner.lookahead = replace(lookahead, searches=shared)
     else:
         learner.lookahead = _Shared(lookahead, config.h, learner, ranks, name)
 

@@ -77,11 +77,8 @@ def _departures(
     """
     assert isinstance(policy, PriorRegularisedPolicy | LinearPolicy)
     (clone := copy.copy(policy)).recover(0, [])
-    most, spec, window = (
-        min(config.verdict.compared, _NUMBERS // replay.spec.width + 1),
-        replay.spec,
-        task.codec.window,
-    )
+    spec, window = replay.spec, task.codec.window
+    most = min(config.verdict.compared, _NUMBERS // spec.width + 1)
     rows = torch.randperm(replay.size, generator=generator, device=replay.device)[:most]
     _, observations, legal = replay.at(rows)
     actions = [

@@ -91,8 +91,10 @@ def needed_length(
     def squares(length: int) -> Tensor:
         """[2, held, G]. Hidden state shows at most steps. The past tells of a rare collision too."""
         found = _held_out_squares(torch.cat(inputs[:length], -1), targets, held, settings, generator)
-        linear, curved = (found @ members).clamp(max=1)
-        return torch.stack([linear, curved.where(curved.mean(0) < linear.mean(0), linear)])
+        # A fit to a few jolts errs at all other steps too. The usual change does not.
+        usual = (targets[held] - targets[~held].median(0).values).square()
+        best, *others = (torch.cat([usual[None], found]) @ members).clamp(max=1)
+        return torch.stack([best := x.where(x.mean(0) < best.mean(0), best) for x in others])
 
     if (squares(lengths[0])[1].mean(0) <= settings.hidden).all():
         return lengths[0]

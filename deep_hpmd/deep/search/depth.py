@@ -1,6 +1,5 @@
 """`h=auto`: look ahead as far as the learned model can be trusted, and weigh what is found by that trust."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -16,7 +15,7 @@ from deep_hpmd.hpmd.protocols import Estimate, Lookahead
 class AutoDepth:
     """The target is w Q_h + (1 - w) Q, where w follows the trust in h steps, and Q is from real ones."""
 
-    search: Callable[[int], Lookahead]  # for each depth
+    searches: dict[int, Lookahead]  # for each depth
     trust: Trust
     real: RealValue | None
     settings: DepthSettings
@@ -24,15 +23,15 @@ class AutoDepth:
     saved = ()
 
     def __call__(self, states: Tensor, actions: Tensor, generator: torch.Generator) -> Estimate:
-        depths = range(self.settings.shallowest, self.settings.deepest + 1)
-        h = max((h for h in depths if self.trust(h) >= self.settings.trusted), default=depths[0])
-        found = self.search(h)(states, actions, generator)._replace(depth=h)
+        trusted = (h for h in self.searches if self.trust(h) >= self.settings.trusted)
+        h = max(trusted, default=self.settings.shallowest)
+        found = self.searches[h](states, actions, generator)._replace(depth=h)
         # Q is fitted only while it has a weight in the value, and counts here no more than there.
         share = 1 - self.settings.real_share * (1 - max(self.trust(h), self.trust.reliance))
         share = share if self.settings.share is None else self.settings.share
         if self.real is None or share == 1:
             return found
-        with torch.inference_mode(False), torch.set_grad_enabled(found.slopes is not None):
+        with torch.set_grad_enabled(found.slopes is not None):
             actions = actions.clone().requires_grad_(found.slopes is not None)
             q = self.real.q(states, actions)
             if found.slopes is not None:

@@ -40,7 +40,7 @@ class GradientLookahead:
         compared = isinstance(self.family, Factored) and not self.model.deterministic
         turns = math.gcd(*runs(states)[1].bincount().tolist()) if compared else 1
         size = max(_PAIRS // turns, 1) * turns
-        with torch.inference_mode(False):  # a planner may be in it
+        with torch.inference_mode(False):  # which a planner's caller may be in
             parts = zip(states.clone().split(size), actions.clone().split(size), strict=True)
             found = [self._estimate(*part, turns, sloped, generator) for part in parts]
         values, slopes = map(torch.cat, zip(*found, strict=True))
