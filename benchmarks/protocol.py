@@ -111,7 +111,8 @@ def train_ours(job, curve, beyond):
     with tempfile.TemporaryDirectory() as folder:
         curve.start()
         run = train(task.unrepeated, seed=job.seed, run_dir=folder, callback=evaluate, **QUIET | settings)
-    return {"setup": settings, "history": run.history[-1].get("model/history")}
+    alarmed = any(row.get("model/changed") for row in run.history)  # falsely: no task here changes
+    return {"setup": settings, "history": run.history[-1].get("model/history"), "alarmed": alarmed}
 
 
 def measure(job, beyond=3):

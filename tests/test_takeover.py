@@ -10,6 +10,8 @@ from toys import Tank, empty_replay, small
 
 from deep_hpmd.config.schema import TakeoverSettings
 from deep_hpmd.data.step import Step
+from deep_hpmd.deep.model.settings import SurpriseSettings
+from deep_hpmd.deep.model.surprise import Surprise
 from deep_hpmd.envs.spaces.codec import Codec
 from deep_hpmd.training.takeover import WHOLE, Takeover
 
@@ -88,3 +90,14 @@ def test_the_networks_model_notices_a_change_too_and_catches_up():
     changed = [row["env_steps"] for row in run.history if row.get("model/changed")]
     assert 300 < changed[0] <= 330 and changed[-1] < 510
     assert run.model.predict([1000], [3]).next_observation == pytest.approx([999.5], abs=0.1)
+
+
+@pytest.mark.parametrize(("errors", "changed"), [([1e3], False), ([1e3, 0, 1e3], False), ([10.0] * 8, True)])
+def test_a_few_jolts_are_no_change_of_the_plant(errors, changed):
+    missed = torch.randn(1050, 1, generator=torch.Generator().manual_seed(0))
+    missed[1020 : 1020 + len(errors), 0] += torch.tensor(errors)
+    replay, surprise = empty_replay(CODEC.spec, 1050), Surprise(SurpriseSettings())
+    for _ in missed:
+        replay.add(Step(observation=0, next_observation=0))
+    surprise.measure(replay, 50, lambda rows: (missed[rows], torch.tensor(True)))
+    assert surprise.changed == changed

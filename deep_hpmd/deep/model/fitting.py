@@ -217,7 +217,7 @@ class ModelFitter:
         errors = (model.numbers.scaled(now[:, :size], following[:, :size]) - forecast.numbers[:, :size])[
             :, :count
         ]
-        known = model.uncertainty(forecast) < self.surprise.settings.known
+        known = model.uncertainty(forecast) < self.surprise.settings.familiar(model.usual_uncertainty)
         moving = (now != following)[:, :count].float().mean(0) > 0.5  # unlike a set point or a contact
         return errors * (batch.moving[0] > 0)[:, None], known[:, None] & moving
 

@@ -113,7 +113,7 @@ def _helps(short: Tensor, long: Tensor, settings: MemorySettings) -> Tensor:
     """For which variables [G], from the errors [2, N, G] of least squares and of a network in two windows.
 
     The past can stand in for a curve that a network has yet to learn, so it must halve that one's error.
-    Where no observed variable has a curve, a smaller gain is real too, as on a plant under its controller.
+    Where no observed variable has a curve, a smaller gain in a noisy one counts too, as under a controller.
     """
 
     def falls(after: Tensor, share: float) -> Tensor:
@@ -123,7 +123,8 @@ def _helps(short: Tensor, long: Tensor, settings: MemorySettings) -> Tensor:
 
     linear, network = short.mean(1)
     straight = (network >= (1 - settings.level) * linear - settings.hidden / 20)[:-1].all()
-    return (falls(long[1], 0.5) | (straight & falls(long[0], 0.95))) & (network > settings.hidden)
+    slightly = straight & (network > settings.noisy) & falls(long[0], 0.95)
+    return slightly | (falls(long[1], 0.5) & (network > settings.hidden))
 
 
 def _examples(

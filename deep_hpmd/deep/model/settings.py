@@ -90,6 +90,7 @@ class MemorySettings(OptimiserSettings):
     updates: int = 100
     batch: int = 64
     hidden: float = 0.05  # the unexplained share of a change from which memory can matter, if it halves it
+    noisy: float = 0.2  # and from which less than halving counts, as noise may be most of it
     level: float = 0.15  # the relative fall in error that is worth a longer window
     lawful: float = 0.05  # the share of its error that a window leaves of a controller which remembers
     longest_law: int = 3  # steps, which a PID needs
@@ -107,5 +108,9 @@ class SurpriseSettings:
     compared: int = 1000  # steps before the new ones, which show what is usual
     fewest: int = 300  # of those; and the steps after a change, before the model can have caught up
     known: float = 0.1  # the uncertainty of a step, past which its error is no news
+    unusual: float = 3.0  # or this many times a usual step's, as many steps make every uncertainty small
     alarm: float = 3.0  # times the largest usual sum
     caught_up: float = 1.5  # the surprise below which it has
+
+    def familiar(self, usual: float) -> float:
+        return min(self.known, self.unusual * usual)

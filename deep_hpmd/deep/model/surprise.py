@@ -36,8 +36,10 @@ class Surprise:
         newest = float(errors[-new:].square().mean(1).sqrt().mean())
         self.ratio = newest / self.usual if self.usual else 1.0
         if len(errors) - new >= settings.fewest:
-            sums = (errors * telling).unfold(0, block, 1).sum(-1).abs()
-            excess = (sums[-new:] / sums[:-new].amax(0).clamp(min=self.usual * block**0.5 + 1e-30)).amax(1)
+            blocks = (errors * telling).unfold(0, block, 1)
+            usual = blocks[:-new].sum(-1).abs().amax(0).clamp(min=self.usual * block**0.5 + 1e-30)
+            # A jolt, as of a first contact, is no change however hard it is.
+            excess = (blocks[-new:] / usual[:, None]).clamp(-1, 1).sum(-1).abs().amax(1)
             if not self.changed and excess.max() > settings.alarm:
                 self.stale, self.changed = replay.added - new + int((excess > 1).int().argmax()), True
         if replay.added - self.stale >= settings.fewest and self.ratio < settings.caught_up:

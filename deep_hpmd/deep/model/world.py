@@ -45,6 +45,7 @@ class WorldModel:
         "trust",
         "deterministic",
         "unexplained",
+        "usual_uncertainty",
         "worst_error",
     )
 
