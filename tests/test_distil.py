@@ -34,7 +34,7 @@ def brief():
 @pytest.fixture(scope="module")
 def example(tmp_path_factory):
     folder = tmp_path_factory.mktemp("example")
-    sizes = SMALL | {"steps": 320, "history": 1, "guard.depth": 2, "evaluation.episodes": 0, "h": 2}
+    sizes = SMALL | {"steps": 320, "guard.depth": 2, "evaluation.episodes": 0, "h": 2}
     sizes |= {"replay.gather": 16, "stepsize.warmup": 2, "seed": 2}
     runpy.run_path(HERE.parent / "examples/fmu_to_c/run.py")["main"](folder, weights=WEIGHTS, **sizes)
     return folder

@@ -89,7 +89,7 @@ def played(predict, env, seed):
 @pytest.fixture(scope="module")
 def cued(tmp_path_factory):
     folder = tmp_path_factory.mktemp("cued")
-    return small(Cue, run_dir=folder, **{"evaluation.episodes": 20, "evaluation.every": 0})
+    return small(Cue, history="auto", run_dir=folder, **{"evaluation.episodes": 20, "evaluation.every": 0})
 
 
 def test_a_row_holds_changes_categories_and_actions_newest_first():

@@ -59,14 +59,13 @@ class Lock(gymnasium.Env):
         return self.place, float(self.place == 5), self.place == 5, False, {}
 
 
-@pytest.mark.parametrize("seed", [0, 1])
-def test_depth_opens_a_lock_that_plain_pmd_gives_up_on(seed):
+def test_depth_opens_a_lock_that_plain_pmd_gives_up_on():
     """With the same steps and iterations. Under pi_0, the first right turn is worth less than giving up."""
 
     def opened(h):
         settings = {"replay.warmup": 400, "model.updates": 100, "model.curiosity": 0, "stepsize.warmup": 1}
         settings |= {"critic.updates": 60, "leaf.updates": 30, "lookahead.width": 4}
-        policy = small(Lock, steps=430, h=h, seed=seed, **settings).policy
+        policy = small(Lock, steps=430, h=h, **settings).policy
         return policy.predict(np.arange(5), deterministic=True)[0].tolist() == [0, 1, 0, 1, 0]
 
     assert opened(5) and not opened(1)

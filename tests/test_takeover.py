@@ -85,19 +85,25 @@ def test_the_networks_model_notices_a_change_too_and_catches_up():
             Worn.steps += 1
             return super().following(level, valve - 0.5 * (Worn.steps > 300))
 
-    settings = {"surprise.fewest": 100, "replay.stale_steps": 20, "replay.stale_life": 50, "h": 1}
+    settings = {"surprise.fewest": 100, "surprise.patience": 40, "h": 1}
+    settings |= {"replay.stale_steps": 20, "replay.stale_life": 50}
     run = small(Worn, steps=510, **settings | {"leaf.updates": 1, "critic.updates": 1, "model.unroll": 1})
     changed = [row["env_steps"] for row in run.history if row.get("model/changed")]
-    assert 300 < changed[0] <= 330 and changed[-1] < 510
+    assert 340 < changed[0] <= 360 and changed[-1] < 510
     assert run.model.predict([1000], [3]).next_observation == pytest.approx([999.5], abs=0.1)
 
 
-@pytest.mark.parametrize(("errors", "changed"), [([1e3], False), ([1e3, 0, 1e3], False), ([10.0] * 8, True)])
-def test_a_few_jolts_are_no_change_of_the_plant(errors, changed):
-    missed = torch.randn(1050, 1, generator=torch.Generator().manual_seed(0))
+@pytest.mark.parametrize(
+    ("errors", "patience", "stale"),
+    [([1e3, 0, 1e3], 0, 0), ([10.0] * 8, 0, 1021), ([10.0] * 40, 128, 0), ([10.0] * 180, 128, 1021)],
+    ids=["jolts", "a burst", "a burst that does not last", "a lasting bias"],
+)
+def test_which_errors_are_a_change_of_the_plant(errors, patience, stale):
+    missed = torch.randn(1200, 1, generator=torch.Generator().manual_seed(0))
     missed[1020 : 1020 + len(errors), 0] += torch.tensor(errors)
-    replay, surprise = empty_replay(CODEC.spec, 1050), Surprise(SurpriseSettings())
-    for _ in missed:
+    replay, surprise = empty_replay(CODEC.spec, 1200), Surprise(SurpriseSettings(), patience)
+    for t in range(1, 1201):
         replay.add(Step(observation=0, next_observation=0))
-    surprise.measure(replay, 50, lambda rows: (missed[rows], torch.tensor(True)))
-    assert surprise.changed == changed
+        if t % 50 == 0:
+            surprise.measure(replay, 50, lambda rows: (missed[rows], torch.tensor(True)))
+    assert surprise.changed == bool(stale) and surprise.stale == pytest.approx(stale, abs=1)

@@ -47,6 +47,7 @@ BRIEF_CLONE = {"clone.fewest_updates": 3, "clone.most_updates": 3, "clone.probes
 # Enough to learn a toy in a second or two.
 SMALL = QUIET | {
     "steps": 600,
+    "history": 1,  # looking for memory would take a tenth of such a run
     "replay.gather": 30,
     "gamma": 0.9,
     "model.width": 32,

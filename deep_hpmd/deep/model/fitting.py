@@ -32,12 +32,8 @@ class ModelFitter:
     saved = ("model", "seen", "holding", "surprise")
 
     def __init__(self, model: WorldModel, replay: Replay, surprise: SurpriseSettings) -> None:
-        self.model, self.replay, self.settings, self.surprise = (
-            model,
-            replay,
-            model.settings,
-            Surprise(surprise),
-        )
+        self.model, self.replay, self.settings = model, replay, model.settings
+        self.surprise = Surprise(surprise, surprise.patience)
         self.seen = 0  # real steps
         self.holding = self.settings.held_fits  # the fits that are still to leave some steps out
 

@@ -110,6 +110,9 @@ class SurpriseSettings:
     known: float = 0.1  # the uncertainty of a step, past which its error is no news
     unusual: float = 3.0  # or this many times a usual step's, as many steps make every uncertainty small
     alarm: float = 3.0  # times the largest usual sum
+    slight: float = 0.25  # a sum of errors that is always usual, however exact the model is
+    patience: int = 128  # steps for which a network's errors are then watched, since a false alarm is costly
+    lasting: float = 0.67  # the share of those at which the sum must be unusual
     caught_up: float = 1.5  # the surprise below which it has
 
     def familiar(self, usual: float) -> float:

@@ -16,13 +16,15 @@ Missed = Callable[[Tensor], tuple[Tensor, Tensor]]
 @dataclass
 class Surprise:
     settings: SurpriseSettings
+    patience: int = 0  # steps for which errors must last, if the model may also have met something new
     usual: float = 0.0  # a fading mean of the errors of new steps
     steps: float = 0.0  # behind it
     ratio: float = 1.0  # of the newest steps' to that
+    suspected: int = 0  # steps that were added to replay before errors that may yet prove to be a change
     stale: int = 0  # steps that were added to replay before the last change
     changed: bool = False
 
-    saved = ("usual", "steps", "ratio", "stale", "changed")
+    saved = ("usual", "steps", "ratio", "suspected", "stale", "changed")
 
     def measure(self, replay: Replay, new: int, missed: Missed, alarms: bool = True) -> None:
         """Before the model is fitted to replay's `new` steps.
@@ -30,22 +32,38 @@ class Surprise:
         Errors are summed with their signs over a block of steps. Those of noise and of a wild reading then
         cancel, and those of a plant that has changed add up.
         """
-        settings, block = self.settings, self.settings.block
+        settings = self.settings
         new = min(new, settings.compared, replay.size)
-        errors, telling = missed(replay.newest(settings.compared * alarms + new))
+        since = min(replay.added - self.suspected, settings.compared) if self.suspected else new
+        errors, telling = missed(replay.newest(settings.compared * alarms + since))
         newest = float(errors[-new:].square().mean(1).sqrt().mean())
         self.ratio = newest / self.usual if self.usual else 1.0
-        if len(errors) - new >= settings.fewest:
-            blocks = (errors * telling).unfold(0, block, 1)
-            usual = blocks[:-new].sum(-1).abs().amax(0).clamp(min=self.usual * block**0.5 + 1e-30)
-            # A jolt, as of a first contact, is no change however hard it is.
-            excess = (blocks[-new:] / usual[:, None]).clamp(-1, 1).sum(-1).abs().amax(1)
-            if not self.changed and excess.max() > settings.alarm:
-                self.stale, self.changed = replay.added - new + int((excess > 1).int().argmax()), True
+        if len(errors) - since >= settings.fewest and not self.changed:
+            self._judge(self._excess(errors * telling, since), replay.added)
+        else:
+            self.suspected = 0
         if replay.added - self.stale >= settings.fewest and self.ratio < settings.caught_up:
             self.changed = False
         self.steps = self.steps * math.exp(-new / settings.fewest) + new
         self.usual += (newest - self.usual) * new / self.steps
+
+    def _excess(self, errors: Tensor, since: int) -> Tensor:
+        """[since]: the sums of errors [N, V] up to each of the newest steps, over the largest before them."""
+        blocks = errors.unfold(0, self.settings.block, 1)
+        least = max(self.usual * self.settings.block**0.5, self.settings.slight)
+        usual = blocks[:-since].sum(-1).abs().amax(0).clamp(min=least)
+        # A jolt, as of a first contact, is no change however hard it is.
+        return (blocks[-since:] / usual[:, None]).clamp(-1, 1).sum(-1).abs().amax(1)
+
+    def _judge(self, excess: Tensor, added: int) -> None:
+        """A model learns a wall that it meets for the first time. Steps that contradict others it cannot."""
+        if not self.suspected and excess.max() > self.settings.alarm:
+            self.suspected = added - len(excess) + int((excess > 1).int().argmax())
+        if self.suspected and added - self.suspected >= self.patience:
+            lasting = (excess[self.suspected - added :] > 1).float().mean() > self.settings.lasting
+            if lasting or not self.patience:
+                self.stale, self.changed = self.suspected, True
+            self.suspected = 0
 
     def metrics(self, replay: Replay) -> dict[str, float]:
         """It also tells replay, which is not saved, where its stale steps end."""
