@@ -105,5 +105,5 @@ def test_which_errors_are_a_change_of_the_plant(errors, patience, stale):
     for t in range(1, 1201):
         replay.add(Step(observation=0, next_observation=0))
         if t % 50 == 0:
-            surprise.measure(replay, 50, lambda rows: (missed[rows], torch.tensor(True)))
+            surprise.measure(replay, 50, lambda rows: (missed[rows], torch.tensor(True)), alarms=t <= 1050)
     assert surprise.changed == bool(stale) and surprise.stale == pytest.approx(stale, abs=1)

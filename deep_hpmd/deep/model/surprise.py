@@ -35,7 +35,8 @@ class Surprise:
         settings = self.settings
         new = min(new, settings.compared, replay.size)
         since = min(replay.added - self.suspected, settings.compared) if self.suspected else new
-        errors, telling = missed(replay.newest(settings.compared * alarms + since))
+        watching = alarms or bool(self.suspected)  # a change itself makes a model look unreliable
+        errors, telling = missed(replay.newest(settings.compared * watching + since))
         newest = float(errors[-new:].square().mean(1).sqrt().mean())
         self.ratio = newest / self.usual if self.usual else 1.0
         if len(errors) - since >= settings.fewest and not self.changed:
