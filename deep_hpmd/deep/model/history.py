@@ -116,7 +116,7 @@ def _helps(short: Tensor, long: Tensor, settings: MemorySettings) -> Tensor:
     Where no observed variable has a curve, a smaller gain in a noisy one counts too, as under a controller.
     """
 
-    def falls(after: Tensor, share: float) -> Tensor:
+    def falls(after: Tensor | float, share: float) -> Tensor:
         """By three standard errors, as many variables are looked at many times."""
         spare = share * short[1] - after
         return spare.mean(0) > 3 * spare.std(0) / len(spare) ** 0.5
@@ -124,7 +124,7 @@ def _helps(short: Tensor, long: Tensor, settings: MemorySettings) -> Tensor:
     linear, network = short.mean(1)
     straight = (network >= (1 - settings.level) * linear - settings.hidden / 20)[:-1].all()
     slightly = straight & (network > settings.noisy) & falls(long[0], 0.95)
-    return slightly | (falls(long[1], 0.5) & (network > settings.hidden))
+    return slightly | (falls(long[1], 0.5) & falls(settings.hidden, 1))
 
 
 def _examples(
