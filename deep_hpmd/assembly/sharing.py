@@ -30,8 +30,10 @@ def share_search(ranks: Ranks, config: Config, task: TaskInfo, learner: Learner)
     )
     lookahead = learner.lookahead
     if isinstance(lookahead, AutoDepth):
-        shared = {h: _Shared(search, h, learner, ranks, name) for h, search in lookahead.searches.items()}
-        learner.lookahead = replace(lookahead, searches=shared)
+        learner.lookahead = replace(
+            lookahead,
+            searches={h: _Shared(x, h, learner, ranks, name) for h, x in lookahead.searches.items()},
+        )
     else:
         learner.lookahead = _Shared(lookahead, config.h, learner, ranks, name)
 
