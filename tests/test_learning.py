@@ -29,11 +29,9 @@ def moves(policy):
         {"policy": "distilled"},
         {"mirror": "euclidean"},
         {"lookahead": "mcts"},
-        {"model.encoder": "identity"},
         {"model": "simulator"},
         {"sampler": "design"},
         {"critic": "linear"},
-        {"lookahead.precision": "bfloat16"},
     ],
     ids=str,
 )

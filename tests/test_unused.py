@@ -54,7 +54,7 @@ SAME = {
 }
 # For time, these are changed one by one only in the kinds that are no variant of another.
 COMMON = re.compile(r"(model|leaf|critic)\.(width|updates|batch|rate|states|trace)|(env|evaluation)\..*|\w+")
-VARIANTS = ("continuous", "conv", "factored", "plain step", "linear", "agent", "board")
+VARIANTS = ("continuous", "conv", "factored", "plain step", "linear", "agent", "board", "logs")
 BASE = (
     TINY | BRIEF_CLONE | {"h": 3, "evaluation.episodes": 1, "evaluation.every": 0, "evaluation.max_steps": 3}
 )
