@@ -86,15 +86,16 @@ def needed_length(
     members = functional.one_hot(groups).float()
     # The floor keeps the rounding of a steady change, such as a clock's, from counting.
     members /= (targets.square().mean(0) + 1e-4).matmul(members).clamp(min=1e-4)
+    # A fit to a few jolts errs at all other steps too. The usual change does not.
+    usual = ((targets[held] - targets[~held].median(0).values).square() @ members).clamp(max=1)
 
     @cache
     def squares(length: int) -> Tensor:
         """[2, held, G]. Hidden state shows at most steps. The past tells of a rare collision too."""
         found = _held_out_squares(torch.cat(inputs[:length], -1), targets, held, settings, generator)
-        # A fit to a few jolts errs at all other steps too. The usual change does not.
-        usual = (targets[held] - targets[~held].median(0).values).square()
-        best, *others = (torch.cat([usual[None], found]) @ members).clamp(max=1)
-        return torch.stack([best := x.where(x.mean(0) < best.mean(0), best) for x in others])
+        linear, curved = (found @ members).clamp(max=1)
+        linear = _better(linear, usual)
+        return torch.stack([linear, _better(curved, linear)])
 
     if (squares(lengths[0])[1].mean(0) <= settings.hidden).all():
         return lengths[0]
@@ -107,6 +108,11 @@ def needed_length(
     scores = (errors + settings.hidden / 2).log().mean(-1)
     slack = settings.level * (scores[0] - scores.min()).clamp(max=1)
     return lengths[int((scores <= scores.min() + slack).int().argmax())]
+
+
+def _better(errors: Tensor, others: Tensor) -> Tensor:
+    """Of two predictors' errors [N, G], for each variable those with the lower mean."""
+    return errors.where(errors.mean(0) < others.mean(0), others)
 
 
 def _helps(short: Tensor, long: Tensor, settings: MemorySettings) -> Tensor:

@@ -131,10 +131,11 @@ def _linear(columns: Tensor, actions: Tensor, counted: Tensor, settings: CloneSe
         return x.T @ torch.linalg.solve(gram, y) if wide else torch.linalg.solve(gram, x.T @ y)
 
     gains = solved(counted)
+    # Where a plant mostly rests the median is only rounding, and would discount all that shows the law.
+    least = settings.least_outlier * actions.std(0, correction=0).norm()
     for _ in range(0 if wide else settings.rounds):
         missed = (actions - rows @ gains).norm(dim=-1, keepdim=True)
-        # Where a plant mostly rests the median is only rounding, and would discount all that shows the law.
-        usual = (10 * missed.median()).maximum(settings.least_outlier * actions.std(0, correction=0).norm())
+        usual = (10 * missed.median()).maximum(least)
         gains = solved(counted * (usual / missed).nan_to_num(1).clamp(1e-6, 1))
     left = (actions - rows @ gains).square().mean(0).sqrt().clamp(min=1e-6)
     return {"gains": gains[:-1].float(), "offset": gains[-1].float(), "unit": left.float()}
