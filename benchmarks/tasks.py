@@ -65,7 +65,7 @@ HARDER = {
     "walker-walk": control("walker-walk", 35, 940),
     "cartpole-swingup_sparse": control("cartpole-swingup_sparse", 0, 600),
     "Breakout": Task(partial(minatar, "Breakout"), 100_000, 0.5, goal=18, seeds=3, episodes=30),
-    "SpaceInvaders": Task(partial(minatar, "SpaceInvaders"), 100_000, 7, goal=40, episodes=30),
+    "SpaceInvaders": Task(partial(minatar, "SpaceInvaders"), 100_000, 7, goal=40, seeds=3, episodes=30),
     "cartpole-swingup, pixels": Task(plants.filmed_cartpole, 12_000, 120, goal=760, seeds=3, history=3),
 }
 HELD_OUT = {  # from tuning: they run only when --tasks names them

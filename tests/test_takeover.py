@@ -107,3 +107,20 @@ def test_which_errors_are_a_change_of_the_plant(errors, patience, stale):
         if t % 50 == 0:
             surprise.measure(replay, 50, lambda rows: (missed[rows], torch.tensor(True)), alarms=t <= 1050)
     assert surprise.changed == bool(stale) and surprise.stale == pytest.approx(stale, abs=1)
+
+
+@pytest.mark.parametrize(
+    ("bias", "familiar", "changed"), [(3, True, True), (3, False, False), (0.7, True, False)]
+)
+def test_a_bias_is_no_change_in_new_places_or_below_the_usual_error(bias, familiar, changed):
+    """A policy that has learned to hold still meets the same small error at every step."""
+    missed = (-1.0) ** torch.arange(1200)[:, None]
+    missed[1020:] = 3
+    missed[1050:] = bias
+    known = (torch.arange(1200)[:, None] < 1020) | familiar
+    replay, surprise = empty_replay(CODEC.spec, 1200), Surprise(SurpriseSettings(), patience=128)
+    for t in range(1, 1201):
+        replay.add(Step(observation=0, next_observation=0))
+        if t % 50 == 0:
+            surprise.measure(replay, 50, lambda rows: (missed[rows], known[rows]))
+    assert surprise.changed == changed

@@ -48,10 +48,10 @@ Worker = Callable[[Any], Any]  # from a request to its answer
 
 
 class Ranks:
-    """`exchanged` counts the bytes that this rank has sent and received."""
+    """This process's place among those of a run."""
 
     def __init__(self, rank: int, size: int) -> None:
-        self.rank, self.size, self.timeout, self.exchanged = rank, size, JOINING_SECONDS, 0
+        self.rank, self.size, self.timeout = rank, size, JOINING_SECONDS
         self._names, self._in_step = itertools.count(), True
 
     def create_workers(self, make: Callable[[], Worker]) -> int:
@@ -138,7 +138,6 @@ class Ranks:
                 f"Rank {rank} has not answered for {self.timeout:g} s. Go on with resume=RUN, and if it was "
                 "only slow, raise rank_timeout."
             ) from None
-        self.exchanged += len(messages[0])
         return messages[0]
 
 

@@ -62,7 +62,8 @@ class Surprise:
             self.suspected = added - len(excess) + int((excess > 1).int().argmax())
         if self.suspected and added - self.suspected >= self.patience:
             lasting = (excess[self.suspected - added :] > 1).float().mean() > self.settings.lasting
-            if lasting or not self.patience:
+            # A plant that holds still repeats one error, which adds up however small it is.
+            if (lasting and self.ratio > 1) or not self.patience:
                 self.stale, self.changed = self.suspected, True
             self.suspected = 0
 
