@@ -63,7 +63,7 @@ class Surprise:
         if self.suspected and added - self.suspected >= self.patience:
             lasting = (excess[self.suspected - added :] > 1).float().mean() > self.settings.lasting
             # A plant that holds still repeats one error, which adds up however small it is.
-            if (lasting and self.ratio > 1) or not self.patience:
+            if (lasting and self.ratio >= self.settings.caught_up) or not self.patience:
                 self.stale, self.changed = self.suspected, True
             self.suspected = 0
 
