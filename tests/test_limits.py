@@ -228,6 +228,13 @@ def test_ridge_recovers_exact_weights_and_expects_the_noise():
     assert errors.tolist() == pytest.approx([0, 0.25], abs=0.04)
 
 
+def test_ridge_on_fewer_rows_than_inputs_is_the_closed_form_for_one_of_its_penalties():
+    generator = torch.Generator().manual_seed(0)
+    x, y = (torch.randn(20, size, generator=generator, dtype=torch.float64) for size in (50, 1))
+    closed = [torch.linalg.solve(x.T @ x + 10.0**k * torch.eye(50), x.T @ y) for k in range(-4, 5)]
+    assert any(torch.allclose(ridge(x, y)[0].double(), weights, rtol=1e-3, atol=1e-7) for weights in closed)
+
+
 def test_a_move_penalty_stills_the_action_and_is_in_no_return():
     class Follow(Spend):
         def step(self, action):

@@ -187,7 +187,8 @@ def _held_out_squares(
             trainer.step(functional.mse_loss(network(trainer.weights, x[rows]), targets[rows]))
 
     def missed(features: Tensor) -> Tensor:
-        features = functional.pad(features, (0, 1), value=1)
+        varying = (features[fitted] != features[fitted[0]]).any(0)  # much of an image never changes
+        features = functional.pad(features[:, varying], (0, 1), value=1)
         return (features[held] @ ridge(features[fitted], targets[fitted])[0] - targets[held]).square()
 
     return torch.stack([missed(x), missed(torch.cat([x, network.hidden(trainer.average, x)], -1))])

@@ -53,6 +53,10 @@ def ridge(inputs: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
     Each target takes the penalty with the least generalised cross-validation error (Golub et al., 1979).
     """
     x, y = inputs.double(), targets.double()
+    if 0 < len(x) < x.shape[1]:  # the weights lie in the span of the rows, and the cost is cubic in its size
+        span, reduced = torch.linalg.qr(x.T)
+        weights, errors = ridge(reduced.T, y)
+        return span.float() @ weights, errors
     spectrum, basis = torch.linalg.eigh(x.T @ x)
     moments, penalties = basis.T @ (x.T @ y), torch.logspace(-4, 4, 9, device=x.device, dtype=x.dtype)
     gains = 1 / (spectrum.clamp(min=0) + penalties[:, None])  # [P, I]
