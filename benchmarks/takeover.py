@@ -2,17 +2,19 @@
 
 import contextlib
 import io
+import math
 import re
 import statistics
 import tempfile
 import time
+from operator import itemgetter
 from pathlib import Path
 
 import loops
 import numpy as np
 from limits import remembering
 from store import Job
-from tables import markdown, number
+from tables import NOT_RUN, markdown, number
 
 ROWS, TRUTH, CHANGE = 6000, 6000, 3000  # in a log; steps that a policy is then played for; where gain rises
 KINDS = {"tuned": (False, False), "sluggish": (True, False), "steady": (False, True)}  # sluggish, steady
@@ -74,10 +76,16 @@ def report_logs(cases):
     rows = [row for case in cases for row in case.done]
     slowest = max((row["took"] for row in rows), default=0)
     held = sum(row["interval"][0] <= row["gain"] <= row["interval"][1] for row in rows)
-    lines = [
-        [x.job.task, *rounded(x, "ratio", "travel"), f"{len(better(x.done))} of {len(x.rows)}"] for x in cases
-    ]
-    table = markdown(["plant and PI", "error, by seed", "travel", "`better`"], lines)
+    ran = {case.job.task: case for case in cases if case.rows}
+
+    def cell(task):
+        if not (case := ran.get(task)):
+            return NOT_RUN
+        error, travel = (max(case.values(itemgetter(key), math.inf)) for key in ("ratio", "travel"))
+        return f"{error:.2f} at {travel:.2f}; {len(better(case.done))} of {len(case.rows)}"
+
+    lines = [[plant, *(cell(f"{plant}, {kind}") for kind in KINDS)] for plant in loops.PLANTS]
+    table = markdown(["plant", *KINDS], lines)
     return {
         "loop-logs": f"{table}\n\nOf {len(rows)} logs, {len(better(rows))} gave `better`, and "
         f"{sum(row['gain'] <= 0 for row in better(rows))} of those were wrong. "

@@ -1,4 +1,17 @@
-"""Taking over from a controller by degrees. It follows from the journal alone, so nothing of it is saved."""
+"""Taking over from a controller by degrees. It follows from the journal alone, so nothing of it is saved.
+
+Real steps go in *turns*: episodes, or 200 steps where those are longer. A turn's score is its mean reward,
+with 0 for the steps after a termination.
+
+1. The controller takes the first turn, and without logs up to 1,000 steps of the first episode. The median of
+   its last eight turns is the standard. Its *error* is how far that is from the best reward seen.
+2. The policy's action may then differ from the controller's by a quarter of the controller's mean move. Of
+   discrete choices it makes that share. This reach grows fourfold after each turn that met the standard, less
+   a tenth of the error and what chance explains.
+3. Once the policy's turns have fallen short by one and a half spreads of the controller's, the controller
+   takes over at that very step. It keeps the next whole turn, or up to four after as many failures, and the
+   reach shrinks sixteenfold.
+"""
 
 import math
 import statistics

@@ -1,4 +1,10 @@
-"""Steps that come as arrays: check them, and mark where one does not lead to the next."""
+"""Steps that come as arrays: check them, and mark where one does not lead to the next.
+
+D4RL's `terminals` and `timeouts` are `terminated` and `truncated`. Without `next_observations`, each is taken
+from the next row. Arrays keep their values and nesting, and integer actions are discrete. A NaN or an
+infinity is refused, with its field and step, and so is a flag that is not 0 or 1. The last step is marked as
+truncated unless it terminates, and so is any whose next observation is not where the following step starts.
+"""
 
 import dataclasses
 import math

@@ -1,4 +1,8 @@
-"""Minari datasets."""
+"""Minari datasets. The report notes what was mended.
+
+A part without a fixed size, such as a text, is left out. Actions outside their space are clipped, and an
+episode that lacks its last observation loses its last step.
+"""
 
 from collections.abc import Mapping
 from typing import Any

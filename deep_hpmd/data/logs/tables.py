@@ -1,4 +1,45 @@
-"""The steps of a table, from its sheets through their readings."""
+"""The steps of a table, from its sheets through their readings.
+
+**Cells.** Numbers are stored as float32. Observations are float64 if that would blur their changes, as with a
+large counter. `45%` is 45, a duration is its seconds, and true and false, yes and no, or on and off are 1 and
+0. Any other cell is no reading: an empty one, `Bad`, a unit, a repeated header. An empty flag is missing, not
+false. Blank lines are skipped.
+
+**Choices.** Whole numbers keep their values, and with `low` or `high` every whole number in the range is a
+choice. Words and fractions are numbered from 0 in sorted order, and the report lists them. Words that fill
+under a fifth of a column of numbers are faults, and no choices.
+
+**Time.** If no column is named, the one that holds dates or times of day, or is called `time`, is used. It is
+not used for gaps if most of its intervals differ, and its dates take the order of day and month that spans
+less time. Where a clock restarts, a new episode begins. Without times, no step reaches from one file into the
+next. Dates without a year may span New Year, and have a 29 February only if it is logged.
+
+**Dropped rows.** The step before one is marked as truncated, and the report counts each unbroken sequence as
+an episode. A row gives no step if:
+
+- a named column has no reading, or it has too few cells, as when a logger stopped in mid-line;
+- the next row has no observation. One that lacks only its action or reward still serves;
+- it is the last of its episode, and not terminated;
+- the next row comes after over 1.5 times the median interval, or under two thirds of it;
+- it holds totals: up to five rows at the end of a file that begin with a label in the place of a number, or
+  the last if its observations are the sums of those above;
+- its action is 20 times their range away from all others, unless `low` and `high` allow it.
+
+**With** `every`, times that are plain numbers count as seconds, and steps begin at an episode's first time.
+An empty cell, `NaN` or `N/A` is no change. Another word, or a number in `missing`, means no reading until the
+next one. A flag is not held, and marks the step during which it came. The report gives the longest silence,
+the readings that no step uses, and then the new rows that give no step. With `tag`, `episode` is a column.
+
+**Refused**, each with its remedy:
+
+- `1,250`, or `1.250` beside semicolons or decimal commas, if no other cell shows the decimal mark;
+- `01/02/2024` in `time`, if no other date shows the order, and it changes the intervals;
+- both decimal marks, a line with too many cells, or a stray quote that takes in the rows below;
+- a second header with the columns in another order;
+- rows with one cell more than the header, if the first may be an unnamed row number;
+- with `every`, dates without a year that leap by half a year in a log longer than that;
+- with `tag` or `every`, a clock that runs twice through the same times.
+"""
 
 from collections.abc import Mapping
 from typing import Any

@@ -1,6 +1,8 @@
 """`model=learned` for a board, an image of zeros and ones: the model predicts the next board itself.
 
 The same rule serves every cell, so what is learned in one place holds in all, and rollouts stay sharp.
+A cell sees those within two of it. A channel that has always held exactly one piece keeps exactly one, and
+the search follows the likeliest board. A board is an unmasked image of booleans, or of integers from 0 to 1.
 """
 
 from functools import partial

@@ -1,4 +1,17 @@
-"""Training the world model, by unrolling it along replayed actions."""
+"""Training the world model, by unrolling it along replayed actions.
+
+**Losses.** Errors are squared, because Q_h needs means, and divided by their predicted size, so that a
+collision does not spoil the fit of free flight. The reward is two-hot on levels that span those seen, so it
+never leaves that range. Ends and rare rewards are drawn more often than they occur, and weighted to undo
+that. `model.rate` falls after 5,000 real steps, to a third at 50,000: at the full rate, a long run's model
+can diverge and never recover.
+
+**Chance.** A search follows the likeliest state while that explains 70% of every quantity's change and 98% of
+every category and flag. Otherwise it averages over `model.outcomes` next states, or draws one for each step
+of a continuous or factored plan. The options of a factored action are compared on the same draws. Variables
+are drawn independently of each other. A quantity that has had only two values, such as a foot's contact, is
+drawn as one of them.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple

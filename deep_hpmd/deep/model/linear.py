@@ -1,4 +1,8 @@
-"""Least squares beside the dynamics network. Much of a plant is linear, and holds so beyond the data."""
+"""Least squares beside the dynamics network. Much of a plant is linear, and holds so beyond the data.
+
+It is fitted only to quantities whose change it explains to 99%. Fitted to the others too, it kept
+InvertedDoublePendulum from being learned on five runs of five.
+"""
 
 import torch
 from torch import Tensor

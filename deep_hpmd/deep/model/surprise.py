@@ -1,4 +1,16 @@
-"""Whether the plant has changed: the model's errors on new steps, beside those that it used to have."""
+"""Whether the plant has changed: the model's errors on new steps, beside those that it used to have.
+
+They are summed over 16 steps with their signs, so that noise and one wild reading cancel. A sum three times
+the largest of the 1,000 steps before is a change, unless three jolts or fewer make it up. That needs 300
+earlier steps. Images, boards and models of your own raise no alarm.
+
+A network also errs at a wall or a contact that it has never met, and a false alarm costs a run its steps. So
+the network must have been relied on, and its errors must stay unusual over two thirds of the next 128 steps,
+in places that it knows about as well as usual. `surprise` must then still be 1.5 or more.
+
+The older steps then count as 500 in all, and fade by 1 / e over each 1,000 new ones. The model has caught up
+after 300 steps, once `surprise` is below 1.5.
+"""
 
 import math
 from collections.abc import Callable

@@ -1,4 +1,7 @@
-"""The optimiser of every network: Adam, in the eigenbasis of each layer's gradients."""
+"""The optimiser of every network: Adam, in the eigenbasis of each layer's gradients.
+
+Layers with over 300 inputs get plain Adam. Every network predicts with a running mean of its weights.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -1,4 +1,10 @@
-"""`policy=on_demand`: pi_k replayed from theta_0 .. theta_k-1 at the states asked for (Appendix C.1)."""
+"""`policy=on_demand`: pi_k replayed from theta_0 .. theta_k-1 at the states asked for (Appendix C.1).
+
+`policy/window_error` bounds what a window drops: with KL, the change in any difference of logits; with the
+Euclidean map, the distance between the probability vectors. A neural critic's advantages are clipped to the
+largest that it fitted, so the bound holds at every observation. For a linear critic it holds where Q differs
+no more than on the fitted states.
+"""
 
 import math
 from collections.abc import Sequence
