@@ -217,7 +217,9 @@ def test_what_is_ambiguous_is_settled_by_another_cell_or_by_the_remedy(monkeypat
     assert pairs(read("x,u\n1.250,0\n1.375,0\n")) == [(1.25, 1.375)]
     for comma, wanted in ((True, (1.25, 1.375)), (False, (1250, 1375))):
         assert pairs(read("x;u\n1,250;0\n1,375;0\n", decimal_comma=comma)) == [wanted]
-    monkeypatch.undo()
+
+
+def test_the_order_of_day_and_month_is_given_or_found():
     midnight = timed("01/02/2024 23:58", "01/02/2024 23:59", "02/02/2024 00:00", "02/02/2024 00:01")
     counts = [len(read(midnight, time="t", day_first=first).transitions) for first in (True, False)]
     assert (counts, len(read(midnight).transitions)) == ([3, 2], 3)
