@@ -93,6 +93,16 @@ def test_the_networks_model_notices_a_change_too_and_catches_up():
     assert run.model.predict([1000], [3]).next_observation == pytest.approx([999.5], abs=0.1)
 
 
+def watched(missed, known, patience, alarms_until=1200):
+    """The alarm after 1,200 steps with those errors, which it is shown 50 at a time."""
+    replay, surprise = empty_replay(CODEC.spec, 1200), Surprise(SurpriseSettings(), patience)
+    for t in range(1, 1201):
+        replay.add(Step(observation=0, next_observation=0))
+        if t % 50 == 0:
+            surprise.measure(replay, 50, lambda rows: (missed[rows], known[rows]), alarms=t <= alarms_until)
+    return surprise
+
+
 @pytest.mark.parametrize(
     ("errors", "patience", "stale"),
     [([1e3, 0, 1e3], 0, 0), ([10.0] * 8, 0, 1021), ([10.0] * 40, 128, 0), ([10.0] * 180, 128, 1021)],
@@ -101,11 +111,7 @@ def test_the_networks_model_notices_a_change_too_and_catches_up():
 def test_which_errors_are_a_change_of_the_plant(errors, patience, stale):
     missed = torch.randn(1200, 1, generator=torch.Generator().manual_seed(0))
     missed[1020 : 1020 + len(errors), 0] += torch.tensor(errors)
-    replay, surprise = empty_replay(CODEC.spec, 1200), Surprise(SurpriseSettings(), patience)
-    for t in range(1, 1201):
-        replay.add(Step(observation=0, next_observation=0))
-        if t % 50 == 0:
-            surprise.measure(replay, 50, lambda rows: (missed[rows], torch.tensor(True)), alarms=t <= 1050)
+    surprise = watched(missed, torch.ones_like(missed, dtype=torch.bool), patience, alarms_until=1050)
     assert surprise.changed == bool(stale) and surprise.stale == pytest.approx(stale, abs=1)
 
 
@@ -118,9 +124,5 @@ def test_a_bias_is_no_change_in_new_places_or_below_the_usual_error(bias, famili
     missed[1020:] = 3
     missed[1050:] = bias
     known = (torch.arange(1200)[:, None] < 1020) | familiar
-    replay, surprise = empty_replay(CODEC.spec, 1200), Surprise(SurpriseSettings(), patience=128)
-    for t in range(1, 1201):
-        replay.add(Step(observation=0, next_observation=0))
-        if t % 50 == 0:
-            surprise.measure(replay, 50, lambda rows: (missed[rows], known[rows]))
+    surprise = watched(missed, known, patience=128)
     assert surprise.changed == changed
