@@ -82,10 +82,8 @@ class BoardModel(SelfFitting):
         seen = near.add_(weights["places"]).add_(self.summary(weights, pixels)[:, None])
         seen = seen if owners is None else seen.index_select(0, owners)
         cells = seen.add_(self.action(weights, taken)[:, None]).relu_()
-        # Transposed, as MKL takes four times as long over a product with few columns.
-        weight, bias = (weights[name].T for name in self.rule.layers[-1])
-        outputs = torch.addmm(bias, weight, self.rule.hidden(weights, cells.flatten(0, 1)).T).float()
-        flips, events = outputs.unflatten(1, (len(states), -1)).transpose(0, 1).split([self.shape[0], 3], 1)
+        outputs = self.rule(weights, cells.flatten(0, 1)).unflatten(0, (len(states), -1))
+        flips, events = outputs.mT.split([self.shape[0], 3], 1)
         return flips.flatten(1) - self.settings.rare, events.logsumexp(-1) - 2 * self.settings.rare
 
     def _transition(self, states: Tensor, actions: Tensor, generator: torch.Generator | None) -> Transition:

@@ -17,6 +17,7 @@ from deep_hpmd.hpmd.streams import random_uniform
 
 Weights = dict[str, Tensor]
 FILTERS = 16
+_NARROW = 12  # outputs, below which MKL multiplies two to three times as fast by a matrix stored by columns
 _HE = math.sqrt(6)  # with smaller weights a network starts linear, and is slow to learn how inputs interact
 
 
@@ -54,9 +55,10 @@ class MLP:
         return x
 
     def head(self, weights: Weights, hidden: Tensor) -> Tensor:
-        weight, bias = self.layers[-1]
-        product = torch.addmm if hidden.dim() == 2 else torch.baddbmm
-        return product(weights[bias], hidden, weights[weight]).float()
+        weight, bias = (weights[name] for name in self.layers[-1])
+        if 1 < self.sizes[-1] < _NARROW:
+            weight = weight.mT.contiguous().mT
+        return (torch.addmm if hidden.dim() == 2 else torch.baddbmm)(bias, hidden, weight).float()
 
     def __call__(self, weights: Weights, x: Tensor) -> Tensor:
         return self.head(weights, self.hidden(weights, x))

@@ -16,6 +16,8 @@ from deep_hpmd.deep.value.settings import NetworkLeafSettings
 from deep_hpmd.hpmd.pairs import Pairs, Source, States
 from deep_hpmd.hpmd.protocols import Model, Policy
 
+_VALUED = 2**16  # numbers in the states that are valued at once, which then stay in the cache
+
 
 @dataclass
 class NetworkLeaf:
@@ -147,7 +149,8 @@ class NetworkLeaf:
         trace = max(1 - 1.2 / self.horizon, 0) if self.settings.trace is None else self.settings.trace
         carried = self.gamma * discounts
         self._meet(rewards[reach > 0.01], carried[reach > 0.01])
-        values = torch.stack([self(part, generator) for part in states[1:]]).to(rewards)
+        parts = states[1:].flatten(0, 1).split(max(_VALUED // states[0, 0].numel(), len(starts)))
+        values = torch.cat([self(part, generator) for part in parts]).view_as(rewards).to(rewards)
         returns, following = torch.addcmul(rewards, carried, values, value=1 - trace), values[-1]
         for sums, shares in reversed(list(zip(returns, trace * carried, strict=True))):
             following = sums.addcmul_(shares, following)
