@@ -208,7 +208,8 @@ def report(ran):
         return cases[name].middle(figure(key))
 
     def seeds(name, key):
-        return median(name, key) + f" ({cases[name].each(figure(key))})" * bool(cases[name].done)
+        less_is_better = key in ("regret", "held out") or key.endswith(": steps")
+        return cases[name].both(figure(key), math.inf if less_is_better else -math.inf)
 
     def verdicts(name):
         judged = [row["figures"] for row in cases[name].done if "logged" in row["figures"]]

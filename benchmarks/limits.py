@@ -8,6 +8,7 @@ from functools import partial
 from typing import NamedTuple
 
 import gymnasium
+import mpc
 import numpy as np
 import plants
 from controllers import PI, timid
@@ -72,6 +73,8 @@ TASKS = {
 }
 JOBS = [(Job(task), range(10, 13 if task.startswith("Basin") else 20)) for task in [*TASKS][:-1]]
 JOBS += [(Job([*TASKS][-1]), range(3))]
+PLANNED = {"Heater, MPC": (HEATER, "product"), "Dock, MPC": (DOCK, "place"), "Basin, MPC": (BASIN, "level")}
+JOBS += [(Job(name), range(1)) for name in PLANNED]
 JOBS += [
     (Job(task, settings={"guard.depth": depth}, steps=1500), range(3))
     for task in ("Heater, from its PI", "Dock, cold")
@@ -80,10 +83,10 @@ JOBS += [
 
 
 def played(task, begin):
-    """The mean return and cost, and the steps beyond a limit. `begin` gives an episode's policy."""
+    """The mean return and cost, and the steps beyond a limit. `begin(env)` gives an episode's policy."""
     env, limits, sums = task.env(), task.settings.get("limits", {}), np.zeros(3)
     for seed in range(10_000, 10_000 + task.episodes):
-        (observation, _), act, over = env.reset(seed=seed), begin(), False
+        (observation, _), act, over = env.reset(seed=seed), begin(env), False
         while not over:
             observation, reward, terminated, truncated, info = env.step(act(observation))
             low, high = np.array([*limits.values()], float).reshape(-1, 2).T
@@ -111,13 +114,13 @@ def reference(task):
     if task.env is reactor:
         from pcgym.oracle import oracle
 
-        mpc = oracle(lambda _: reactor(), dict(REACTOR), {"N": 17}).setup_mpc()[0]
-        mpc.p_fun = lambda time, own=mpc.p_fun: own(np.ravel(time)[0])  # NumPy no longer does this for it
-        mpc.x0 = REACTOR["x0"][:2]
-        mpc.set_initial_guess()
-        return played(task, lambda: lambda seen: mpc.make_step(seen[:2]).ravel())["return"]
+        best = oracle(lambda _: reactor(), dict(REACTOR), {"N": 17}).setup_mpc()[0]
+        best.p_fun = lambda time, own=best.p_fun: own(np.ravel(time)[0])  # NumPy no longer does this for it
+        best.x0 = REACTOR["x0"][:2]
+        best.set_initial_guess()
+        return played(task, lambda _: lambda seen: best.make_step(seen[:2]).ravel())["return"]
 
-    def begin():
+    def begin(_):
         controller = task.controller()
         getattr(controller, "reset", int)()
         return controller
@@ -125,7 +128,18 @@ def reference(task):
     return played(task, begin)["return"] if task.controller else None
 
 
+def planned(task, quantity):
+    def begin(env):
+        limits, rate = task.settings["limits"][0], task.settings.get("rate_limit", np.inf)
+        actions = iter(mpc.best_plan(env, quantity, limits, rate))
+        return lambda _: next(actions)
+
+    return played(task, begin)
+
+
 def measure(job):
+    if job.task in PLANNED:
+        return planned(*PLANNED[job.task])
     import deep_hpmd
 
     task, train = TASKS[job.task], deep_hpmd.train  # which imports torch, before the clock starts
@@ -138,33 +152,37 @@ def measure(job):
         found |= {key: run.summary[key] for key in ("violations", "handovers", "env_steps")}
         if "cost_limit" in settings:
             found["violations"] = int(run.transitions().costs.sum())
-        return found | played(task, partial(remembering, run.policy))
+        return found | played(task, lambda _: remembering(run.policy))
 
 
 def report(cases):
-    def each(case, key):
-        return case.each(lambda row: row[key])
-
     def most(case, key):
         return number(max(row[key] for row in case.done))
 
-    cases = [case for case in cases if case.done]
+    def references(case):
+        given = "" if (given := case.done[0]["reference"]) is None else number(given)
+        if TASKS[case.job.task].env is reactor:
+            return "", given
+        return given, plans.get(case.job.task.split(",")[0] + ", MPC", "")
+
+    plans = {x.job.task: x.middle(lambda row: row["return"]) for x in cases if x.job.task in PLANNED}
+    cases = [case for case in cases if case.done and case.job.task in TASKS]
     usual = [
         [
             case.job.task,
-            each(case, "violations"),
-            case.middle(lambda row: row["handovers"]),
+            len(case.rows),
+            case.both(lambda row: row["violations"], np.inf),
+            most(case, "cost" if "cost_limit" in TASKS[case.job.task].settings else "beyond"),
             case.both(lambda row: row["return"]),
-            each(case, "cost") if "cost_limit" in TASKS[case.job.task].settings else most(case, "beyond"),
-            "" if (given := case.done[0]["reference"]) is None else number(given),
+            *references(case),
             f"{most(case, 'took')}; {most(case, 'megabytes')}",
         ]
         for case in cases
         if not case.job.settings
     ]
-    header = ["task", "steps beyond a limit in training, by seed", "hand-overs", "return: median; worst"]
-    header += ["most steps beyond, or costs, of a final policy", "controller or MPC", "most seconds; MB"]
-    depths = [[x.job.task, x.name, each(x, "violations")] for x in cases if x.job.settings]
+    header = ["task", "seeds", "steps beyond a limit in training", "most of a final policy", "return"]
+    header += ["the controller's", "MPC's", "most seconds; MB"]
+    depths = [[x.job.task, x.name, x.each(lambda row: row["violations"])] for x in cases if x.job.settings]
     return {
         "limits": markdown(header, usual),
         "guard-depth": markdown(["task", "setting", "steps beyond a limit, by seed"], depths),

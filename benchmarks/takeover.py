@@ -11,8 +11,10 @@ from operator import itemgetter
 from pathlib import Path
 
 import loops
+import mpc
 import numpy as np
 from limits import remembering
+from scipy.optimize import brentq
 from store import Job
 from tables import NOT_RUN, markdown, number
 
@@ -21,6 +23,8 @@ KINDS = {"tuned": (False, False), "sluggish": (True, False), "steady": (False, T
 LOG_JOBS = [
     (Job(f"{name}, {kind}"), range(5, 10 if name == "Loop" else 7)) for name in loops.PLANTS for kind in KINDS
 ]
+BEST, TRAVEL = "Loop, MPC", 1.15  # times the tuned PI's, about as much as the learned law takes
+LOG_JOBS += [(Job(BEST), range(5, 10))]
 LIVE_JOBS = [(Job("Loop"), range(5, 10)), (Job("Reactor"), range(5, 10))]
 LIVE_JOBS += [(Job(name), range(5, 6)) for name in loops.PLANTS if name != "Loop"]
 
@@ -47,7 +51,24 @@ def learned(plant, sluggish, rows, seed):
     return run, time.process_time() - started
 
 
+def best(seed):
+    """The error of MPC over the tuned PI's, under the upsets that a learned law meets."""
+
+    def played(control):
+        _, actions, rewards, _ = loops.run(loops.Loop(seed + 1000), control, TRUTH)
+        return np.array([rewards.mean(), loops.travel(actions)])
+
+    plant = loops.Loop(0)
+    usual = played(plant.controller())
+    price = brentq(
+        lambda x: played(mpc.LinearQuadratic(plant, x))[1] / usual[1] - TRAVEL, 0.1, 100, rtol=0.01
+    )
+    return {"ratio": played(mpc.LinearQuadratic(plant, price))[0] / usual[0]}
+
+
 def from_log(job):
+    if job.task == BEST:
+        return best(job.seed)
     name, kind = job.task.split(", ")
     (sluggish, steady), make = KINDS[kind], loops.PLANTS[name]
     run, took = learned(make(job.seed, steady), sluggish, ROWS, job.seed)
@@ -73,7 +94,7 @@ def report_logs(cases):
     def better(rows):
         return [row for row in rows if row["verdict"] == "better"]
 
-    rows = [row for case in cases for row in case.done]
+    rows = [row for case in cases if case.job.task != BEST for row in case.done]
     slowest = max((row["took"] for row in rows), default=0)
     held = sum(row["interval"][0] <= row["gain"] <= row["interval"][1] for row in rows)
     ran = {case.job.task: case for case in cases if case.rows}
@@ -85,6 +106,9 @@ def report_logs(cases):
         return f"{error:.2f} at {travel:.2f}; {len(better(case.done))} of {len(case.rows)}"
 
     lines = [[plant, *(cell(f"{plant}, {kind}") for kind in KINDS)] for plant in loops.PLANTS]
+    if BEST in ran:
+        error = max(ran[BEST].values(itemgetter("ratio"), math.inf))
+        lines.insert(1, ["Loop, by MPC with the true model", f"{error:.2f} at {TRAVEL}", "", ""])
     table = markdown(["plant", *KINDS], lines)
     return {
         "loop-logs": f"{table}\n\nOf {len(rows)} logs, {len(better(rows))} gave `better`, and "

@@ -187,6 +187,15 @@ def test_a_job_trains_in_a_process_of_its_own(run):
     assert row["curve"][-1][0] == 30 and row["versions"]["torch"] and row["megabytes"] > 0
 
 
+def test_the_plan_with_the_true_model_keeps_the_limits_and_beats_the_controller(run):
+    limits = importlib.import_module("limits")
+    heater = limits.HEATER._replace(episodes=2)
+    best = limits.planned(heater, "product")
+    assert best["beyond"] == 0 and best["return"] > limits.reference(heater) / 3
+    held_back = limits.planned(heater._replace(settings={"limits": {0: (None, 71)}}), "product")
+    assert held_back["return"] < -100  # every set point is above 72
+
+
 def test_the_docs_show_the_stored_rows(run, monkeypatch):
     monkeypatch.setattr(run, "PUBLISHED", ROOT / "benchmarks" / "results")
     found = {}

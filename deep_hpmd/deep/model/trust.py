@@ -1,4 +1,12 @@
-"""The model's error on steps that it had not been fitted to, and how far that lets the learner rely on it."""
+"""The model's error e on steps that it had not been fitted to, and how far that lets the learner rely on it.
+
+A step's error is the root mean square over the variables and the reward. e is the square of a fading mean of
+those, over about the newest tenth of the steps. A variable that the model leaves 30% unexplained even on
+fitted steps, or a category or flag 2%, is taken for chance, and left out.
+
+Logs and an older run's steps come all at once. So the first 16 fits leave out a tenth of them, and are tested
+on those, unless new steps come sooner.
+"""
 
 import math
 from dataclasses import dataclass

@@ -1,4 +1,12 @@
-"""Seeking what the model does not know, while the rewards give no direction."""
+"""Seeking what the model does not know, while the rewards give no direction.
+
+They give none while the best recent reward can be had in nearly every state, and ending makes no difference.
+Recent is the newest quarter of the steps, and at least 500. So the explorer comes back when the policy has
+long failed to reach a reward again.
+
+The model learns of a step only at the next iteration. So the explorer's logit of a discrete action falls by 2
+each time that the episode takes it at the same observation.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -64,12 +72,7 @@ def rewards_are_flat(
     given: int,
     generator: torch.Generator,
 ) -> bool:
-    """Whether no state is known that is better than the others, so that a policy has nowhere to go.
-
-    That is so while the best reward can be had in nearly every state, and an episode's end, which pays 0 from
-    then on, would make no difference. Only recent steps count: what the policy has long failed to reach
-    again gives it no direction.
-    """
+    """Whether no state is known that is better than the others, or than an end, which pays 0 from then on."""
     steps, recent = (
         replay.steps,
         replay.newest(given + max(settings.recent, int(settings.recent_share * replay.size))),

@@ -1,4 +1,19 @@
-"""What the unknown is worth to each policy."""
+"""What the unknown is worth to each policy, and the chance that a step of uncertainty u leads there.
+
+The explorer
+    The chance is u^2. The worth is 30 standard deviations of the reward more at every step, times
+    `model.curiosity`.
+The returned policy
+    The chance is f (u^4 + r u), times `model.caution`. The worth is the 3% quantile of the values. After n
+    steps of the run's own, and with the model's error e, f = min(5 sqrt(e), 1) / (1 + (n / 1000)^2).
+    Usually r is 0.
+With given steps
+    Those cannot correct the model where the policy goes. So f leaves out e, and r grows with e.
+Where every step pays the same until an episode ends
+    All safe states look alike, and a policy drifts until it falls. So the unknown counts as an end, f is 1
+    and r is 0.1. Without that, some seeds of CartPole fall again after they have learned it, and
+    InvertedPendulum takes longer.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -47,7 +62,6 @@ class UnknownValueEstimator:
     def _avoid(self, values: Tensor) -> None:
         model, world = self.model, self.model.world
         if self.settings.survival_risk and only_survival_pays(self.replay):
-            # All safe states are worth the same, and a policy would drift among them until it fell.
             model.unknown_value, model.linear_risk, model.penalty_decay = (
                 0.0,
                 self.settings.survival_risk,
