@@ -18,7 +18,7 @@ test: .venv/.installed-test
 	OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 # About a minute on two cores: the mathematics, settings, spaces, the folder, and tiny runs of each driver.
-QUICK := agent collector config design equations features finite_envs folder format_2 journal layouts \
+QUICK := agent collector config design equations features finite_envs folder formats journal layouts \
 	logs_arrays logs_saving logs_tables lookahead make masks mirror monitor policy reductions replay spaces state \
 	tabular theory train transitions world wrappers
 quick:

@@ -1,8 +1,13 @@
-"""The kinds of run in tests/fixtures/format_2: their environments, and what `expected.json` asks of each.
+"""The kinds of run in tests/fixtures: their environments, and what `expected.json` asks of each.
 
-Version 0.2.0 wrote those folders. They are never written again, as they stand for those that users have.
+`python tests/stored_kinds.py` writes the folders of a new format, before its release. They are never written
+again, as they stand for those that users have.
 """
 
+import contextlib
+import json
+import os
+import tempfile
 import zlib
 from functools import partial
 from pathlib import Path
@@ -11,9 +16,14 @@ import gymnasium
 import numpy as np
 from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete
 from torch.utils._pytree import tree_leaves, tree_map
-from toys import Corridor, Fall, Tank
+from toys import BRIEF_CLONE, TINY, Corridor, Fall, Tank, each_step, logged, tiny
 
-FIXTURES = Path(__file__).parent / "fixtures" / "format_2"
+import deep_hpmd
+from deep_hpmd.config.values import changed
+from deep_hpmd.store.reading import FORMAT_VERSION
+from deep_hpmd.store.settings import from_yaml, to_yaml
+
+FIXTURES = Path(__file__).parent / "fixtures"
 ITERATIONS, STEPS = 3, 30
 PAIR, MOVES = Box(0, 3, (2,)), Discrete(3, start=-1)
 
@@ -55,6 +65,40 @@ class Wish(Dice):
         return self.compute_reward(self.shown["achieved_goal"], before["desired_goal"], {})
 
 
+class Costly(Tank):
+    def step(self, action):
+        *step, _ = super().step(action)
+        return *step, {"cost": float(action[0]) - 2}
+
+
+class Piped(Tank):
+    """Its valve acts a step late, and it shows its level beside a set point that moves."""
+
+    observation_space = Box(-np.inf, np.inf, (2,), np.float64)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.valve, self.wanted = np.array([3.0]), self.np_random.uniform(999.5, 1000.5)
+        return np.append(self.level, self.wanted), {}
+
+    def step(self, action):
+        level, _, *ends = super().step(self.valve)
+        self.valve = np.array(action)
+        return np.append(level, self.wanted), -abs(level[0] - self.wanted), *ends
+
+
+def proportional(seen):
+    return np.clip([3 + 0.2 * (seen[1] - seen[0])], 2, 4)
+
+
+def write_table(path):
+    """Of the proportional controller, with a word for one reading and a wild code for another."""
+    steps = logged(Piped(), 300, proportional)
+    rows = [[t // 20, *steps.observations[t], *steps.actions[t]] for t in range(len(steps))]
+    rows[45][1], rows[130][1] = "Bad", -9999
+    Path(path).write_text("\n".join(["batch,level,wanted,valve", *(",".join(map(str, x)) for x in rows)]))
+
+
 CAMERA = Dict(depth=Box(0, 5000, (6, 7)), rgb=Box(0, 255, (6, 7, 3), np.uint8), speed=PAIR)
 OFFLINE, LEAN = {"iterations": ITERATIONS}, {"model.curiosity": 0}  # an explorer doubles the checkpoint
 # Each kind's environment and settings.
@@ -77,6 +121,19 @@ KINDS = {
     "goals": (Wish, LEAN),
     "logs": (None, OFFLINE),
     "agent": (Tank, LEAN | {"history": 2}),
+}
+TABLE = {"path": "log.csv", "observations": ["level", "wanted"], "actions": ["valve"], "episode": "batch"}
+LAW = {"feedback.longest": 6, "feedback.stretch": 10, "feedback.stretches": 2}
+LIVE = {"feedback.shortest_episode": 10, "feedback.fewest_steps": 10, "steps": 90, "replay.gather": 30}
+COSTED = deep_hpmd.TabularMDP(np.full((3, 2, 3), 1 / 3), [[0.0, 1.0]] * 3, costs=[[1.0, 2.0]] * 3)
+KINDS |= {  # since format 3
+    "exact_costs": (COSTED, OFFLINE | {"method": "exact", "gamma": 0.5, "cost_limit": 2.5}),
+    "costs": (Costly, LEAN | {"cost_limit": 5}),
+    "limits": (Tank, LEAN | {"limits": {0: (997, 1002.5)}, "rate_limit": 0.5}),
+    "grown_history": (Piped, LEAN | {"steps": 165, "replay.gather": 55}),
+    "controller": (Piped, LEAN | {"controller": proportional, "feedback.enabled": False}),
+    "feedback": (None, OFFLINE | LAW | {"data": TABLE, "setpoints": {"level": "wanted"}}),
+    "live_feedback": (Piped, LAW | LIVE | {"controller": proportional, "setpoints": {0: 1}}),
 }
 
 
@@ -102,3 +159,33 @@ def checksum(steps, count):
     """Of the first `count` steps. The last of them may be marked as truncated once others follow."""
     columns = tree_leaves({name: x for name, x in vars(steps).items() if name not in ("truncated", "costs")})
     return zlib.crc32(b"".join(np.asarray(x[:count], "<f8").tobytes() for x in columns))
+
+
+def write(kind):
+    """Into the folder `kind`, here."""
+    env, settings = KINDS[kind]
+    settings = BRIEF_CLONE | settings | {"run_dir": kind}
+    if kind == "agent":
+        settings = {k: x for k, x in (TINY | settings).items() if k != "evaluation.episodes"}
+        with deep_hpmd.Agent(env.observation_space, env.action_space, **settings) as agent:
+            for step in each_step(logged(env(), STEPS + 5)):  # the last five are in no iteration
+                agent.observe(*step)
+                agent.learn()
+    elif "iterations" in settings:
+        tiny(env, **({} if env else {"data": logged(Tank(), STEPS)}) | settings)
+    else:
+        tiny(env, **{"steps": STEPS} | settings)
+    config = Path(kind, "config.yaml")
+    config.write_text(to_yaml(changed(from_yaml(config), {"run_dir": kind})))  # with no path of the writer's
+    steps = (run := deep_hpmd.load(kind)).transitions()
+    expected = answers(run) | {"steps": len(steps), "checksum": checksum(steps, len(steps))}
+    Path(kind, "expected.json").write_text(json.dumps(expected))
+
+
+if __name__ == "__main__":
+    (folder := FIXTURES.resolve() / f"format_{FORMAT_VERSION}").mkdir()
+    with contextlib.chdir(folder), tempfile.TemporaryDirectory() as os.environ["XDG_STATE_HOME"]:
+        write_table(TABLE["path"])
+        for kind in KINDS:
+            write(kind)
+        os.remove(TABLE["path"])

@@ -1,16 +1,21 @@
-"""Folders of format 2. Each one's `expected.json` holds what the code that wrote it answered from it."""
+"""Folders of formats 2 and 3. Each one's `expected.json` holds what the code that wrote it answered."""
 
 import json
 import shutil
 import zlib
 from pathlib import Path
 
+import numpy as np
 import pytest
 import yaml
 from stored_kinds import FIXTURES, ITERATIONS, KINDS, OFFLINE, STEPS, answers, checksum
+from torch.utils._pytree import tree_map
 from toys import timeless
 
 import deep_hpmd
+
+SECOND = FIXTURES / "format_2"
+FOLDERS = [f"{x.parent.name}/{x.name}" for x in sorted(FIXTURES.glob("format_[2-9]/*"))]
 
 
 def assert_as_written(run, more=0):
@@ -27,19 +32,27 @@ def resumed(kind):
         with deep_hpmd.Agent.open("run") as agent:
             agent.learn(iterations=1)
         return deep_hpmd.load("run")
-    budget = {"iterations": ITERATIONS + 1} if OFFLINE.keys() <= settings.keys() else {"steps": STEPS + 10}
-    return deep_hpmd.train(None if isinstance(env, str) else env, resume="run", **budget)
+    steps = settings.get("steps", STEPS) + 10
+    given = {"iterations": ITERATIONS + 1} if OFFLINE.keys() <= settings.keys() else {"steps": steps}
+    given |= {key: x for key, x in settings.items() if callable(x)}
+    return deep_hpmd.train(None if isinstance(env, str) else env, resume="run", **given)
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize("kind", KINDS)
-def test_a_folder_opens_as_it_was_written_and_resumes_with_all_its_steps(kind):
-    shutil.copytree(FIXTURES / kind, "run")
+@pytest.mark.parametrize("folder", FOLDERS)
+def test_a_folder_opens_as_it_was_written_and_resumes_with_all_its_steps(folder):
+    shutil.copytree(FIXTURES / folder, "run")
+    kind = Path(folder).name
     rows = [json.loads(line) for line in Path("run/metrics.jsonl").read_text().splitlines()]
     old = deep_hpmd.load("run")
-    assert old.history == rows and old.policy.iteration == ITERATIONS
-    assert bool(old.summary) == (kind != "agent")
+    cloned = old.summary.get("estimates", {}).get("verdict", "better") != "better"
+    assert old.history == rows and old.policy.iteration == (0 if cloned else ITERATIONS)
+    assert bool(old.summary) == (folder != "format_2/agent")  # which was never closed
     assert_as_written(old)
+    if "method" not in KINDS[kind][1]:  # it has learned a model
+        steps = old.transitions()
+        first = tree_map(lambda x: x[0], (steps.observations, steps.actions))
+        assert np.isfinite(old.model.predict(*first).reward)
 
     run = resumed(kind)
     assert (
@@ -53,8 +66,8 @@ def test_a_folder_opens_as_it_was_written_and_resumes_with_all_its_steps(kind):
 def test_its_config_repeats_it_and_resuming_goes_on_as_that_run_does(kind):
     env = None if isinstance(KINDS[kind][0], str) else KINDS[kind][0]
     budget = {"iterations": ITERATIONS + 1} if kind == "linear" else {"steps": STEPS + 10}
-    repeat = deep_hpmd.train(env, config=FIXTURES / kind / "config.yaml", **budget)
-    shutil.copytree(FIXTURES / kind, "run")
+    repeat = deep_hpmd.train(env, config=SECOND / kind / "config.yaml", **budget)
+    shutil.copytree(SECOND / kind, "run")
     for found, expected in zip(timeless(resumed(kind).history), timeless(repeat.history), strict=True):
         keys = [key for key, x in expected.items() if x and key != "train/reward"]  # which format 2 lacks
         assert [found[key] for key in keys] == pytest.approx([expected[key] for key in keys], rel=0.02)
@@ -62,7 +75,7 @@ def test_its_config_repeats_it_and_resuming_goes_on_as_that_run_does(kind):
 
 def edited(kind, change):
     """A copy of a folder, as the release would have written it with other settings."""
-    path = Path(shutil.copytree(FIXTURES / kind, "run")) / "config.yaml"
+    path = Path(shutil.copytree(SECOND / kind, "run")) / "config.yaml"
     settings, header = yaml.safe_load(path.read_text()), path.read_text().splitlines()[0]
     change(settings)
     path.write_text(f"{header}\n{yaml.dump(settings, explicit_end=True)}")
