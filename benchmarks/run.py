@@ -15,8 +15,9 @@ counts until its version changes, and a peer that is not installed is left out. 
 old row. Jobs import a copy of the package, so you may edit it while they run. Those that need an idle machine
 run last and alone.
 
-The study `score` is `depths` with the defaults, on the tuning seeds 100 to 102. Its rows, and those of --set,
-are never published. --docs updates tables and figures, and not the prose around them.
+The study `score` scores the defaults as `depths` does, on more tasks and the tuning seeds 100 to 102. Its
+rows, and those of --set, are never published. --docs updates tables and figures, and not the prose around
+them.
 """
 
 import argparse

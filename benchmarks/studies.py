@@ -39,7 +39,11 @@ def script(module, question, alone=False):
     return Study(question, [(Job(module), range(1))], report.printed, "worker:script", alone=alone)
 
 
-DEPTHS = [Job(task, settings={"h": h}, steps=SHORT[task]) for h in (1, 2, 3, 5, 10, "auto") for task in SHORT]
+KINDS = [  # survival, a dense reward, a sparse one, exploration, chance, and three with contacts
+    *("CartPole", "Pendulum", "MountainCar", "DeepSea", "FrozenLake8x8"),
+    *("LunarLander", "HalfCheetah", "Hopper"),
+]
+DEPTHS = [Job(task, settings={"h": h}, steps=SHORT[task]) for h in (1, 5, "auto") for task in KINDS]
 SHARES = [
     Job(task, settings={"depth.share": share}, steps=steps)
     for share in (0.0, 0.5, 1.0)
@@ -57,7 +61,7 @@ STUDIES = {
     ),
     "effort": Study(
         "What does `effort` trade?",
-        [(at_effort(task, x), range(3)) for task in CLASSIC for x in (0.25, 0.5, 2, 4)],
+        [(at_effort(task, x), range(3)) for task in [*CLASSIC][:4] for x in (0.25, 0.5, 2, 4)],
         report.effort,
         "protocol:until_solved",
     ),
