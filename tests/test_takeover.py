@@ -6,7 +6,7 @@ import torch
 from gymnasium.spaces import Box, Discrete
 from hypothesis import given
 from hypothesis import strategies as st
-from toys import Tank, empty_replay, small
+from toys import BRIEF_CLONE, Tank, empty_replay, logged, small, tiny
 
 from deep_hpmd.config.schema import TakeoverSettings
 from deep_hpmd.data.step import Step
@@ -34,7 +34,9 @@ def test_the_reach_grows_from_the_controllers_own_moves_while_the_policy_is_as_g
     takeover, row = Takeover(CODEC, TakeoverSettings(), []), torch.zeros(1, 1)
     assert turn(takeover, 1) == 0 and takeover.reach == pytest.approx(0.01 / 4)
     assert takeover.bounded(CODEC.window, row, row + 1, row + 0.5).item() == pytest.approx(0.5025)
+    assert "has not taken over" in takeover.notes()[0]
     assert [turn(takeover, 0.9) for _ in range(5)] == [200] * 5 and takeover.reach == WHOLE
+    assert not takeover.notes()
     assert takeover.bounded(CODEC.window, row, row + 1, row - 1).item() == 1
 
 
@@ -64,6 +66,16 @@ def test_of_choices_the_policy_makes_a_share():
         ).tolist()
         takeover.note(Step(next_observation=0, action=t % 2, handed=takeover.lent))
     assert sum(own[:200]) == 0 and sum(own[200:]) == pytest.approx(50, abs=2)
+
+
+def test_under_a_controller_the_policy_leaves_its_clone_though_the_model_knows_none_of_its_actions():
+    """They would stay unknown, since real steps keep near the controller's until the policy does better."""
+    settings = BRIEF_CLONE | {"steps": 50, "pessimism.known": 0, "feedback.enabled": False}
+    settings |= {"exploration.flat_reward_threshold": -100}
+    controlled = tiny(Tank, controller=lambda _: [3.0], **settings)
+    alone = tiny(Tank, data=logged(Tank(), 20), iterations=1, **settings)
+    assert controlled.history[-1]["policy/pull"] < 0.5 and alone.history[-1]["policy/pull"] == 1
+    assert "has not taken over" in controlled.summary["notes"][-1] and not alone.summary["notes"]
 
 
 def test_steps_from_before_a_change_are_seldom_drawn():

@@ -187,7 +187,8 @@ class _Assembly:
             flat: Any = partial(rewards_are_flat, world, replay, self._states, config.exploration, given)
             if config.limits or config.cost_limit is not None:  # the best reward is not free to take
                 flat = None
-            return partial(needed_prior_weight, world, replay, flat, config.pessimism, given)
+            controlled = bool(config.controller)
+            return partial(needed_prior_weight, world, replay, flat, config.pessimism, given, controlled)
         # A model that cannot tell what it knows is trusted once real steps can correct it.
         return lambda *_: config.pessimism.weak_prior if replay.real > given else 1.0
 

@@ -44,6 +44,7 @@ def summarise(training: Training) -> Row:
         summary["imagined_crossings"] = share = imagined_crossings(training.learner, training.config.seed)
         summary["notes"] += limit_notes(summary, share)
     summary["notes"] += experience.feeder.notes() if experience else []
+    summary["notes"] += training.takeover.notes() if training.takeover else []
     return summary
 
 

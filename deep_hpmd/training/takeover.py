@@ -90,6 +90,15 @@ class Takeover:
             if self._owed((turn.paid + self._best * (span - turn.span)) / span) > self._limit:
                 self._hand_back()
 
+    def notes(self) -> list[str]:
+        """The saved policy acts alone, which real steps may not have tried."""
+        if not self.lent and self.reach >= (WHOLE if self.codec.spec.numbers else 1):
+            return []
+        return [
+            "The policy has not taken over from the controller yet, and alone it may do worse. "
+            "Train further before you use it alone."
+        ]
+
     def _close(self, turn: _Turn) -> None:
         if turn.handed == turn.steps:
             self._standard.append(turn)
