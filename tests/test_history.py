@@ -313,3 +313,18 @@ def test_a_rare_contact_is_no_reason_for_memory():
     assert (
         needed_length(codec.window, replay, MemorySettings(), [1, 2], torch.Generator().manual_seed(0)) == 1
     )
+
+
+@pytest.mark.parametrize(("noise", "length"), [(0.0, 2), (0.2, 1)])
+def test_the_past_must_explain_nearly_all_of_a_small_error(noise, length):
+    """A tenth of each change is the action before. With that noise, it leaves a quarter of the error."""
+    codec, draws = Codec(Box(-np.inf, np.inf, (2,)), Box(-1, 1, (1,))), np.random.default_rng(0)
+    replay, pushes = empty_replay(codec.spec, 1000), draws.uniform(-1, 1, 1000)
+    changes = pushes + np.roll(pushes, 1) / 3 + noise * draws.uniform(-1, 1, 1000)
+    for t in range(999):  # the second quantity is curved, so that the plant does not look linear
+        now, following = ([changes[:x].sum(), (pushes[:x] ** 2).sum()] for x in (t, t + 1))
+        replay.add(
+            Step(observation=np.array(now), action=pushes[t, None], next_observation=np.array(following))
+        )
+    generator = torch.Generator().manual_seed(0)
+    assert needed_length(codec.window, replay, MemorySettings(), [1, 2], generator) == length

@@ -2,9 +2,9 @@
 
 `history=auto` looks at 100 steps and whenever they have doubled, if the model then errs by over 5% in some
 variable or the reward. Small models with windows of up to 16 steps are compared on held-out steps. A longer
-window must halve such an error. Both must hold by three standard errors. Where the plant looks linear and the
-error is over 20%, a twentieth less is enough. What happens at under 5% of the steps, as a contact may, never
-counts. The shortest window within 15% of the best is taken.
+window must leave under e^2 of such an error e, and at most half. Both must hold by three standard errors.
+Where the plant looks linear and the error is over 20%, a twentieth less is enough. What happens at under 5%
+of the steps, as a contact may, never counts. The shortest window within 15% of the best is taken.
 
 The window never shrinks, because a good policy holds still, and hides the need. When it grows, the policy
 carries on, and the model and the value are fitted again from the journal. Each pi_k keeps the window that it

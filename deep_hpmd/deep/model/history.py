@@ -118,11 +118,12 @@ def _better(errors: Tensor, others: Tensor) -> Tensor:
 def _helps(short: Tensor, long: Tensor, settings: MemorySettings) -> Tensor:
     """For which variables [G], from the errors [2, N, G] of least squares and of a network in two windows.
 
-    The past can stand in for a curve that a network has yet to learn, so it must halve that one's error.
+    The past can stand in for part of a curve or a contact that a network has yet to learn. It explains
+    nearly all of a hidden state. So of an error e it must leave under e^2, and at most half.
     Where no observed variable has a curve, a smaller gain in a noisy one counts too, as under a controller.
     """
 
-    def falls(after: Tensor | float, share: float) -> Tensor:
+    def falls(after: Tensor | float, share: Tensor | float) -> Tensor:
         """By three standard errors, as many variables are looked at many times."""
         spare = share * short[1] - after
         return spare.mean(0) > 3 * spare.std(0) / len(spare) ** 0.5
@@ -130,7 +131,7 @@ def _helps(short: Tensor, long: Tensor, settings: MemorySettings) -> Tensor:
     linear, network = short.mean(1)
     straight = (network >= (1 - settings.level) * linear - settings.hidden / 20)[:-1].all()
     slightly = straight & (network > settings.noisy) & falls(long[0], 0.95)
-    return slightly | (falls(long[1], 0.5) & falls(settings.hidden, 1))
+    return slightly | (falls(long[1], network.clamp(max=0.5)) & falls(settings.hidden, 1))
 
 
 def _examples(

@@ -89,7 +89,7 @@ class MemorySettings(OptimiserSettings):
     width: int = 64
     updates: int = 100
     batch: int = 64
-    hidden: float = 0.05  # the unexplained share of a change from which memory can matter, if it halves it
+    hidden: float = 0.05  # the unexplained share of a change from which memory can matter
     noisy: float = 0.2  # and from which less than halving counts, as noise may be most of it
     level: float = 0.15  # the relative fall in error that is worth a longer window
     lawful: float = 0.05  # the share of its error that a window leaves of a controller which remembers
