@@ -188,7 +188,7 @@ CASES = {name: partial(from_logs, *case) for name, case in LOGS.items()} | {
     "planner, CartPole": partial(planning, CARTPOLE, 400),
     CHEETAH: half_cheetah,
 }
-JOBS = [(Job(name), range(4 if name.startswith("HalfCheetah") else 5)) for name in CASES]
+JOBS = [(Job(name), range(4 if name == CHEETAH else 5)) for name in CASES]
 JOBS += [(Job(name, "d3rlpy"), range(1)) for name in LOGS if "mediocre" in name]
 
 

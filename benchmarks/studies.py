@@ -39,6 +39,7 @@ def script(module, question, alone=False):
     return Study(question, [(Job(module), range(1))], report.printed, "worker:script", alone=alone)
 
 
+QUICK = [task for task in CLASSIC if task != "LunarLander"]  # which alone would take over an hour
 KINDS = [  # survival, a dense reward, a sparse one, exploration, chance, and three with contacts
     *("CartPole", "Pendulum", "MountainCar", "DeepSea", "FrozenLake8x8"),
     *("LunarLander", "HalfCheetah", "Hopper"),
@@ -61,7 +62,7 @@ STUDIES = {
     ),
     "effort": Study(
         "What does `effort` trade?",
-        [(at_effort(task, x), range(3)) for task in [*CLASSIC][:4] for x in (0.25, 0.5, 2, 4)],
+        [(at_effort(task, x), range(3)) for task in QUICK for x in (0.25, 0.5, 2, 4)],
         report.effort,
         "protocol:until_solved",
     ),

@@ -45,7 +45,7 @@ def test_a_folder_opens_as_it_was_written_and_resumes_with_all_its_steps(folder)
     kind = Path(folder).name
     rows = [json.loads(line) for line in Path("run/metrics.jsonl").read_text().splitlines()]
     old = deep_hpmd.load("run")
-    cloned = old.summary.get("estimates", {}).get("verdict", "better") != "better"
+    cloned = folder in ("format_3/logs", "format_3/feedback")  # their verdict is "not shown"
     assert old.history == rows and old.policy.iteration == (0 if cloned else ITERATIONS)
     assert bool(old.summary) == (folder != "format_2/agent")  # which was never closed
     assert_as_written(old)
